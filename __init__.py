@@ -1,0 +1,1 @@
+"""Certified control design and a hardware-in-the-loop runtime for DC microgrid testbeds."""

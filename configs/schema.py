@@ -1,0 +1,165 @@
+"""Turns TOML and JSON into frozen typed objects, with errors in the file's own terms."""
+
+import difflib
+import json
+import math
+import re
+import tomllib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+import msgspec
+from msgspec import inspect
+
+from .errors import InputError
+from .files import read_text
+
+T = TypeVar("T")
+
+Positive = Annotated[float, msgspec.Meta(gt=0)]
+NonNegative = Annotated[float, msgspec.Meta(ge=0)]
+Fraction = Annotated[float, msgspec.Meta(ge=0, le=1)]
+Port = Annotated[int, msgspec.Meta(ge=1, le=65535)]
+
+_MAX_MAGNITUDE = 1e100
+_MAX_NAME_BYTES = 64
+
+_WORDS = {
+    "Expected": "expected",
+    "`float`": "a number",
+    "`int`": "a whole number",
+    "`str`": "text in quotes",
+    "`bool`": "true or false",
+    "`array`": "a list",
+    "`object`": "a table",
+    " | null": "",
+}
+
+
+class Table(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    """Base of every table in a file.
+
+    A `ValueError` from `__post_init__` is reported with the table's place in the file.
+    """
+
+
+def load_toml(path: Path, kind: type[T]) -> T:
+    try:
+        tree = tomllib.loads(read_text(path))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: not valid TOML: {error}. Correct the syntax there.") from None
+    return convert(tree, kind, str(path))
+
+
+def parse_json(text: str | bytes, source: str) -> Any:
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{source}: not valid JSON: {error}. Restore the file, or make it again."
+        ) from None
+
+
+def convert(tree: Any, kind: type[T], source: str) -> T:
+    """Validate parsed TOML or JSON as `kind`. `source` names the file in errors."""
+    try:
+        _require_finite(tree, "$")
+        return msgspec.convert(tree, kind)
+    except RecursionError:
+        raise InputError(f"{source}: nested too deeply. Check that it is the right file.") from None
+    except msgspec.ValidationError as error:
+        problem, _, place = str(error).removesuffix("`").rpartition(" - at `$")
+        if not problem:
+            problem, place = str(error), ""
+        raise InputError(f"{source}: {_explain(problem, place, tree, kind)}") from None
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """The remedy for a word that is not among the choices."""
+    known = list(choices)
+    close = difflib.get_close_matches(word.lower(), known, n=1)
+    if close:
+        return f"Did you mean {close[0]!r}?"
+    return f"Use one of: {', '.join(known[:30])}{', …' if len(known) > 30 else ''}."
+
+
+def require_name(name: str) -> None:
+    if not (name.isprintable() and name == name.strip()):
+        raise ValueError(f"the name {name!r} has control characters or outer spaces. Remove them.")
+    if not 0 < len(name.encode()) <= _MAX_NAME_BYTES:
+        raise ValueError(f"a name takes 1 to {_MAX_NAME_BYTES} bytes. Rename {name[:80]!r}.")
+
+
+def _require_finite(value: Any, place: str) -> None:
+    if isinstance(value, dict):
+        for key, item in value.items():
+            _require_finite(item, f"{place}.{key}")
+    elif isinstance(value, list):
+        for index, item in enumerate(value):
+            _require_finite(item, f"{place}[{index}]")
+    elif isinstance(value, int | float) and (abs(value) > _MAX_MAGNITUDE or math.isnan(value)):
+        raise msgspec.ValidationError(f"Expected a finite number - at `{place}`")
+
+
+def _explain(problem: str, place: str, tree: Any, kind: type) -> str:
+    where, value, expected, parent = _follow(place, tree, inspect.type_info(kind))
+    if unknown := re.fullmatch(r"Object contains unknown field `(.*)`", problem, re.DOTALL):
+        keys = [field.encode_name for field in _fields(expected, value)]
+        problem = f"unknown key {unknown[1]!r}. {suggest(unknown[1], keys)}"
+    elif missing := re.fullmatch(r"Object missing required field `(.*)`", problem):
+        problem = f"the key {missing[1]!r} is missing. Add it."
+    elif problem.startswith(("Invalid enum value", "Invalid value")):
+        problem = f"{value!r} is not known here. {suggest(str(value), _choices(expected, parent))}"
+    elif problem.startswith("Expected"):
+        problem = problem.partition(", got")[0]
+        for term in reversed(_WORDS):
+            problem = problem.replace(term, _WORDS[term])
+        found = "" if value is None else f", found {value!r:.60}"
+        problem = f"{problem}{found}. Correct the value."
+    return f"{where}: {problem}" if where else problem
+
+
+def _follow(
+    place: str, value: Any, expected: inspect.Type | None
+) -> tuple[str, Any, inspect.Type | None, inspect.Type | None]:
+    """Walk msgspec's path: its wording for users, the value there, its type and its parent's."""
+    where, parent = "", None
+    for key, index in re.findall(r"\.([^.\[]+)|\[(\d+|\.\.\.)\]", place):
+        parent = expected
+        if key:
+            fields = {field.encode_name: field.type for field in _fields(expected, value)}
+            expected = fields.get(key)
+            value = value.get(key) if isinstance(value, dict) else None
+            where += key if not where or where.endswith(" ") else f".{key}"
+        elif index.isdigit() and isinstance(value, list):
+            value = value[int(index)]
+            items = (getattr(option, "item_type", None) for option in _options(expected))
+            expected = next(filter(None, items), None)
+            name = value.get("name") if isinstance(value, dict) else None
+            where += f" #{int(index) + 1}" + (f" ({name!r:.70}), " if name else ", ")
+        else:
+            items = (getattr(option, "value_type", None) for option in _options(expected))
+            value, expected = None, next(filter(None, items), None)
+    return where.removesuffix(", "), value, expected, parent
+
+
+def _options(expected: inspect.Type | None) -> tuple[inspect.Type | None, ...]:
+    return expected.types if isinstance(expected, inspect.UnionType) else (expected,)
+
+
+def _fields(expected: inspect.Type | None, value: Any) -> tuple[inspect.Field, ...]:
+    for option in _options(expected):
+        if isinstance(option, inspect.StructType) and (
+            option.tag_field is None
+            or (isinstance(value, dict) and value.get(option.tag_field) == option.tag)
+        ):
+            return option.fields
+    return ()
+
+
+def _choices(expected: inspect.Type | None, parent: inspect.Type | None) -> list[str]:
+    literals = [option for option in _options(expected) if isinstance(option, inspect.LiteralType)]
+    if literals:
+        return [str(value) for value in literals[0].values]
+    return [str(table.tag) for table in _options(parent) if isinstance(table, inspect.StructType)]

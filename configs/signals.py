@@ -1,0 +1,34 @@
+"""The values that pass between a node and its converter, real or simulated. SI units."""
+
+from typing import NamedTuple
+
+
+class Reading(NamedTuple):
+    voltage: float
+    current: float
+    limited: bool = False
+    """The converter reports that it is at its current limit."""
+    enabled: bool | None = None
+    """Whether its output is on; None where the device doesn't tell."""
+
+
+class LocalLoop(NamedTuple):
+    """Feedback that a converter's firmware adds to its command."""
+
+    voltage_gain: float
+    current_gain: float
+    voltage: float
+    current: float
+
+    def feedback(self, voltage: float, current: float) -> float:
+        return self.voltage_gain * (voltage - self.voltage) + self.current_gain * (
+            current - self.current
+        )
+
+
+class Setting(NamedTuple):
+    """What a converter is set to now. None stands for what it can't report."""
+
+    enabled: bool | None
+    command: float | None
+    local_loop: LocalLoop | None

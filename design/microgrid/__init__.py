@@ -1,0 +1,1 @@
+"""The design method applied to a DC microgrid."""

@@ -1,0 +1,1 @@
+"""The design method for any linear networked system."""

@@ -1,0 +1,1 @@
+"""Modbus devices and the MQTT link."""

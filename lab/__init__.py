@@ -1,0 +1,1 @@
+"""Commissioning, operating and deploying a real bench."""

@@ -1,0 +1,1 @@
+"""Reports of runs, and the live view."""

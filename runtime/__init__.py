@@ -1,0 +1,1 @@
+"""One node: control law, safety states, clock and telemetry."""

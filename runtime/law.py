@@ -1,0 +1,101 @@
+"""The control law: values in, a command out. No I/O and no clock."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from ..configs.design_file import Design
+
+
+class Output(NamedTuple):
+    """What a node tells its neighbours each tick."""
+
+    voltage: float
+    current: float
+    share: float
+    """Current as a fraction of the rated one."""
+    consensus: float
+    """The law's one shared state: θ in the designed law."""
+
+
+class ControlLaw(ABC):
+    """Base of a node's law. The node keeps its drivers, limits and trips around it."""
+
+    consensus: float = 0.0
+    """Published each tick as `Output.consensus`."""
+
+    def __init__(self, design: Design, name: str) -> None:
+        self.design = design
+        self.name = name
+
+    @abstractmethod
+    def decide(self, own: Output, neighbours: Mapping[str, Output]) -> float:
+        """This tick's command in volts, from the neighbours that are fresh and sharing.
+
+        With `local_loop = "converter"` the converter adds the local feedback to it.
+        """
+
+    def shift(self, volts: float) -> None:  # noqa: B027
+        """Move the law's state so that its command moves by `volts`.
+
+        Called when a limit changed the command (anti-windup), and to take over a live converter.
+        """
+
+    def follow(self, own: Output, neighbours: Mapping[str, Output]) -> None:  # noqa: B027
+        """Track the neighbours while outside the consensus, so that joining it is smooth."""
+
+
+class DesignedLaw(ControlLaw):
+    """The paper's state feedback around an operating point that the sharing layer trims.
+
+    The trim δ = z − θ is kept in place of z. The neutral mode then lives in θ alone, which has
+    no limit to drift into.
+    """
+
+    def __init__(self, design: Design, name: str) -> None:
+        super().__init__(design, name)
+        sharing, rated = design.sharing, design.grid.generator(name).rated_current
+        self._weights = {
+            other: (sharing.share_weights[link] / rated, sharing.consensus_weights[link])
+            for other, link in design.neighbours(name).items()
+        }
+        self._voltage_gain = sharing.voltage_gain
+        self._voltage = design.equilibrium.voltage[name]
+        self._command = design.equilibrium.command[name]
+        self._trim_gain = 1.0 - design.local_gain(name)[0]
+        local_in_node = design.grid.control.local_loop == "node"
+        self._feedback = [
+            (other, *gain, *design.operating_point(other))
+            for other, gain in design.gain.get(name, {}).items()
+            if other != name or local_in_node
+        ]
+        self.trim = 0.0
+
+    def decide(self, own: Output, neighbours: Mapping[str, Output]) -> float:
+        if neighbours:
+            share_step = 0.0
+            consensus_step = self._voltage_gain * (own.voltage - self._voltage)
+            for name, other in neighbours.items():
+                share_weight, consensus_weight = self._weights[name]
+                share_step -= share_weight * (own.share - other.share)
+                consensus_step -= consensus_weight * (self.consensus - other.consensus)
+            self.consensus += consensus_step
+            self.trim += share_step - consensus_step
+        command = self._command + self._trim_gain * self.trim
+        for name, voltage_gain, current_gain, voltage, current in self._feedback:
+            state = own if name == self.name else neighbours.get(name)
+            if state is not None:
+                command += voltage_gain * (state.voltage - voltage)
+                command += current_gain * (state.current - current)
+        return command
+
+    def shift(self, volts: float) -> None:
+        self.trim += volts / self._trim_gain
+
+    def follow(self, own: Output, neighbours: Mapping[str, Output]) -> None:
+        total = sum(self._weights[name][1] for name in neighbours)
+        if total > 0:
+            self.consensus = (
+                sum(self._weights[name][1] * other.consensus for name, other in neighbours.items())
+                / total
+            )

@@ -1,0 +1,1 @@
+"""Grid physics, and Modbus servers in front of it."""
