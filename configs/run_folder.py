@@ -1,0 +1,100 @@
+"""The files of a run folder, simulated or recorded from a bench."""
+
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+import msgspec
+
+from .errors import InputError
+from .files import read_text, slug, write_atomically
+from .schema import Table, convert, parse_json
+
+FORMAT = 1
+PLANT_RECORD = "plant.csv"
+DESIGN = "design.json"
+SUMMARY = "summary.json"
+REPORT = "report.html"
+
+Mode = Literal["realtime", "lockstep", "inprocess", "recorded"]
+
+
+class Sample(NamedTuple):
+    """One tick as its node saw it, and one row of its record. None: not read, or not written."""
+
+    time: float
+    voltage: float | None
+    current: float | None
+    command: float | None
+    lateness: float
+    """Seconds from the tick's deadline to its start."""
+    latency: float
+    """Seconds from asking for the measurement to having written the command."""
+    state: str
+
+
+class NodeSummary(Table, frozen=True, omit_defaults=False):
+    ticks: int
+    missed: int
+    cpu_seconds: float
+    state: str
+    reason: str = ""
+    restarts: int = 0
+    clock_offset: float = 0.0
+    """Added to a time in the node's record, gives the time in `plant.csv`."""
+
+
+class Note(Table, frozen=True):
+    """Something that happened during the run."""
+
+    time: float
+    text: str
+
+
+class Verdict(Table, frozen=True):
+    """How one of the scenario's expectations came out."""
+
+    name: str
+    passed: bool
+    detail: str
+
+
+class Summary(Table, frozen=True, omit_defaults=False):
+    format: int
+    mode: Mode
+    duration: float
+    nodes: dict[str, NodeSummary]
+    events: tuple[Note, ...] = ()
+    expectations: tuple[Verdict, ...] = ()
+    failure: str | None = None
+    """Why the run ended early, if it did."""
+    seed: int = 0
+    time_scale: float = 1.0
+
+
+def plant_columns(names: tuple[str, ...]) -> list[str]:
+    """The header of `plant.csv`. A leading apostrophe keeps a name from running as a formula."""
+    guarded = [f"'{name}" if name.startswith(tuple("=+-@")) else name for name in names]
+    quantities = ("voltage", "current", "command")
+    return ["time", *(f"{name}.{quantity}" for name in guarded for quantity in quantities)]
+
+
+def node_record(folder: Path, name: str) -> Path:
+    return folder / "nodes" / f"{slug(name)}.csv"
+
+
+def node_log(folder: Path, name: str) -> Path:
+    return folder / "nodes" / f"{slug(name)}.log"
+
+
+def save_summary(summary: Summary, folder: Path) -> None:
+    write_atomically(folder / SUMMARY, msgspec.json.format(msgspec.json.encode(summary)) + b"\n")
+
+
+def load_summary(folder: Path) -> Summary:
+    path = folder / SUMMARY
+    tree = parse_json(read_text(path), str(path))
+    if not isinstance(tree, dict) or tree.get("format") != FORMAT:
+        raise InputError(
+            f"{path}: not a run summary of format {FORMAT}. Check the folder, or upgrade gridloop."
+        )
+    return convert(tree, Summary, str(path))
