@@ -1,10 +1,11 @@
 """Where a generator's Modbus devices and the MQTT broker are found."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 
 from msgspec import Meta
 
-from .schema import Port, Positive, Table
+from .profile import Baudrate, Parity, Profile, Timeout, Unit
+from .schema import Port, Table
 
 DEFAULT_PROFILE = "gridloop-sim"
 
@@ -12,23 +13,70 @@ _Host = Annotated[str, Meta(pattern=r"^[A-Za-z0-9_.:-]{1,253}\Z")]
 
 
 class Endpoint(Table, frozen=True):
-    """One Modbus device."""
+    """One Modbus device. What is left unset comes from its profile."""
 
     profile: str = DEFAULT_PROFILE
     transport: Literal["tcp", "rtu", "rtu-over-tcp"] = "tcp"
     host: _Host = "127.0.0.1"
     port: Port = 5020
-    unit: Annotated[int, Meta(ge=0, le=255)] | None = None
+    unit: Unit | None = None
     """Unset: the profile's unit id, else the generator's place in the file, from 1."""
-    serial_port: str | None = None
-    baudrate: Annotated[int, Meta(ge=300, le=12_000_000)] | None = None
-    parity: Literal["none", "even", "odd"] | None = None
+    address_offset: Annotated[int, Meta(ge=-65535, le=65535)] = 0
+    """Added to every address of the profile."""
+    serial_port: Annotated[str, Meta(pattern=r"^[^\x00]{1,1000}\Z")] | None = None
+    baudrate: Baudrate | None = None
+    parity: Parity | None = None
     stop_bits: Literal[1, 2] | None = None
-    timeout: Positive | None = None
+    timeout: Timeout | None = None
 
     def __post_init__(self) -> None:
         if (self.transport == "rtu") != (self.serial_port is not None):
             raise ValueError('transport = "rtu" and serial_port go together. Give both or neither.')
+
+    @property
+    def bus(self) -> str:
+        """What devices have in common when they share a serial line or a server."""
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return self.serial_port or f"{host}:{self.port}"
+
+    def resolve(self, profile: Profile, number: int) -> "Connection":
+        """Fill in what is unset, for the generator at place `number` in the file, from 1."""
+        unit = next(unit for unit in (self.unit, profile.unit, number) if unit is not None)
+        line = SerialLine(
+            self.baudrate or profile.baudrate,
+            self.parity or profile.parity,
+            self.stop_bits or profile.stop_bits,
+        )
+        timeout = self.timeout or profile.timeout or (0.25 if self.transport == "tcp" else 0.15)
+        return Connection(self, profile, unit, line, timeout)
+
+
+class SerialLine(NamedTuple):
+    baudrate: int
+    parity: Parity
+    stop_bits: int
+
+    def wire_time(self, size: float) -> float:
+        """Seconds that `size` bytes take."""
+        return size * (9 + (self.parity != "none") + self.stop_bits) / self.baudrate
+
+    @property
+    def silence(self) -> float:
+        """The pause that ends an RTU frame."""
+        return max(self.wire_time(3.5), 0.00175)
+
+
+class Connection(NamedTuple):
+    """An endpoint with its profile, and nothing left unset."""
+
+    endpoint: Endpoint
+    profile: Profile
+    unit: int
+    line: SerialLine
+    timeout: float
+
+    def __str__(self) -> str:
+        return f"{self.endpoint.bus} unit {self.unit}"
 
 
 class Broker(Table, frozen=True):

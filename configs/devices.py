@@ -1,0 +1,93 @@
+"""What a grid file says about each generator's devices, with the defaults filled in."""
+
+from itertools import combinations
+
+from .errors import InputError
+from .grid import Grid
+from .profile import load_profile
+from .registers import ADDRESSES, DataTable, Quantity
+from .wiring import Connection, Endpoint
+
+_THIS_MACHINE = ("127.0.0.1", "::1", "localhost")
+
+
+def connections(grid: Grid, name: str) -> tuple[Connection, Connection | None]:
+    """The generator's device, and its meter if it has one."""
+    generator = grid.generator(name)
+
+    def resolve(endpoint: Endpoint) -> Connection:
+        profile = grid.profiles.get(endpoint.profile) or load_profile(endpoint.profile)
+        connection = endpoint.resolve(profile, grid.generators.index(generator) + 1)
+        if not all(0 <= address < ADDRESSES for _, address in _addresses(connection)):
+            raise InputError(
+                f"{name}: address_offset = {endpoint.address_offset} moves a register of "
+                f"{endpoint.profile!r} out of its table. Correct the offset."
+            )
+        return connection
+
+    device, meter = resolve(generator.device), generator.meter and resolve(generator.meter)
+    if "command" not in device.profile.names:
+        raise InputError(
+            f"{name}: the profile {device.endpoint.profile!r} takes no commands. Name it under "
+            "'meter', and the converter under 'device'."
+        )
+    measuring = meter or device
+    if "voltage" not in measuring.profile.names:
+        raise InputError(
+            f"{name}: the profile {measuring.endpoint.profile!r} measures nothing. Add voltage "
+            "and current registers to it, or give the generator a 'meter' that has them."
+        )
+    return device, meter
+
+
+def quantities(grid: Grid, name: str) -> dict[Quantity, float]:
+    """The values that a profile can take from the grid file."""
+    generator = grid.generator(name)
+    limits, supply = grid.limits_of(generator), generator.supply
+    return {
+        "watchdog_time": max(1.0, 10 * grid.control.period),
+        "current_limit": supply.current_limit if supply else generator.rated_current,
+        "over_voltage": limits.over_voltage,
+        "over_current": limits.over_current,
+    }
+
+
+def collide(one: Connection, other: Connection) -> bool:
+    """Whether the two name the same registers of the same device."""
+    same_device = (one.endpoint.bus, one.unit) == (other.endpoint.bus, other.unit)
+    return same_device and not _addresses(one).isdisjoint(_addresses(other))
+
+
+def check_devices(grid: Grid) -> None:
+    """Refuse devices that cannot do what the grid asks of them."""
+    devices = {name: connections(grid, name)[0] for name in grid.names}
+    for name, device in devices.items():
+        if grid.control.local_loop == "converter" and not device.profile.has_local_loop:
+            raise InputError(
+                f"{name}: the profile {device.endpoint.profile!r} has no gain registers. Set "
+                'control.local_loop = "node".'
+            )
+        watchdog = device.profile.fixed_watchdog
+        if watchdog and watchdog < 2 * grid.control.period:
+            raise InputError(
+                f"{name}: the device's watchdog ({watchdog:g} s) is shorter than two periods. "
+                "Shorten control.period."
+            )
+    # A serial port or a loopback address may be another one on each node's own machine.
+    remote = {
+        name: device
+        for name, device in devices.items()
+        if not device.endpoint.serial_port and device.endpoint.host not in _THIS_MACHINE
+    }
+    for one, other in combinations(remote, 2):
+        if collide(remote[one], remote[other]):
+            raise InputError(
+                f"{one} and {other} both command {remote[one]}. Give each its own host, port, "
+                "unit or address_offset."
+            )
+
+
+def _addresses(connection: Connection) -> set[tuple[DataTable, int]]:
+    spans = map(connection.profile.span, connection.profile.registers)
+    offset = connection.endpoint.address_offset
+    return {(table, address + offset) for table, span in spans for address in span}
