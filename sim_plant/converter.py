@@ -1,0 +1,123 @@
+"""One simulated converter, as its registers show it: sensors, command, local loop, watchdog."""
+
+import math
+import random
+
+from ..configs.plant_effects import Sensor
+from ..configs.signals import LocalLoop, Reading, Setting
+from .circuit import Circuit
+from .solver import Solver
+from .timeline import INSTANT, Timeline
+
+MAX_GAIN = 1000.0
+"""The largest voltage gain, and the largest current gain in units of the filter's impedance."""
+
+
+class Converter:
+    """A setter raises `ValueError`, and changes nothing, for a value that firmware would refuse."""
+
+    def __init__(
+        self,
+        index: int,
+        circuit: Circuit,
+        solver: Solver,
+        timeline: Timeline,
+        sensor: Sensor,
+        noise: random.Random,
+    ) -> None:
+        self._index, self._solver, self._timeline = index, solver, timeline
+        self._sensor = None if sensor == Sensor() else sensor
+        self._noise, self._noise_time, self._draws = noise, -1.0, (0.0, 0.0)
+        surge = math.sqrt(circuit.inductance[index] / circuit.capacitance[index])
+        self._impedance = max(surge, circuit.resistance[index])
+        self.command = circuit.rated_voltage
+        self._loop, self._loop_offset = LocalLoop(0.0, 0.0, 0.0, 0.0), 0.0
+        self._enabled = self._plugged = True
+        self._watchdog, self._fed, self._next_check = 0.0, 0.0, math.inf
+
+    def measure(self) -> Reading:
+        voltage, current, limited = self._solver.output(self._index)
+        on = self._enabled and self._plugged
+        if not on:
+            current, limited = 0.0, False
+        if sensor := self._sensor:
+            # One draw per instant: how often a node asks has no effect on what it is told.
+            if self._noise_time != self._timeline.now:
+                self._noise_time = self._timeline.now
+                self._draws = self._noise.gauss(), self._noise.gauss()
+            voltage += sensor.voltage_offset + sensor.voltage_noise * self._draws[0]
+            current += sensor.current_offset + sensor.current_noise * self._draws[1]
+            voltage = _quantise(voltage, sensor.voltage_step)
+            current = _quantise(current, sensor.current_step)
+        return Reading(voltage, current, limited, on)
+
+    def setting(self) -> Setting:
+        return Setting(self._enabled and self._plugged, self.command, self._loop)
+
+    def set_command(self, volts: float) -> None:
+        _require_finite(volts)
+        if volts != self.command:
+            self.command = volts
+            self._solver.set_offset(self._index, volts + self._loop_offset)
+
+    def set_local_loop(self, loop: LocalLoop) -> None:
+        offset = loop.feedback(0.0, 0.0)
+        _require_finite(offset)
+        if loop[:2] != self._loop[:2]:
+            if max(abs(loop.voltage_gain), abs(loop.current_gain) / self._impedance) > MAX_GAIN:
+                raise ValueError(f"the gains {loop[:2]} are beyond what a converter can run")
+            conditions = self._solver.change()
+            conditions.voltage_gain[self._index] = loop.voltage_gain
+            conditions.current_gain[self._index] = loop.current_gain
+        self._loop, self._loop_offset = loop, offset
+        self._solver.set_offset(self._index, self.command + offset)
+
+    def set_enabled(self, enabled: bool) -> None:
+        if enabled != self._enabled:
+            self._enabled = enabled
+            self._connect()
+        if enabled:
+            self.feed_watchdog()
+
+    def set_plugged(self, plugged: bool) -> None:
+        """Close or open the breaker between converter and bus, which no register reaches."""
+        self._plugged = plugged
+        self._connect()
+
+    def set_watchdog(self, seconds: float) -> None:
+        _require_finite(seconds)
+        if seconds < 0:
+            raise ValueError(f"a watchdog cannot wait {seconds} s")
+        self._watchdog = seconds
+        self.feed_watchdog()
+
+    def feed_watchdog(self) -> None:
+        self._fed = self._timeline.now
+        self._schedule_check()
+
+    def _schedule_check(self) -> None:
+        deadline = self._fed + self._watchdog
+        if self._watchdog and deadline < self._next_check:
+            self._next_check = deadline
+            self._timeline.at(deadline, lambda: self._check_watchdog(deadline))
+
+    def _check_watchdog(self, deadline: float) -> None:
+        if deadline != self._next_check:
+            return
+        self._next_check = math.inf
+        if self._watchdog and self._fed + self._watchdog <= deadline + INSTANT:
+            self.set_enabled(False)
+        else:
+            self._schedule_check()
+
+    def _connect(self) -> None:
+        self._solver.change().connected[self._index] = self._enabled and self._plugged
+
+
+def _quantise(value: float, step: float) -> float:
+    return value - math.remainder(value, step) if step else value
+
+
+def _require_finite(value: float) -> None:
+    if not abs(value) < 1e100:
+        raise ValueError(f"{value} is not a value that a converter takes")

@@ -1,0 +1,94 @@
+"""One regime in modal coordinates, where a step of any length costs one exponential per mode."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .circuit import Floats
+from .regime import Equations
+
+Complexes = NDArray[np.complex128]
+
+_MAX_CONDITION = 1e6
+_RADIANS_PER_SAMPLE = 0.25
+
+
+class Modes:
+    """z' = rates · (z − rest), with rest = drive · to_rest.
+
+    The drive is the states that are held still, then the inputs. One mode stands for each
+    conjugate pair. The matrices that read z act on `z.view(float)`.
+    """
+
+    def __init__(self, equations: Equations, least_rate: float) -> None:
+        storage, system, self.moving, guards = equations
+        columns = np.zeros(system.shape[1], bool)
+        columns[: len(storage)] = self.moving
+        storage, system = storage[self.moving], system[self.moving]
+        rates, shapes, self.from_state, storage = _decompose(storage, system[:, columns])
+
+        # A mode that neither grows nor decays integrates its input, as a very slow one does.
+        self.rates: Complexes = np.where(rates == 0, -1e-30, rates)
+        forcing = self.from_state @ (system[:, ~columns] / storage[:, None])
+        self.to_rest: Complexes = np.ascontiguousarray(-forcing.T / self.rates)
+        self.to_state: Floats = np.zeros((len(self.moving), 2 * len(rates)))
+        self.to_state[self.moving] = _real_part_of(shapes)
+
+        guard_shapes = guards[:, columns] @ shapes
+        self.guard_from_modes = _real_part_of(guard_shapes)
+        self.guard_from_drive = guards[:, ~columns]
+        self._guard_reach = np.abs(guard_shapes)
+        self._decays = bool((self.rates.real < 0).all())
+        at_rest = self.guard_from_modes @ self.to_rest.view(float).T + self.guard_from_drive
+        reach = np.abs(at_rest) + self._guard_reach @ np.abs(self.to_rest).T
+        self.sensitivity: list[float] = reach.max(axis=0).tolist()
+        """The most that `slack` can fall for a unit change of each drive."""
+
+        lively = np.abs(rates)[rates.imag > -rates.real]
+        self.sample_step = _RADIANS_PER_SAMPLE / lively.max(initial=least_rate)
+
+    def slack(self, modes: Complexes, rest: Complexes, drive: Floats) -> float:
+        """A bound below every guard for all time to come; negative if there is none."""
+        if not self._decays:
+            return -1.0
+        at_rest = self.guard_from_modes @ rest.view(float) + self.guard_from_drive @ drive
+        return float((at_rest - self._guard_reach @ np.abs(modes - rest)).min())
+
+
+def ramp_response(rates: Complexes, step: float, forcing: Complexes) -> Complexes:
+    """z after each step of z' = rates · z + f, from zero; f is linear from 0 through its rows."""
+    exponent = rates * step
+    growth = np.expm1(exponent)
+    late = np.where(np.abs(exponent) < 1e-5, 0.5, (growth - exponent) / exponent**2)
+    response = forcing * (step * late)
+    response[1:] += forcing[:-1] * (step * (growth / exponent - late))
+    # The recurrence z[k] += decay · z[k − 1], in log₂ passes over whole arrays.
+    decay, shift = growth + 1, 1
+    while shift < len(response):
+        response[shift:] += decay * response[:-shift]
+        decay, shift = decay * decay, 2 * shift
+    return response
+
+
+def _decompose(storage: Floats, system: Floats) -> tuple[Complexes, Complexes, Complexes, Floats]:
+    """Eigenvalues, right and left eigenvectors, and the storage values that they belong to.
+
+    A critically damped circuit has too few eigenvectors. Moving its inductances and capacitances
+    by up to a part in ten million separates them, and leaves every steady state as it was.
+    """
+    for nudge in 0.0, 1e-7:
+        root = np.sqrt(storage * (1 + nudge * np.cos(np.arange(len(storage)))))
+        rates, right = np.linalg.eig(system / root / root[:, None])
+        try:
+            left = np.linalg.inv(right)
+        except np.linalg.LinAlgError:
+            continue
+        if nudge or np.abs(left).max() < _MAX_CONDITION:
+            kept = rates.imag >= 0
+            right = right[:, kept] * np.where(rates[kept].imag > 0, 2, 1) / root[:, None]
+            return rates[kept] + 0j, right + 0j, left[kept] * root + 0j, root**2
+    raise np.linalg.LinAlgError("the circuit has no modal form")
+
+
+def _real_part_of(matrix: Complexes) -> Floats:
+    """R such that R · z.view(float) = Re(matrix · z)."""
+    return np.ascontiguousarray(matrix.conj()).view(float)

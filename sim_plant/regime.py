@@ -1,0 +1,169 @@
+"""The circuit's equations. They are linear until a limit is met or left; call that a regime.
+
+    C V' = I − G V − (load current) − (line currents) − w_I
+    L I' = clip(offset + k_V V + k_I I) + w_V − R I − V
+
+The state is all V, all I, then the inductive lines' currents. The inputs are all offsets, all
+w_V, all currents drawn from the buses, then a constant 1.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .circuit import CURRENT_KNEE, POWER_KNEE, Circuit, Flags, Floats
+
+# A limit counts as crossed this far beyond it, in rated values, so rounding cannot cross it.
+_TOLERANCE = 1e-8
+# Constant-power loads are linearised at the nearest of these steps per doubling of power, so a
+# load that varies keeps meeting the same few regimes. The solver adds the exact remainder.
+_POWER_STEPS = 8
+
+
+@dataclass
+class Conditions:
+    """Everything that converters and events set."""
+
+    offset: Floats
+    """The command, plus the local loop's feedback at zero voltage and current."""
+    voltage_gain: Floats
+    current_gain: Floats
+    connected: Flags
+    closed: Flags
+    load_current: Floats
+    load_power: Floats
+    current_disturbance: Floats
+    voltage_disturbance: Floats
+
+    @classmethod
+    def at_start(cls, circuit: Circuit) -> "Conditions":
+        size = circuit.size
+        return cls(
+            offset=np.full(size, circuit.rated_voltage),
+            voltage_gain=np.zeros(size),
+            current_gain=np.zeros(size),
+            connected=np.ones(size, bool),
+            closed=np.ones_like(circuit.inductive),
+            load_current=circuit.load_current.copy(),
+            load_power=circuit.load_power.copy(),
+            current_disturbance=np.zeros(size),
+            voltage_disturbance=np.zeros(size),
+        )
+
+
+class Regime(NamedTuple):
+    voltage_gain: Floats
+    current_gain: Floats
+    connected: Flags
+    closed: Flags
+    voltage_side: Floats
+    """+1 at the upper voltage limit, −1 at the lower, else 0."""
+    current_side: Floats
+    conductance: Floats
+    """Of each bus's loads, with constant power linearised at the rated voltage."""
+    bus_min: Floats
+    bus_max: Floats
+    """The bus voltages between which the loads keep their character."""
+
+    @property
+    def key(self) -> bytes:
+        return b"".join([part.tobytes() for part in self])
+
+
+class Equations(NamedTuple):
+    """storage · x' = system · [x, inputs] on the moving states, while guards · [x, inputs] ≥ 0."""
+
+    storage: Floats
+    system: Floats
+    moving: Flags
+    guards: Floats
+
+
+def classify(circuit: Circuit, now: Conditions, state: Floats) -> tuple[Regime, Floats, Floats]:
+    """The regime, its inputs and the constant power in force. Clips `state` to the limits."""
+    size = circuit.size
+    voltage, current = state[:size], state[size : 2 * size]
+    current[:] = current.clip(circuit.current_min, circuit.current_max) * now.connected
+    state[2 * size :] *= now.closed[circuit.inductive]
+
+    demand = now.offset + now.voltage_gain * voltage + now.current_gain * current
+    applied = demand.clip(circuit.voltage_min, circuit.voltage_max)
+    push = applied + now.voltage_disturbance - circuit.resistance * current - voltage
+    at_max = (current >= circuit.current_max) & (push > 0)
+    at_min = (current <= circuit.current_min) & (push < 0)
+
+    conductance = circuit.load_conductance.copy()
+    bus_min, bus_max = np.full(size, -np.inf), np.full(size, np.inf)
+    drawn, power = now.load_current.copy(), np.maximum(now.load_power, 0)
+    for load, fraction, exponent in (drawn, CURRENT_KNEE, 1), (power, POWER_KNEE, 2):
+        knee = fraction * circuit.rated_voltage
+        collapsed = (load > 0) & (voltage < knee)
+        conductance += collapsed * load / knee**exponent
+        load[collapsed] = 0
+        bus_min[load > 0] = knee
+        bus_max[collapsed & (bus_max > knee)] = knee
+    steps = np.round(_POWER_STEPS * np.log2(power[power > 0]))
+    conductance[power > 0] -= 2 ** (steps / _POWER_STEPS) / circuit.rated_voltage**2
+
+    regime = Regime(
+        now.voltage_gain.copy(),
+        now.current_gain.copy(),
+        now.connected.copy(),
+        now.closed.copy(),
+        np.sign(demand - applied),
+        now.connected * at_max * 1.0 - now.connected * at_min,
+        conductance,
+        bus_min,
+        bus_max,
+    )
+    inputs = [now.offset, now.voltage_disturbance, drawn + now.current_disturbance, [1.0]]
+    return regime, np.concatenate(inputs), power
+
+
+def equations(circuit: Circuit, regime: Regime) -> Equations:
+    """Each quantity below is a matrix that gives it from [x, inputs], one row per generator."""
+    size, inductive = circuit.size, circuit.inductive
+    sizes = [size, size, inductive.sum(), size, size, size, 1]
+    voltage, current, flow, offset, disturbance, drawn, one = np.split(
+        np.eye(sum(sizes)), np.cumsum(sizes)[:-1]
+    )
+    side, held = regime.voltage_side, regime.current_side
+    demand = offset + _times(regime.voltage_gain, voltage) + _times(regime.current_gain, current)
+    limit = np.where(side > 0, circuit.voltage_max, circuit.voltage_min)
+    applied = _times(side == 0, demand) + _times((side != 0) * limit, one)
+    push = applied + disturbance - _times(circuit.resistance, current) - voltage
+    network = circuit.admittance(regime.closed & ~inductive) + np.diag(regime.conductance)
+    incidence = circuit.incidence[:, inductive]
+    charge = current - drawn - network @ voltage - incidence @ flow
+    drop = incidence.T @ voltage - _times(circuit.line_resistance[inductive], flow)
+
+    def above(quantity: Floats, bound: Floats, where: Flags, rated: Floats | float) -> Floats:
+        where = where & np.isfinite(bound)
+        scale = np.broadcast_to(1 / rated, size)[where]
+        return _times(scale, quantity[where] - _times(bound[where], one)) + _TOLERANCE * one
+
+    volts, amps, on = circuit.rated_voltage, circuit.rated_current, regime.connected
+    free, everywhere = on & (held == 0), np.ones(size, bool)
+    guards = [
+        above(voltage, regime.bus_min, everywhere, volts),
+        above(-voltage, -regime.bus_max, everywhere, volts),
+        above(current, circuit.current_min, free, amps),
+        above(-current, -circuit.current_max, free, amps),
+        above(_times(held, push), np.zeros(size), held != 0, volts),
+        above(demand, circuit.voltage_min, side == 0, volts),
+        above(-demand, -circuit.voltage_max, side == 0, volts),
+        above(_times(side, demand), side * limit, side != 0, volts),
+    ]
+    return Equations(
+        np.concatenate(
+            [circuit.capacitance, circuit.inductance, circuit.line_inductance[inductive]]
+        ),
+        np.vstack([charge, push, drop]),
+        np.concatenate([everywhere, free, regime.closed[inductive]]),
+        np.vstack(guards),
+    )
+
+
+def _times(factors: Floats | Flags, rows: Floats) -> Floats:
+    return factors[:, None] * rows
