@@ -1,0 +1,203 @@
+"""The local stage: state feedback that makes one subsystem dissipative.
+
+Cor. 2 and Props. 3 and 5; for a subsystem known from data, Props. 6 and 7.
+"""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...configs.errors import InputError
+from . import lmis
+from .arrays import Matrix, matrix, norm, symmetric
+from .errors import NoDesign
+from .solver import Program, value
+from .supply import Blocks, SupplyRate, l2_gain
+from .systems import Subsystem, System, without_feedthrough
+
+_L2_GAIN = l2_gain()
+
+
+@dataclass(frozen=True, eq=False)
+class LocalDesign:
+    """With u = gain·x, the subsystem is dissipative from all else that moves x, to y."""
+
+    gain: Matrix
+    p: Matrix
+    """The paper's P. The storage function is xᵀ·p⁻¹·x."""
+    supply: SupplyRate
+    multiplier: float = 0.0
+    """Of the S-lemma, for an uncertain subsystem."""
+    outlook: float | None = None
+    """The network gain that the necessary condition hopes for. It certifies nothing."""
+
+
+def local_margin(system: System, design: LocalDesign) -> float:
+    """Recheck a local design without a solver. It is certified if the result is positive."""
+    system = without_feedthrough(system)
+    p = symmetric(design.p, "p", system.states)
+    gain = matrix(design.gain, "the local gain", system.inputs, system.states)
+    x = design.supply.blocks(system.states, system.outputs)
+    if (definite := lmis.margin(p, -x.x22)) <= 0:
+        return definite
+    x = x._replace(x22=np.linalg.inv(-x.x22))
+    return lmis.margin(p, lmis.feedback(system, p, gain @ p, x, design.multiplier))
+
+
+def design_feedback(
+    system: System, supply: SupplyRate, *, gain_price: float = 1e-3, gain_bound: float | None = None
+) -> LocalDesign:
+    """Cor. 2, and Prop. 3 (6) where `supply` leaves values open to be optimised.
+
+    `gain_price` charges for the size of the gain, and `gain_bound` limits its 2-norm.
+    """
+    system = without_feedthrough(system)
+    x = supply.blocks(system.states, system.outputs, (1.0, -1.0))
+    if lmis.margin(x.x11, -x.x22) <= 0:
+        raise InputError("local design needs x11 > 0 and x22 < 0, such as ν < 0 and ρ > 0.")
+    rho = norm(x.x22) if supply.x22 is not None else system.rate
+    stage = _Stage(system, system.rate / rho, gain_price, gain_bound)
+    x11_size = norm(x.x11) if supply.x11 is not None else rho / system.rate**2
+    x11, inverse = stage.program.variable(size=x11_size), stage.program.variable(size=1 / rho)
+    x = supply.blocks(system.states, system.outputs, (x11, inverse))
+    cost = stage.cost + (x11 / x11_size if supply.x11 is None else 0)
+    if supply.x22 is None:
+        cost += rho * inverse
+    else:
+        x = x._replace(x22=np.linalg.inv(-x.x22))
+    stage.require(x, 1.0, 1 / rho, x11_size)
+
+    def checked() -> tuple[LocalDesign, float]:
+        found = supply.filled(
+            float(value(x11)) if supply.x11 is None else 0.0,
+            float(-1 / value(inverse)) if supply.x22 is None else 0.0,
+        )
+        design = stage.design(found, 1.0)
+        return design, local_margin(system, design)
+
+    return stage.program.minimise(
+        cost, checked, "no local gain gives this supply rate: {reason}. Ask for a weaker one."
+    )
+
+
+def design_local(
+    system: System,
+    *,
+    nu_max: float | None = None,
+    gain_price: float = 1e-3,
+    gain_bound: float | None = None,
+    theta: float | None = None,
+    cross: float = 0.5,
+    performance: SupplyRate = _L2_GAIN,
+) -> LocalDesign:
+    """Prop. 5 (7): an IF-OFP(ν, ρ) design with the largest ρ that suits the global stage.
+
+    `nu_max` bounds |ν| by what the coupling allows. Without it the paper's relaxed necessary
+    condition steers the design, for a network supply rate of the kind of `performance`. A `theta`
+    undoes the relaxation, which fixes |ν|·ρ = cross/θ. `cross` is the supply rate's x12.
+    """
+    system = without_feedthrough(system)
+    if not all(each is None or 0 < each < math.inf for each in (nu_max, theta)):
+        raise InputError("nu_max and theta are positive and finite. Leave out one that is unused.")
+    stage = _Stage(system, system.rate, gain_price, gain_bound)
+    program = stage.program
+    rho, x11 = program.variable(size=system.rate), program.variable()
+    x = SupplyRate(None, cross, 1.0).blocks(system.states, system.outputs, (x11, None))
+    stage.require(x, rho, 1.0, 1.0)
+    cost, y11, y22 = stage.cost - rho / system.rate, None, None
+    if nu_max is not None:
+        program.constraints.append(x11 <= nu_max * rho)
+    if theta is not None:
+        program.constraints.append(x11 == cross / theta)
+    if theta is not None or nu_max is None:
+        y11, y22 = _look_ahead(program, system, x, theta, performance)
+        cost += y11 + y22
+
+    def checked() -> tuple[LocalDesign, float]:
+        found = float(value(rho))
+        supply = SupplyRate(min(float(value(x11)) / found, nu_max or math.inf), cross, -found)
+        outlook = None if y11 is None else float(np.sqrt(value(y11) / -value(y22))) / found
+        design = stage.design(supply, found, outlook)
+        return design, local_margin(system, design)
+
+    return program.minimise(
+        cost,
+        checked,
+        "no local gain makes the subsystem dissipative: {reason}. Allow a larger |ν| (above 1/2 "
+        "in discrete time) or a larger gain, or scale the states alike.",
+    )
+
+
+def search_theta(system: System, **options: Any) -> LocalDesign:
+    """Prop. 5 (7) without its relaxation: `design_local` at the θ with the best outlook."""
+    designs: dict[float, LocalDesign] = {}
+
+    def outlook(exponent: float) -> float:
+        if exponent not in designs:
+            with suppress(NoDesign):
+                designs[exponent] = design_local(system, theta=2.0**exponent, **options)
+        return (designs[exponent].outlook or math.inf) if exponent in designs else math.inf
+
+    best = min(map(float, range(-6, 13, 2)), key=outlook)
+    if not designs:
+        raise NoDesign("no θ from 1/64 to 4096 gives a local design. Allow a larger |ν| or gain.")
+    for step in (1, 1 / 2, 1 / 4, 1 / 8):
+        best = min((best, best - step, best + step), key=outlook)
+    return designs[best]
+
+
+class _Stage:
+    """The unknowns P and K·P that every local problem has, with the gain's price and bound."""
+
+    def __init__(self, system: Subsystem, size: float, price: float, bound: float | None) -> None:
+        if not (0 <= price < math.inf and (bound is None or 0 <= bound < math.inf)):
+            raise InputError("gain_price and gain_bound are finite and not negative.")
+        self.system, self.size, self.bound = system, size, bound
+        self.program = program = Program()
+        self.p = program.positive_definite(system.states, size)
+        self.multiplier = program.variable(size=size) if system.uncertainty else 0.0
+        free = np.full((system.inputs, system.states), bound != 0)
+        gain_size = system.rate / (norm(system.b) or 1.0)
+        self.k, self.cost = program.entries(free, size * gain_size, price)
+        if bound:
+            floor = program.variable(size=size)
+            program.require(self.p - floor * np.eye(system.states), size)
+            program.require(lmis.bounded_gain(self.p, self.k / bound, floor), size)
+
+    def require(self, x: Blocks, unit: Any, output_size: float, input_size: float) -> None:
+        system = self.system
+        lmi = lmis.feedback(system, self.p, self.k, x, self.multiplier, unit)
+        states = system.states * (2 if system.dt else 1)
+        sizes = [output_size] * system.outputs + [self.size * system.rate] * states
+        sizes += [input_size] * system.states
+        self.program.require(lmi, sizes + [self.size] * (lmi.shape[0] - len(sizes)))
+
+    def design(self, supply: SupplyRate, unit: float, outlook: float | None = None) -> LocalDesign:
+        p = value(self.p)
+        gain = np.linalg.solve(p, value(self.k).T).T
+        if self.bound and norm(gain) > self.bound:
+            gain *= self.bound / norm(gain)
+        return LocalDesign(gain, p / unit, supply, float(value(self.multiplier)) / unit, outlook)
+
+
+def _look_ahead(
+    program: Program, system: Subsystem, x: Blocks, theta: float | None, performance: SupplyRate
+) -> tuple[Any, Any]:
+    """Add the necessary condition, and return its ȳ¹¹ and ȳ²²."""
+    shape, size = (system.inputs, system.outputs), 1 / (norm(system.b) or 1.0)
+    k_tilde = program.variable(shape, size)
+    if theta is None and x.x12.any():
+        k_hat = program.variable(shape, size)
+    else:
+        k_hat = (theta or 0.0) * k_tilde
+    y11, y22 = program.variable(), program.variable()
+    y12 = program.variable() if np.any(performance.x12) else 0.0
+    n, outputs = system.states, system.outputs
+    y = Blocks(y11 * np.eye(n), y12 * np.eye(n, outputs), y22 * np.eye(outputs))
+    program.require(lmis.lookahead(system, x, y, k_tilde, k_hat, program.variable()))
+    # With every state actuated a free k_hat would make ȳ²² as good as one likes.
+    program.constraints.append(y22 >= -1)
+    return y11, y22
