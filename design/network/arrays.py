@@ -1,9 +1,10 @@
 """Users' numbers as checked matrices."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy.linalg import block_diag
 
 from ...configs.errors import InputError
 
@@ -46,3 +47,7 @@ def norm(value: ArrayLike) -> float:
 def owners(sizes: Sequence[int]) -> NDArray[np.intp]:
     """For each entry of a stacked vector, the index of the part that it belongs to."""
     return np.repeat(np.arange(len(sizes)), sizes)
+
+
+def block_diagonal(blocks: Iterable[Matrix]) -> Matrix:
+    return np.asarray(block_diag(*blocks))

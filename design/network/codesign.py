@@ -1,16 +1,16 @@
 """The global stage: gains between subsystems, and the links that carry them (Props. 4 and 8)."""
 
+import math
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.linalg import block_diag
 
 from ...configs.errors import InputError
 from . import lmis
-from .arrays import Matrix, matrix, norm, owners
+from .arrays import Matrix, block_diagonal, matrix, norm, owners
 from .errors import NoDesign
 from .local import LocalDesign
 from .solver import value
@@ -90,8 +90,10 @@ def closed_loop(
 ) -> Matrix:
     """The state matrix of the whole network under both stages, at the nominal models."""
     network = _Network(systems, local_designs, coupling)
-    a, b, c, e = (block_diag(*(getattr(each, name) for each in network.systems)) for name in "abce")
-    local = block_diag(*(each.gain for each in local_designs))
+    a, b, c, e = (
+        block_diagonal(getattr(each, name) for each in network.systems) for name in "abce"
+    )
+    local = block_diagonal(each.gain for each in local_designs)
     return a + b @ (local + design.gain @ c) + e @ network.coupling @ c
 
 
@@ -103,9 +105,7 @@ class _Network:
         coupling: ArrayLike | None,
     ) -> None:
         self.systems = [without_feedthrough(each) for each in systems]
-        if not systems or len(systems) != len(local_designs):
-            raise InputError("a network needs subsystems, and one local design for each.")
-        if not np.allclose([each.dt for each in self.systems], self.systems[0].dt, 1e-9, 0):
+        if not all(math.isclose(each.dt, self.systems[0].dt) for each in self.systems):
             raise InputError("the subsystems have different dt. Sample them all alike.")
         sizes = [(each.states, each.outputs) for each in self.systems]
         self.stack = lmis.Stack.of([each.supply for each in local_designs], sizes)

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import block_diag
 
-from .arrays import Matrix, owners
+from ...configs.errors import InputError
+from .arrays import Matrix, block_diagonal, owners
 from .supply import Blocks, SupplyRate
 from .systems import Subsystem
 
@@ -25,9 +25,11 @@ class Stack(NamedTuple):
 
     @classmethod
     def of(cls, supplies: Sequence[SupplyRate], sizes: Sequence[tuple[int, int]]) -> "Stack":
+        if not sizes or len(supplies) != len(sizes):
+            raise InputError("a network needs subsystems, and a supply rate or design for each.")
         each = [supply.blocks(*size) for supply, size in zip(supplies, sizes, strict=True)]
         inputs, outputs = zip(*sizes, strict=True)
-        x = Blocks(*(block_diag(*blocks) for blocks in zip(*each, strict=True)))
+        x = Blocks(*(block_diagonal(blocks) for blocks in zip(*each, strict=True)))
         return cls(x, owners(inputs), owners(outputs))
 
 
@@ -166,19 +168,19 @@ def codesign(
     """
     states, outputs = stack.x.x12.shape
     physical = diagonal(p[owners([each.e.shape[1] for each in systems])]) @ coupling
-    uy = block_diag(*(each.b for each in systems)) @ k
-    uy = uy + block_diag(*(each.e for each in systems)) @ physical
+    uy = block_diagonal(each.b for each in systems) @ k
+    uy = uy + block_diagonal(each.e for each in systems) @ physical
     uw = diagonal(p[stack.input_owner])
     nominal = interconnection(stack, p, (uy, uw, np.eye(outputs), np.zeros((outputs, states))), y)
     if not any(each.uncertainty for each in systems):
         return nominal
     lefts, on_input, on_physical = zip(*map(_input_uncertainty, systems), strict=True)
-    left, size = block_diag(*lefts), nominal.shape[0]
+    left, size = block_diagonal(lefts), nominal.shape[0]
     third = _rows(size, states + outputs, outputs)
     return _robust(
         nominal,
         (_rows(size, 0, states) @ stack.x.x11 - third @ stack.x.x12.T) @ left,
-        (block_diag(*on_input) @ k + block_diag(*on_physical) @ physical) @ third.T,
+        (block_diagonal(on_input) @ k + block_diagonal(on_physical) @ physical) @ third.T,
         diagonal(multipliers[owners([each.shape[1] for each in lefts])]),
         diagonal(multipliers[owners([len(each) for each in on_input])]),
     )
@@ -207,7 +209,7 @@ def _input_uncertainty(system: Subsystem) -> tuple[Matrix, Matrix, Matrix]:
     n, inputs = system.states, system.inputs
     if not system.uncertainty:
         return np.zeros((n, 0)), np.zeros((0, inputs)), np.zeros((0, system.e.shape[1]))
-    right = np.linalg.qr(system.uncertainty.right[:, n:], mode="r")
+    right = np.linalg.qr(system.uncertainty.right[:, n:]).R
     return system.uncertainty.left, right[:, :inputs], right[:, inputs:]
 
 

@@ -14,7 +14,7 @@ from ...configs.errors import InputError
 from . import lmis
 from .arrays import Matrix, matrix, norm, symmetric
 from .errors import NoDesign
-from .solver import Program, value
+from .solver import Program, solved, value
 from .supply import Blocks, SupplyRate, l2_gain
 from .systems import Subsystem, System, without_feedthrough
 
@@ -71,11 +71,7 @@ def design_feedback(
     stage.require(x, 1.0, 1 / rho, x11_size)
 
     def checked() -> tuple[LocalDesign, float]:
-        found = supply.filled(
-            float(value(x11)) if supply.x11 is None else 0.0,
-            float(-1 / value(inverse)) if supply.x22 is None else 0.0,
-        )
-        design = stage.design(found, 1.0)
+        design = stage.design(solved(supply, x11, -1 / inverse), 1.0)
         return design, local_margin(system, design)
 
     return stage.program.minimise(

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from .arrays import Matrix
 from .errors import NoDesign
+from .supply import SupplyRate
 
 T = TypeVar("T")
 
@@ -112,6 +113,15 @@ class Program:
 def value(expression: Any) -> Any:
     """The numbers that an expression took in the last solution."""
     return np.asarray(getattr(expression, "value", expression), float)
+
+
+def solved(supply: SupplyRate, x11: Any, x22: Any) -> SupplyRate:
+    """`supply` with its open values as these expressions had them in the last solution."""
+    return SupplyRate(
+        float(value(x11)) if supply.x11 is None else supply.x11,
+        supply.x12,
+        float(value(x22)) if supply.x22 is None else supply.x22,
+    )
 
 
 def _attempt(checked: Callable[[], tuple[T, float]]) -> tuple[T | None, float]:

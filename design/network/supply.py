@@ -77,12 +77,6 @@ class SupplyRate:
             _expanded(x22, "x22", outputs, outputs),
         )
 
-    def filled(self, x11: float, x22: float) -> "SupplyRate":
-        """This supply rate with its open values set."""
-        return SupplyRate(
-            x11 if self.x11 is None else self.x11, self.x12, x22 if self.x22 is None else self.x22
-        )
-
     def _scalars(self, cross: float, kind: str) -> tuple[float, float]:
         x11, x22 = self.x11, self.x22
         if isinstance(x11, float) and isinstance(x22, float) and np.all(self.x12 == cross):

@@ -5,7 +5,7 @@ import numpy as np
 from ...configs.errors import InputError
 from . import lmis
 from .arrays import Matrix, norm
-from .solver import Program, value
+from .solver import Program, solved
 from .supply import SupplyRate
 
 
@@ -58,8 +58,7 @@ class Weighting:
 
     def supply(self) -> SupplyRate:
         """The network's supply rate in the last solution."""
-        x11, x22 = (0.0 if each.value is None else float(value(each)) for each in self._free)
-        return self._performance.filled(x11, x22)
+        return solved(self._performance, *self._free)
 
 
 def _sizes(stack: lmis.Stack) -> tuple[Matrix, Matrix, Matrix]:
