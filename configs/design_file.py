@@ -2,17 +2,20 @@
 
 import hashlib
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import msgspec
+from msgspec import Meta
 
 from .errors import GridloopError, InputError
 from .files import read_text, write_atomically
-from .grid import Grid
-from .schema import Positive, Table, convert, parse_json
+from .grid import MAX_AGE_TICKS, Grid
+from .schema import Fraction, NonNegative, Positive, Table, convert, parse_json
 
 FORMAT = 1
 MAX_DESIGN_BYTES = 32 << 20
+
+Method = Literal["codesign", "lines", "droop", "dense"]
 
 # Addresses and register maps may be edited in a finished design; they don't change the law.
 _UNSEALED = {"seal", "device", "meter", "broker", "profiles"}
@@ -24,22 +27,89 @@ class Equilibrium(Table, frozen=True):
     command: dict[str, float]
 
 
-class Certificate(Table, frozen=True):
+class Witness(Table, frozen=True):
+    """Why one generator is IF-OFP(ν, ρ), in the certificate's scaled states."""
+
+    nu: float
+    rho: float
+    storage: tuple[float, float, float]
+    """P11, P12 and P22 of the storage function xᵀPx."""
+    gain: tuple[float, float]
+    """The local stage's part of the generator's own gain, in SI units."""
+    multiplier: float
+    """The generator's weight p in the global LMI."""
+
+
+class Hierarchy(Table, frozen=True):
+    """The solution of the local and the global LMIs, and the gain that they prove."""
+
     gamma: Positive
+    generators: dict[str, Witness]
+
+
+class Certificate(Table, frozen=True):
+    """A bound on the design model's gain from state disturbances to states."""
+
+    gamma: Positive
+    """The hierarchy's bound, or a lower one from the whole grid's H∞ norm."""
     time: Literal["continuous", "discrete"]
     state_scale: tuple[Positive, ...]
     time_unit: Positive
+    hierarchy: Hierarchy | None = None
 
 
 class Sharing(Table, frozen=True):
     """Gains of the sharing layer, per tick. The weights follow the order of `Design.links`."""
 
-    share_weights: tuple[float, ...]
+    share_weights: tuple[NonNegative, ...]
     """k_s·a_ij, in volt-amperes."""
-    consensus_weights: tuple[float, ...]
+    consensus_weights: tuple[NonNegative, ...]
     """k_b·b_ij."""
-    voltage_gain: float
+    voltage_gain: NonNegative
     """k_v."""
+    momentum: NonNegative = 0.0
+    """How much of the running mean of past steps is added to each step."""
+    memory: Fraction = 0.0
+    """The part of that mean which is kept from one tick to the next."""
+
+
+class AgeWitness(Table, frozen=True):
+    """The free choices in the small-gain test of message age. Any values give a sound test."""
+
+    reference_age: Annotated[int, Meta(ge=0, le=MAX_AGE_TICKS)]
+    """Messages are compared with the mean of a fresh one and one this many ticks old."""
+    receiver_scale: tuple[Positive, ...]
+    sender_scale: tuple[Positive, ...]
+
+
+class Identified(Table, frozen=True):
+    """x⁺ = a·x + b·u every `step` seconds, fitted to records. It stands in for the circuit."""
+
+    step: Positive
+    a: tuple[tuple[float, ...], ...]
+    b: tuple[tuple[float, ...], ...]
+
+
+class Verification(Table, frozen=True):
+    """What the checks found. None stands for a figure that the design has no claim to."""
+
+    true_gain: float
+    """The H∞ norm that `Certificate.gamma` bounds."""
+    open_loop_gain: float | None
+    local_margin: float | None
+    global_margin: float | None
+    spectral_radius: float
+    """Of the sampled loop as deployed, at its worst command delay."""
+    command_delay: float
+    """The longest time from a measurement to its command that was checked, in seconds."""
+    certified_age: float | None
+    """Messages up to this many seconds old keep the loop stable."""
+    settling_time: float | None
+    """Seconds until the shares stay within 1 point after the worst test load step."""
+    fine_settling_time: float | None
+    """The same for 0.1 point."""
+    voltage_settling_time: float | None
+    """The same for a mean voltage within 0.1%."""
 
 
 class Design(Table, frozen=True):
@@ -50,6 +120,12 @@ class Design(Table, frozen=True):
     links: tuple[tuple[str, str], ...]
     sharing: Sharing
     certificate: Certificate
+    method: Method = "codesign"
+    age_witness: AgeWitness | None = None
+    identified: Identified | None = None
+    verification: Verification | None = None
+    notes: tuple[str, ...] = ()
+    """What the user should know about the choices made."""
     seal: str = ""
     """The fingerprint at the time of verification."""
 
@@ -60,9 +136,29 @@ class Design(Table, frozen=True):
         used = {name for link in self.links for name in link}.union(self.gain, *self.gain.values())
         if unknown := used - names:
             raise ValueError(f"gain or links: no generator {min(unknown)!r}. Design again.")
+        if len({frozenset(link) for link in self.links if link[0] != link[1]}) != len(self.links):
+            raise ValueError("links: one is repeated or joins a name to itself. Design again.")
         weights = self.sharing.share_weights, self.sharing.consensus_weights
         if any(len(each) != len(self.links) for each in weights):
             raise ValueError("sharing: needs one weight per link. Design again.")
+        if misfit := self._misfit():
+            raise ValueError(f"{misfit}: doesn't fit the grid's generators. Design again.")
+
+    def _misfit(self) -> str | None:
+        count, hierarchy = len(self.grid.generators), self.certificate.hierarchy
+        if len(self.certificate.state_scale) != 2 * count:
+            return "certificate.state_scale"
+        if hierarchy and set(hierarchy.generators) != set(self.grid.names):
+            return "certificate.hierarchy"
+        ages, model = self.age_witness, self.identified
+        if ages and not len(ages.receiver_scale) == len(ages.sender_scale) == 3 * count:
+            return "age_witness"
+        if (
+            model
+            and [*map(len, model.a + model.b)] != [2 * count] * 2 * count + [count] * 2 * count
+        ):
+            return "identified"
+        return None
 
     def neighbours(self, name: str) -> dict[str, int]:
         """Each neighbour of `name`, with the index of their link."""

@@ -36,10 +36,11 @@ class ControlLaw(ABC):
         """
 
     def shift(self, volts: float) -> None:  # noqa: B027
-        """Move the law's state so that its command moves by `volts`.
+        """Move the law's state so that its command moves by `volts`, as in a take-over."""
 
-        Called when a limit changed the command (anti-windup), and to take over a live converter.
-        """
+    def clipped(self, volts: float) -> None:
+        """Anti-windup: a limit moved this tick's command by `volts`."""
+        self.shift(volts)
 
     def follow(self, own: Output, neighbours: Mapping[str, Output]) -> None:  # noqa: B027
         """Track the neighbours while outside the consensus, so that joining it is smooth."""
@@ -49,7 +50,8 @@ class DesignedLaw(ControlLaw):
     """The paper's state feedback around an operating point that the sharing layer trims.
 
     The trim δ = z − θ is kept in place of z. The neutral mode then lives in θ alone, which has
-    no limit to drift into.
+    no limit to drift into. Each step of δ and θ is lengthened by a running mean of the past
+    ones, which speeds up the slow modes and leaves the fast ones alone.
     """
 
     def __init__(self, design: Design, name: str) -> None:
@@ -60,6 +62,7 @@ class DesignedLaw(ControlLaw):
             for other, link in design.neighbours(name).items()
         }
         self._voltage_gain = sharing.voltage_gain
+        self._momentum, self._memory = sharing.momentum, sharing.memory
         self._voltage = design.equilibrium.voltage[name]
         self._command = design.equilibrium.command[name]
         self._trim_gain = 1.0 - design.local_gain(name)[0]
@@ -70,17 +73,13 @@ class DesignedLaw(ControlLaw):
             if other != name or local_in_node
         ]
         self.trim = 0.0
+        self._rest()
 
     def decide(self, own: Output, neighbours: Mapping[str, Output]) -> float:
         if neighbours:
-            share_step = 0.0
-            consensus_step = self._voltage_gain * (own.voltage - self._voltage)
-            for name, other in neighbours.items():
-                share_weight, consensus_weight = self._weights[name]
-                share_step -= share_weight * (own.share - other.share)
-                consensus_step -= consensus_weight * (self.consensus - other.consensus)
-            self.consensus += consensus_step
-            self.trim += share_step - consensus_step
+            self._share(own, neighbours)
+        else:
+            self._rest()
         command = self._command + self._trim_gain * self.trim
         for name, voltage_gain, current_gain, voltage, current in self._feedback:
             state = own if name == self.name else neighbours.get(name)
@@ -92,10 +91,37 @@ class DesignedLaw(ControlLaw):
     def shift(self, volts: float) -> None:
         self.trim += volts / self._trim_gain
 
+    def clipped(self, volts: float) -> None:
+        # Only this tick's step is taken back: clipped state feedback doesn't belong in the trim.
+        back = volts / self._trim_gain
+        if back * self._trim_step < 0:
+            self.trim += back if abs(back) < abs(self._trim_step) else -self._trim_step
+            self._trim_step = self._trim_mean = 0.0
+
     def follow(self, own: Output, neighbours: Mapping[str, Output]) -> None:
+        self._rest()
         total = sum(self._weights[name][1] for name in neighbours)
         if total > 0:
             self.consensus = (
                 sum(self._weights[name][1] * other.consensus for name, other in neighbours.items())
                 / total
             )
+
+    def _share(self, own: Output, neighbours: Mapping[str, Output]) -> None:
+        share_step = 0.0
+        consensus_step = self._voltage_gain * (own.voltage - self._voltage)
+        for name, other in neighbours.items():
+            share_weight, consensus_weight = self._weights[name]
+            share_step -= share_weight * (own.share - other.share)
+            consensus_step -= consensus_weight * (self.consensus - other.consensus)
+        trim_step = share_step - consensus_step
+        self._trim_mean = trim_step + self._memory * (self._trim_mean - trim_step)
+        self._consensus_mean = consensus_step + self._memory * (
+            self._consensus_mean - consensus_step
+        )
+        self._trim_step = trim_step + self._momentum * self._trim_mean
+        self.trim += self._trim_step
+        self.consensus += consensus_step + self._momentum * self._consensus_mean
+
+    def _rest(self) -> None:
+        self._trim_step = self._trim_mean = self._consensus_mean = 0.0

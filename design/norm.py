@@ -1,0 +1,86 @@
+"""The H∞ norm of a linear system, by the level-set iteration of Bruinsma and Steinbuch."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import linalg
+
+Array = NDArray[np.float64]
+
+_TOLERANCE = 1e-4
+_NEAR_AXIS = 1e-5
+_TRIED_POLES = 8
+
+
+class Peak(NamedTuple):
+    gain: float
+    """An upper bound, at most 0.01% above the norm; infinite for an unstable system."""
+    frequency: float
+    """Radians per unit of time, or per sample."""
+
+
+def peak_gain(
+    a: Array,
+    b: Array,
+    c: Array,
+    d: Array | None = None,
+    *,
+    discrete: bool,
+    hints: Iterable[float] = (),
+) -> Peak:
+    """The largest gain over all frequencies. `hints` are frequencies worth trying first."""
+    d = np.zeros((len(c), b.shape[1])) if d is None else d
+    a, (scale, _) = linalg.matrix_balance(a, permute=False, separate=True)
+    b, c = b / scale[:, None], c * scale
+    poles = np.linalg.eigvals(a)
+    if (np.abs(poles).max() - 1 if discrete else poles.real.max()) >= 0:
+        return Peak(math.inf, 0.0)
+    if not discrete:
+        return _continuous_peak(a, b, c, d, poles, hints)
+    # z = (1 + s)/(1 − s) maps the imaginary axis onto the unit circle and keeps the norm.
+    inverse = np.linalg.inv(a + np.eye(len(a)))
+    gain, frequency = _continuous_peak(
+        np.eye(len(a)) - 2 * inverse,
+        math.sqrt(2) * inverse @ b,
+        math.sqrt(2) * c @ inverse,
+        d - c @ inverse @ b,
+        (poles - 1) / (poles + 1),
+        [math.tan(hint / 2) for hint in hints],
+    )
+    return Peak(gain, 2 * math.atan(frequency))
+
+
+def _continuous_peak(
+    a: Array, b: Array, c: Array, d: Array, poles: NDArray, hints: Iterable[float]
+) -> Peak:
+    def gain_at(frequency: float) -> Peak:
+        response = c @ np.linalg.solve(1j * frequency * np.eye(len(a)) - a, b) + d
+        return Peak(float(np.linalg.norm(response, 2)), float(frequency))
+
+    upper = poles[poles.imag >= 0]
+    sharpest = np.abs(upper[np.argsort(-upper.real / np.abs(upper))[:_TRIED_POLES]])
+    best = max(map(gain_at, [0.0, *(list(hints) or sharpest)]))
+    best = max(best, Peak(float(np.linalg.norm(d, 2)), math.inf))
+    while True:
+        level = max(best.gain * (1 + _TOLERANCE), 1e-100)
+        edges = _crossings(a, b, c / level, d / level)
+        higher = max(map(gain_at, (edges[1:] + edges[:-1]) / 2), default=best)
+        if higher.gain < level:
+            return Peak(level, best.frequency)
+        best = higher
+
+
+def _crossings(a: Array, b: Array, c: Array, d: Array) -> Array:
+    """Frequencies at which a singular value may equal 1. A few too many do no harm."""
+    balance = math.sqrt(max(float(np.abs(c).max()), 1e-100) / max(float(np.abs(b).max()), 1e-100))
+    b, c = b * balance, c / balance
+    weighted = np.linalg.solve(np.eye(d.shape[1]) - d.T @ d, np.hstack([d.T @ c, b.T]))
+    feedback, inputs = np.hsplit(weighted, 2)
+    corner = a + b @ feedback
+    hamiltonian = np.block([[corner, b @ inputs], [-c.T @ (c + d @ feedback), -corner.T]])
+    values = np.linalg.eigvals(hamiltonian)
+    slack = _NEAR_AXIS * np.abs(values) + 1e-11 * np.abs(values).max()
+    return np.unique(np.abs(values.imag[np.abs(values.real) <= slack]))
