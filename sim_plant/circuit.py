@@ -10,7 +10,7 @@ from ..configs.errors import InputError
 from ..configs.grid import Generator, Grid
 from ..configs.plant_effects import PlantEffects
 
-Floats = NDArray[np.float64]
+Floats = NDArray[np.floating]
 Flags = NDArray[np.bool_]
 
 # Below these fractions of the rated voltage a load turns into the resistor that draws the same
@@ -92,7 +92,7 @@ def build_circuit(grid: Grid, effects: PlantEffects, random: np.random.Generator
     mismatch = effects.line_mismatch
     factor = mismatch.resistance * (1 + mismatch.spread * random.uniform(-1, 1, len(grid.lines)))
     return Circuit(
-        rated_voltage=grid.rating.voltage,
+        rated_voltage=float(grid.rating.voltage),
         **{key: np.array([row[key] for row in rows], float) for key in rows[0]},
         incidence=incidence,
         line_resistance=np.array([line.resistance for line in grid.lines]) * factor,

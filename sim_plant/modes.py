@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from .circuit import Floats
 from .regime import Equations
 
-Complexes = NDArray[np.complex128]
+Complexes = NDArray[np.complexfloating]
 
 _MAX_CONDITION = 1e6
 _RADIANS_PER_SAMPLE = 0.25
@@ -78,14 +78,15 @@ def _decompose(storage: Floats, system: Floats) -> tuple[Complexes, Complexes, C
     for nudge in 0.0, 1e-7:
         root = np.sqrt(storage * (1 + nudge * np.cos(np.arange(len(storage)))))
         rates, right = np.linalg.eig(system / root / root[:, None])
+        rates, right = rates.astype(complex), right.astype(complex)
         try:
             left = np.linalg.inv(right)
         except np.linalg.LinAlgError:
             continue
         if nudge or np.abs(left).max() < _MAX_CONDITION:
-            kept = rates.imag >= 0
-            right = right[:, kept] * np.where(rates[kept].imag > 0, 2, 1) / root[:, None]
-            return rates[kept] + 0j, right + 0j, left[kept] * root + 0j, root**2
+            kept = np.imag(rates) >= 0
+            right = right[:, kept] * np.where(np.imag(rates[kept]) > 0, 2, 1) / root[:, None]
+            return rates[kept], right, left[kept] * root, root**2
     raise np.linalg.LinAlgError("the circuit has no modal form")
 
 
