@@ -1,5 +1,6 @@
 """Where a generator's Modbus devices and the MQTT broker are found."""
 
+import os
 from typing import Annotated, Literal, NamedTuple
 
 from msgspec import Meta
@@ -85,3 +86,9 @@ class Broker(Table, frozen=True):
     host: _Host = "127.0.0.1"
     port: Port = 1883
     tls: bool = False
+
+
+def os_reason(error: Exception) -> str:
+    """The system's short wording for why a port or a connection failed."""
+    number = getattr(error, "errno", None)
+    return os.strerror(number) if isinstance(number, int) and number > 0 else str(error)

@@ -1,0 +1,154 @@
+"""Between SI values and the bytes in a device's registers. Shared with the simulator."""
+
+import math
+import struct
+
+from ..configs.profile import Profile
+from ..configs.registers import BIT_TABLES, Register
+
+_FORMATS = {
+    "int16": "h",
+    "uint16": "H",
+    "int32": "i",
+    "uint32": "I",
+    "int64": "q",
+    "uint64": "Q",
+    "float32": "f",
+    "float64": "d",
+}
+_FLOAT32 = struct.Struct("f")
+_LARGEST_FLOATS = {
+    "f": float.fromhex("0x1.fffffep127"),
+    "d": float.fromhex("0x1.fffffffffffffp1023"),
+}
+_MAX_EXPONENT = 20
+
+
+class Cell:
+    """One register of a profile, with the raw number that it was last seen to hold.
+
+    A coil or discrete input is handled as one register that holds 0 or 1.
+    """
+
+    def __init__(self, profile: Profile, register: Register, address_offset: int = 0) -> None:
+        self.register = register
+        self.name = register.name
+        self.table, span = profile.span(register)
+        self.address, self.width = span.start + address_offset, len(span)
+        self.end = self.address + self.width
+        self.raw: float = 0
+        self.sources: dict[str, Cell] = {}
+
+        is_bit = self.table in BIT_TABLES
+        code = "H" if is_bit else _FORMATS[register.type or profile.type]
+        words = "big" if is_bit else register.word_order or profile.word_order
+        self._struct = struct.Struct((">" if words == "big" else "<") + code)
+        self._swapped = not is_bit and (register.byte_order or profile.byte_order) != words
+        self.bit = 0 if is_bit else register.bit
+        self.is_float = code in _LARGEST_FLOATS
+        if self.is_float:
+            self.lowest, self.highest = -_LARGEST_FLOATS[code], _LARGEST_FLOATS[code]
+        else:
+            count = 2 if is_bit else 1 << 16 * self.width
+            self.lowest = -(count // 2) if code.islower() else 0
+            self.highest = self.lowest + count - 1
+
+    def load(self, data: bytes | bytearray, start: int = 0) -> None:
+        if self._swapped:
+            data, start = _swap_bytes(data[start : start + 2 * self.width]), 0
+        (self.raw,) = self._struct.unpack_from(data, start)
+
+    def pack(self, raw: float) -> bytes:
+        data = self._struct.pack(raw)
+        return _swap_bytes(data) if self._swapped else data
+
+    def value(self) -> float:
+        """What the loaded number means; NaN if the register that scales it holds nonsense."""
+        register = self.register
+        if self.bit is not None:
+            return (int(self.raw) >> self.bit & 1) ^ register.invert
+        if not self.sources:
+            return self.raw * register.scale + register.offset
+        scale, offset = self.line()
+        return self.raw * scale + offset
+
+    def line(self) -> tuple[float, float]:
+        """The present scale and offset: value = raw · scale + offset."""
+        register, sources = self.register, self.sources
+        scale, offset = register.scale, register.offset
+        if register.scale_from:
+            scale = scale * sources[register.scale_from].value() or math.nan
+        if register.exponent_from:
+            exponent = sources[register.exponent_from].value()
+            scale *= 10.0**exponent if abs(exponent) <= _MAX_EXPONENT else math.nan
+        if register.offset_from:
+            offset += sources[register.offset_from].value()
+        if register.sign_from and sources[register.sign_from].value():
+            return -scale, -offset
+        return scale, offset
+
+    def encode(self, value: float, low: float = -math.inf, high: float = math.inf) -> bytes:
+        """The nearest step's bytes. A value between `low` and `high` stays between them.
+
+        Raises ValueError for a value that does not fit.
+        """
+        if self.bit is not None and value in (0, 1):
+            return self.pack(int(value) ^ self.register.invert)
+        scale, offset = self.line()
+        exact = (value - offset) / scale
+        if math.isfinite(exact) and math.isfinite(scale) and self.bit is None:
+            raw = self._nearest(exact)
+            if low <= value <= high and not _within(raw * scale + offset, low, high):
+                raw = self._nearest(raw + math.copysign(self._step(raw), exact - raw))
+                if not _within(raw * scale + offset, low, high):
+                    raise ValueError(f"no step of {self.name!r} lies between {low:g} and {high:g}")
+            if self.lowest <= raw <= self.highest:
+                return self.pack(raw)
+        ends = sorted(raw * scale + offset for raw in (self.lowest, self.highest))
+        raise ValueError(
+            f"{value:g} does not fit the register {self.name!r}, which holds {ends[0]:g} to "
+            f"{ends[1]:g}"
+        )
+
+    def saturate(self, value: float) -> None:
+        """Hold the nearest value that fits, as a sensor does."""
+        if self.bit is not None:
+            raw = (bool(value) ^ self.register.invert) << self.bit
+            self.raw = raw if raw <= self.highest else self.lowest
+            return
+        scale, offset = self.line()
+        exact = (value - offset) / scale
+        if math.isnan(exact):
+            self.raw = exact if self.is_float else self.highest
+        else:
+            self.raw = self._nearest(min(max(exact, self.lowest), self.highest))
+
+    def _nearest(self, exact: float) -> float:
+        if not self.is_float:
+            return round(exact)
+        if self.width == 2 and abs(exact) <= self.highest:
+            return _FLOAT32.unpack(_FLOAT32.pack(exact))[0]
+        return exact
+
+    def _step(self, raw: float) -> float:
+        # A float32 has 29 fewer bits of mantissa than a float64.
+        return math.ldexp(math.ulp(raw), 29 if self.width == 2 else 0) if self.is_float else 1
+
+
+def cells_of(profile: Profile, address_offset: int = 0) -> dict[str, Cell]:
+    cells = {r.name: Cell(profile, r, address_offset) for r in profile.registers}
+    for cell in cells.values():
+        cell.sources = {name: cells[name] for name in cell.register.sources}
+    return cells
+
+
+def _within(value: float, low: float, high: float) -> bool:
+    """Allows for the rounding of raw · scale, so that 5760 steps of 10 mV count as 57.6 V."""
+    slack = 1e-15 * abs(value)
+    return low - slack <= value <= high + slack
+
+
+def _swap_bytes(data: bytes | bytearray) -> bytes:
+    swapped = bytearray(len(data))
+    swapped[::2], swapped[1::2] = data[1::2], data[::2]
+    return bytes(swapped)

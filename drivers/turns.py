@@ -1,0 +1,110 @@
+"""Fair turns on a bus that several processes of one machine share.
+
+Each request queues as an empty file, named by its time of arrival. The file's modification time is
+when it lapses. A lock would stay with a frozen process for ever; a ticket lapses by itself.
+"""
+
+import asyncio
+import hashlib
+import os
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+from time import monotonic_ns
+
+from .requests import DeviceError
+
+_POLL = 0.001
+_LONGEST_LEASE = 600 * 10**9
+
+
+def queue_folder() -> Path:
+    if folder := os.environ.get("GRIDLOOP_BUS_DIR"):
+        return Path(folder)
+    return Path("/dev/shm" if Path("/dev/shm").is_dir() else tempfile.gettempdir())
+
+
+class Ticket:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        path.touch(exist_ok=False)
+        self._lapses = monotonic_ns() + _LONGEST_LEASE
+
+    @property
+    def valid(self) -> bool:
+        return monotonic_ns() < self._lapses
+
+    def renew(self, seconds: float) -> bool:
+        """False if the ticket had lapsed, in which case others may have gone ahead."""
+        lapses = monotonic_ns() + int(seconds * 1e9)
+        try:
+            os.utime(self.path, ns=(lapses, lapses))
+        except FileNotFoundError:
+            return False
+        in_time, self._lapses = self.valid, lapses
+        return in_time
+
+    def release(self) -> None:
+        self._lapses = 0
+        with suppress(OSError):
+            self.path.unlink()
+
+
+class Turns:
+    def __init__(self, bus: str) -> None:
+        self._folder = queue_folder()
+        self._prefix = f"gridloop-bus-{hashlib.sha256(os.fsencode(bus)).hexdigest()[:16]}-"
+
+    async def take(self, lease: float, patience: float) -> Ticket:
+        """Wait for the bus, and hold it for `lease` seconds or until the ticket is released."""
+        ticket = None
+        try:
+            async with asyncio.timeout(patience):
+                while True:
+                    ticket = Ticket(
+                        self._folder / f"{self._prefix}{monotonic_ns():020}-{os.getpid()}"
+                    )
+                    if await self._queue(ticket, lease):
+                        return ticket
+                    ticket.release()
+                    await asyncio.sleep(0)
+        except BaseException as error:
+            if ticket:
+                ticket.release()
+            if isinstance(error, TimeoutError):
+                raise DeviceError(f"other devices kept the bus for {patience:g} s") from None
+            if isinstance(error, OSError):
+                raise DeviceError(
+                    f"cannot queue for the bus in {self._folder} ({error.strerror}). Set "
+                    "GRIDLOOP_BUS_DIR to a folder that all nodes of this bus can write"
+                ) from None
+            raise
+
+    async def _queue(self, ticket: Ticket, lease: float) -> bool:
+        own = ticket.path.name
+        if not ticket.renew(lease):
+            return False
+        others = self._live()
+        # One that arrived later may have looked before this file existed, and found the bus free.
+        if any(name > own for name in others):
+            return False
+        while any(name < own for name in others):
+            await asyncio.sleep(_POLL)
+            if not ticket.renew(lease):
+                return False
+            others = self._live()
+        return ticket.renew(lease)
+
+    def _live(self) -> list[str]:
+        live = []
+        with os.scandir(self._folder) as entries:
+            for entry in entries:
+                if entry.name.startswith(self._prefix):
+                    with suppress(FileNotFoundError, PermissionError):
+                        now = monotonic_ns()
+                        # A time far ahead is from another boot, or a ticket not yet in the queue.
+                        if 0 < entry.stat().st_mtime_ns - now < _LONGEST_LEASE:
+                            live.append(entry.name)
+                        else:
+                            Path(entry.path).unlink()
+        return live

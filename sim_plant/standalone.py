@@ -1,0 +1,31 @@
+"""The plant on its own, in real time, until the process is told to end."""
+
+import asyncio
+import signal
+from collections.abc import Callable
+from contextlib import suppress
+from time import monotonic
+
+from ..configs.grid import Grid
+from .plant import Plant
+from .server import serve
+
+_IDLE_STEP = 0.05
+
+
+async def run_plant(grid: Grid, host: str, port: int, on_ready: Callable[[Grid], None]) -> None:
+    """`on_ready` gets the grid with its endpoints pointing at the simulator."""
+    plant, ended, began = Plant(grid), asyncio.Event(), monotonic()
+    with suppress(NotImplementedError):
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(number, ended.set)
+
+    def sync() -> None:
+        plant.advance(monotonic() - began)
+
+    async with serve(plant, grid, sync, host=host, port=port) as served:
+        on_ready(served)
+        while not ended.is_set():
+            # Keeping up while idle spares the next request a long wait.
+            sync()
+            await asyncio.sleep(_IDLE_STEP)
