@@ -72,6 +72,16 @@ class Cell:
         scale, offset = self.line()
         return self.raw * scale + offset
 
+    def mismatch(self) -> str | None:
+        """What is wrong, if the value shows that the device is not the profile's model."""
+        expect = self.register.expect
+        if expect is None or expect[0] <= self.value() <= expect[1]:
+            return None
+        return (
+            f"{self.name} reads {self.value():g}, but the profile is for {expect[0]:g} to "
+            f"{expect[1]:g}. Use this model's own profile, as its scales may differ"
+        )
+
     def line(self) -> tuple[float, float]:
         """The present scale and offset: value = raw · scale + offset."""
         register, sources = self.register, self.sources

@@ -24,8 +24,9 @@ _EXCEPTIONS = {
     4: "device failure",
     6: "device busy",
     10: "the gateway has no path to this unit",
-    11: "the device behind the gateway did not answer",
+    11: "no such unit answers behind this address. Check the unit id",
 }
+_FROM_GATEWAY = (10, 11)
 EXCEPTION_FLAG = 0x80
 
 
@@ -34,7 +35,7 @@ class DeviceError(GridloopError):
 
 
 class RefusedError(DeviceError):
-    """The device answered with an exception."""
+    """The device itself answered with an exception."""
 
 
 class Request(NamedTuple):
@@ -48,7 +49,8 @@ class Request(NamedTuple):
         what = f"function {self.pdu[0]} at wire address {int.from_bytes(self.pdu[1:3])}"
         if len(reply) == 2 and reply[0] == self.pdu[0] | EXCEPTION_FLAG:
             meaning = _EXCEPTIONS.get(reply[1], "see the device's manual")
-            return RefusedError(f"{what} got exception {reply[1]}: {meaning}")
+            kind = DeviceError if reply[1] in _FROM_GATEWAY else RefusedError
+            return kind(f"{what} got exception {reply[1]}: {meaning}")
         return DeviceError(f"{what} got a reply that does not match it ({reply[:16].hex(' ')})")
 
 

@@ -60,13 +60,8 @@ class Unit:
         """Read what doesn't change, and check that this is the profile's model of device."""
         await self.read(self._identity)
         for cell in self.cells.values():
-            expect = cell.register.expect
-            if expect and not expect[0] <= cell.value() <= expect[1]:
-                raise self.error(
-                    f"{cell.name} reads {cell.value():g}, but the profile "
-                    f"{self.connection.endpoint.profile!r} is for {expect[0]:g} to {expect[1]:g}. "
-                    "Use this model's profile: its scales may differ"
-                )
+            if problem := cell.mismatch():
+                raise self.error(problem)
         self._identified = True
 
     async def read(self, blocks: list[ReadBlock]) -> None:

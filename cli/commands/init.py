@@ -1,0 +1,35 @@
+import shlex
+from pathlib import Path
+
+import click
+
+from ...configs.grid import MAX_GENERATORS
+from ...configs.wiring import DEFAULT_PROFILE
+from ..options import PATH
+
+
+@click.command("init")
+@click.argument("path", metavar="[FILE]", type=PATH, default="grid.toml")
+@click.option("--generators", type=click.IntRange(2, MAX_GENERATORS), default=3, show_default=True)
+@click.option("--voltage", type=float, help="Rated volts.  [default: 48; 24 for bench supplies]")
+@click.option(
+    "--profile",
+    default=DEFAULT_PROFILE,
+    show_default=True,
+    help="The devices' profile: a shipped one's name, or a file.",
+)
+@click.option("--serial-port", metavar="PATH", help="Put the devices on this RTU line, not on TCP.")
+def command(
+    path: Path, generators: int, voltage: float | None, profile: str, serial_port: str | None
+) -> None:
+    """Write a commented grid file to start from (by default grid.toml)."""
+    from ...lab.starter import write_starter
+
+    # Not a FloatRange, which lets NaN through.
+    if voltage is not None and not 1 <= voltage <= 100_000:
+        raise click.BadParameter("must be from 1 to 100000.", param_hint="--voltage")
+    write_starter(path, generators, voltage, profile, serial_port)
+    click.echo(
+        f"Wrote {path}. Put in your bench's values, then check the devices with: "
+        f"gridloop probe {shlex.quote(str(path))}"
+    )

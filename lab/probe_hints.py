@@ -1,0 +1,174 @@
+"""Explains an unlikely reading by finding the change to the profile that makes it a likely one."""
+
+import math
+from collections.abc import Awaitable, Callable, Iterator, Mapping
+from itertools import combinations
+from typing import get_args
+
+from msgspec.structs import replace
+
+from ..configs.devices import collide, connections, quantities
+from ..configs.grid import Grid
+from ..configs.profile import Profile
+from ..configs.registers import ADDRESSES, DataType, Order
+from ..configs.signals import Reading
+from ..drivers.codec import Cell
+from ..drivers.unit import Unit
+
+Fetch = Callable[[Cell], Awaitable[bytes | None]]
+"""Loads a cell from the device; None if the device refuses."""
+
+_FACTORS = (0.1, 10, 0.01, 100, 0.001, 1000)
+_NEAR = 0.25
+_IDLE = 0.02
+_TINY = 1e-9
+
+
+async def diagnose(grid: Grid, name: str, unit: Unit, unread: set[str], fetch: Fetch) -> list[str]:
+    """What looks wrong with one device, whose cells are loaded but for the `unread` ones."""
+    problems = []
+    for cell in unit.cells.values():
+        if cell.name == "voltage" or (cell.name == "command" and "voltage" not in unit.cells):
+            problem = await _check_voltage(grid, unit.profile, cell, cell.name in unread, fetch)
+        elif cell.name in unread:
+            # Coils and set-points are often write-only, but a node reads its command back.
+            only_written = cell.name in unit.profile.written and cell.name != "command"
+            problem = None if only_written else f"the device refuses to read {cell.name}."
+        elif mismatch := cell.mismatch():
+            problem = f"{mismatch}."
+        elif cell.name == "current":
+            problem = _check_current(grid, name, cell)
+        else:
+            problem = None
+        problems += filter(None, [problem])
+    return problems or _check_ranges(grid, name, unit)
+
+
+def check_bench(grid: Grid, readings: Mapping[str, Reading]) -> list[str]:
+    """What looks wrong only when the generators are seen together."""
+    devices = {name: connections(grid, name)[0] for name in readings}
+    problems = [
+        f"{one} and {other} both command {devices[one]}. Unless each node has its own such "
+        "device on its own machine, give each its own unit."
+        for one, other in combinations(devices, 2)
+        if collide(devices[one], devices[other])
+    ]
+    for name, reading in readings.items():
+        drawn = _current_drawn(grid, name, readings)
+        if drawn is None or abs(drawn) < 0.1 * grid.generator(name).rated_current:
+            continue
+        for factor in _FACTORS:
+            if abs(reading.current * factor / drawn - 1) < _NEAR:
+                problems.append(
+                    f"{name}: current reads {reading.current:.4g} A, but the grid file's load and "
+                    f"lines draw {drawn:.4g} A at these voltages. Likely its scale is {factor:g} "
+                    "times the profile's, as on a sibling model."
+                )
+    return problems
+
+
+def _current_drawn(grid: Grid, name: str, readings: Mapping[str, Reading]) -> float | None:
+    load, voltage = grid.generator(name).load, readings[name].voltage
+    if not abs(voltage / grid.rating.voltage - 1) < _NEAR:
+        return None
+    current = voltage / (load.resistance or math.inf) + load.current + load.power / voltage
+    for line in grid.lines:
+        if name in line.between:
+            other = readings.get(line.between[line.between[0] == name])
+            if other is None:
+                return None
+            current += (voltage - other.voltage) / line.resistance
+    return current
+
+
+async def _check_voltage(
+    grid: Grid, profile: Profile, cell: Cell, unread: bool, fetch: Fetch
+) -> str | None:
+    rated, value = grid.rating.voltage, cell.value()
+
+    def is_near(volts: float) -> bool:
+        return abs(volts / rated - 1) < _NEAR
+
+    if not unread and is_near(value):
+        return None
+    guesses = []
+    for change, variant in _variants(profile, cell):
+        if await fetch(variant) is not None and is_near(variant.value()):
+            guesses.append(f"{change} ({variant.value():.5g} V)")
+    if not unread:
+        guesses += [
+            f"scale = {cell.register.scale * factor:g} ({value * factor:.5g} V)"
+            for factor in _FACTORS
+            if is_near(value * factor)
+        ]
+    found = f"{cell.name} reads {value:.5g} V on a {rated:g} V grid"
+    if unread:
+        found = f"the device refuses to read {cell.name}"
+    if guesses:
+        return f"{found}. Likely the profile needs {', or '.join(guesses[:3])}."
+    if not unread and (value == 0 or _TINY < abs(value) < _IDLE * rated):
+        return None
+    return f"{found}. Check its table, address, type and scale against the device's manual."
+
+
+def _variants(profile: Profile, cell: Cell) -> Iterator[tuple[str, Cell]]:
+    """The usual mistakes, commonest first, each with the cell that undoes it."""
+    register, offset = cell.register, cell.address - profile.span(cell.register)[1].start
+    changes: list[tuple[str, dict[str, object], int]] = []
+    for key in ("word_order", "byte_order")[cell.width == 1 :]:
+        present = getattr(register, key) or getattr(profile, key)
+        other = next(order for order in get_args(Order) if order != present)
+        changes.append((f'{key} = "{other}"', {key: other}, 0))
+    changes += [(f"address = {register.address + shift}", {}, shift) for shift in (-1, 1)]
+    if profile.notation != "modicon":
+        table = "input" if cell.table == "holding" else "holding"
+        changes.append((f'table = "{table}"', {"table": table}, 0))
+        digit, number = divmod(register.address, 10_000)
+        if digit in (3, 4):
+            meant = {"table": "input" if digit == 3 else "holding"}
+            changes.append(('notation = "modicon"', meant, number - 1 + offset - cell.address))
+    changes += [
+        (f'type = "{kind}"', {"type": kind}, 0)
+        for kind in get_args(DataType)
+        if kind != (register.type or profile.type) and not kind.startswith("u")
+    ]
+    for change, keys, shift in changes:
+        variant = Cell(profile, replace(register, **keys), offset + shift)
+        variant.sources = cell.sources
+        if variant.address >= 0 and variant.end <= ADDRESSES:
+            yield change, variant
+
+
+def _check_current(grid: Grid, name: str, cell: Cell) -> str | None:
+    generator, value = grid.generator(name), cell.value()
+    limit = generator.supply.current_limit if generator.supply else None
+    limit = 1.05 * limit if limit else grid.limits_of(generator).over_current
+    if abs(value) <= limit:
+        return None
+    found = f"current reads {value:.5g} A, and the generator is rated {generator.rated_current:g} A"
+    for factor in (0.1, 0.01, 0.001):
+        if abs(value * factor) <= limit:
+            return (
+                f"{found}. Likely the profile needs scale = {cell.register.scale * factor:g} "
+                f"({value * factor:.5g} A), as for a sibling model."
+            )
+    return f"{found}. Check its address, type and word order."
+
+
+def _check_ranges(grid: Grid, name: str, unit: Unit) -> list[str]:
+    """Whether what a node would write fits the registers."""
+    if "command" not in unit.cells:
+        return []
+    limits, known = grid.limits_of(grid.generator(name)), quantities(grid, name)
+    values = [("command", limits.command_min), ("command", limits.command_max)]
+    values += [
+        (write.register, known[write.value] if isinstance(write.value, str) else write.value)
+        for write in unit.profile.writes
+        if write.value not in ("counter", "toggle")
+    ]
+    try:
+        for register, value in values:
+            unit.cells[register].encode(value)
+    except ValueError as error:
+        return [f"{error}. Check its scale, and the generator's limits in the grid file."]
+    return []

@@ -1,0 +1,74 @@
+"""Words a probe's findings, and turns its timings into a period and a max_age."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from statistics import median
+from typing import NamedTuple
+
+from .probe import Findings, Row, Timing
+
+_MARGIN = 2
+_SHORTEST_PERIOD = 0.005
+_UNITS = {"voltage": "V", "current": "A", "command": "V", "watchdog": "s"}
+
+
+class Advice(NamedTuple):
+    period: float
+    max_age: float
+
+
+def recommend(findings: Sequence[Findings], broker: Timing) -> Advice:
+    """A period of twice the slowest tick, and an age that outlasts the broker and one lost message.
+
+    Generators on one serial line take turns, so their ticks add up.
+    """
+    busy: dict[str, float] = defaultdict(float)
+    for found in findings:
+        endpoints = (survey.connection.endpoint for survey in found.surveys)
+        for key in {at.bus for at in endpoints if at.transport != "tcp"} or {f"dg {found.name}"}:
+            busy[key] += _tick_time(found)
+    period = _round_up(max(_MARGIN * max(busy.values()), _SHORTEST_PERIOD))
+    transit = _MARGIN * max(broker.seconds, default=period / _MARGIN)
+    return Advice(period, round((2 + max(math.ceil(transit / period), 1)) * period, 9))
+
+
+def describe(found: Findings) -> Iterator[str]:
+    for survey, role in zip(found.surveys, ("device", "meter"), strict=False):
+        at = survey.connection
+        yield f"{found.name} {role}: {at.endpoint.transport} {at}, profile {at.endpoint.profile}"
+        yield from (f"  {_describe_row(row)}" for row in survey.rows)
+    if found.timing.seconds:
+        yield f"  A tick's reads take {describe_timing(found.timing)}."
+    if found.reading and found.reading.enabled is False:
+        yield "  The output is off, so the readings say little about scales and word order."
+    if not found.surveys[0].connection.profile.has_watchdog:
+        yield "  No watchdog: if its node is killed, this device keeps its last command."
+    yield from (f"  PROBLEM: {problem}" for problem in found.problems)
+
+
+def describe_timing(timing: Timing) -> str:
+    seconds = timing.seconds
+    return f"{1e3 * median(seconds):.2f} ms, at most {1e3 * max(seconds):.2f} ms in {len(seconds)}"
+
+
+def _describe_row(row: Row) -> str:
+    cell = row.cell
+    place = f"{cell.name:18} {cell.table:8} {cell.address:5}"
+    if row.raw is None:
+        return f"{place}  refused"
+    unit = _UNITS.get(cell.name, "")
+    return f"{place}  {row.raw.hex(' ', 2):19}  {cell.value():.6g} {unit}".rstrip()
+
+
+def _tick_time(found: Findings) -> float:
+    """Nothing is written, so each write is counted as taking as long as the reads."""
+    profile = found.surveys[0].connection.profile
+    writes = len(profile.heartbeat) + (not profile.command_lag)
+    return max(found.timing.seconds) * (1 + writes)
+
+
+def _round_up(seconds: float) -> float:
+    """To the next of 1, 2, 5, 10, 20, ..."""
+    decade = 10.0 ** math.floor(math.log10(seconds))
+    return round(next(step * decade for step in (1, 2, 5, 10) if step * decade >= seconds), 9)
