@@ -103,9 +103,9 @@ def feedback(system: Subsystem, p: Any, k: Any, x: Blocks, multiplier: Any, unit
     )
 
 
-def bounded_gain(p: Any, k: Any, floor: Any) -> Any:
-    """With p ⪰ floor·I, this keeps ‖k·p⁻¹‖ below one."""
-    return _symmetric([floor * np.eye(k.shape[0]), k], [p])
+def effort(p: Any, k: Any, level: Any) -> Any:
+    """K·p·Kᵀ ⪯ level·I for the gain K = k·p⁻¹. With p ⪰ level·I too, ‖K‖ ≤ 1."""
+    return _symmetric([level * np.eye(k.shape[0]), k], [p])
 
 
 def lookahead(

@@ -52,14 +52,14 @@ def design_feedback(
 ) -> LocalDesign:
     """Cor. 2, and Prop. 3 (6) where `supply` leaves values open to be optimised.
 
-    `gain_price` charges for the size of the gain, and `gain_bound` limits its 2-norm.
+    `gain_price` charges for the control effort, and `gain_bound` limits its 2-norm.
     """
     system = without_feedthrough(system)
     x = supply.blocks(system.states, system.outputs, (1.0, -1.0))
     if lmis.margin(x.x11, -x.x22) <= 0:
         raise InputError("local design needs x11 > 0 and x22 < 0, such as ν < 0 and ρ > 0.")
     rho = norm(x.x22) if supply.x22 is not None else system.rate
-    stage = _Stage(system, system.rate / rho, gain_price, gain_bound)
+    stage = _Stage(system, system.rate, system.rate / rho, gain_price, gain_bound)
     x11_size = norm(x.x11) if supply.x11 is not None else rho / system.rate**2
     x11, inverse = stage.program.variable(size=x11_size), stage.program.variable(size=1 / rho)
     x = supply.blocks(system.states, system.outputs, (x11, inverse))
@@ -98,12 +98,14 @@ def design_local(
     system = without_feedthrough(system)
     if not all(each is None or 0 < each < math.inf for each in (nu_max, theta)):
         raise InputError("nu_max and theta are positive and finite. Leave out one that is unused.")
-    stage = _Stage(system, system.rate, gain_price, gain_bound)
+    # A tight bound on |ν| means fast coupling, however slow the subsystem is by itself.
+    rate = system.rate if system.dt else max(system.rate, 0.05 / (nu_max or math.inf))
+    stage = _Stage(system, rate, rate, gain_price, gain_bound)
     program = stage.program
-    rho, x11 = program.variable(size=system.rate), program.variable()
+    rho, x11 = program.variable(size=rate), program.variable()
     x = SupplyRate(None, cross, 1.0).blocks(system.states, system.outputs, (x11, None))
     stage.require(x, rho, 1.0, 1.0)
-    cost, y11, y22 = stage.cost - rho / system.rate, None, None
+    cost, y11, y22 = stage.cost - rho / rate, None, None
     if nu_max is not None:
         program.constraints.append(x11 <= nu_max * rho)
     if theta is not None:
@@ -148,26 +150,34 @@ def search_theta(system: System, **options: Any) -> LocalDesign:
 class _Stage:
     """The unknowns P and K·P that every local problem has, with the gain's price and bound."""
 
-    def __init__(self, system: Subsystem, size: float, price: float, bound: float | None) -> None:
+    def __init__(
+        self, system: Subsystem, rate: float, size: float, price: float, bound: float | None
+    ) -> None:
         if not (0 <= price < math.inf and (bound is None or 0 <= bound < math.inf)):
             raise InputError("gain_price and gain_bound are finite and not negative.")
-        self.system, self.size, self.bound = system, size, bound
+        self.system, self.rate, self.size, self.bound = system, rate, size, bound
         self.program = program = Program()
         self.p = program.positive_definite(system.states, size)
         self.multiplier = program.variable(size=size) if system.uncertainty else 0.0
-        free = np.full((system.inputs, system.states), bound != 0)
-        gain_size = system.rate / (norm(system.b) or 1.0)
-        self.k, self.cost = program.entries(free, size * gain_size, price)
+        self.k, self.cost = np.zeros((system.inputs, system.states)), 0.0
+        if bound == 0:
+            return
+        gain_size = min(rate / (norm(system.b) or 1.0), bound or math.inf)
+        self.k, effort = (
+            program.variable(self.k.shape, size * gain_size),
+            program.variable(size=size),
+        )
+        program.require(lmis.effort(self.p, self.k / gain_size, effort), size)
+        self.cost = price * effort / size * (gain_size * norm(system.b) / rate) ** 2
         if bound:
-            floor = program.variable(size=size)
+            floor = effort * (gain_size / bound) ** 2
             program.require(self.p - floor * np.eye(system.states), size)
-            program.require(lmis.bounded_gain(self.p, self.k / bound, floor), size)
 
     def require(self, x: Blocks, unit: Any, output_size: float, input_size: float) -> None:
         system = self.system
         lmi = lmis.feedback(system, self.p, self.k, x, self.multiplier, unit)
         states = system.states * (2 if system.dt else 1)
-        sizes = [output_size] * system.outputs + [self.size * system.rate] * states
+        sizes = [output_size] * system.outputs + [self.size * self.rate] * states
         sizes += [input_size] * system.states
         self.program.require(lmi, sizes + [self.size] * (lmi.shape[0] - len(sizes)))
 
