@@ -1,1 +1,1 @@
-"""Reports of runs, and the live view."""
+"""Seeing a run: the report, the live monitor, the status table and the recorder."""

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from .circuit import Floats
 from .regime import Equations
 
-Complexes = NDArray[np.complexfloating]
+Complexes = NDArray[np.inexact]
 
 _MAX_CONDITION = 1e6
 _RADIANS_PER_SAMPLE = 0.25

@@ -1,0 +1,120 @@
+"""What the nodes of a bench last said, and how long ago. No I/O and no clock."""
+
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from ..configs.design_file import Design
+from ..configs.grid import Generator, Grid
+from ..drivers.messages import Status
+
+SILENT = "silent"
+"""The state of a node that was never heard, or not lately."""
+
+
+class NodeView(NamedTuple):
+    """One node at a glance. For a silent node the values are the last that it sent."""
+
+    name: str
+    state: str
+    reason: str = ""
+    voltage: float | None = None
+    current: float | None = None
+    share: float | None = None
+    """In percent of the rated current."""
+    command: float | None = None
+    link_age: float | None = None
+    """Of the oldest message from a neighbour."""
+    lateness: float | None = None
+    latency: float | None = None
+    """These two are the worst in the node's last status."""
+    missed: int | None = None
+
+
+class LinkView(NamedTuple):
+    ends: tuple[str, str]
+    age: float | None
+    """The older of the two directions; None unless both ends report one."""
+    fresh: bool
+
+
+class Bench:
+    def __init__(self, grid: Grid, design: Design | None) -> None:
+        self.grid, self.design = grid, design
+        self.stale_after = max(1.5, 3 * grid.control.period)
+        self.latest: dict[str, tuple[Status, float]] = {}
+        """Each node's last status, and when it came."""
+
+    def hear(self, name: str, status: Status, now: float) -> None:
+        if name in self.latest and not status.samples:
+            before = self.latest[name][0]
+            if before.session == status.session:
+                status = replace(status, samples=before.samples[-1:])
+        self.latest[name] = status, now
+
+    def nodes(self, now: float) -> list[NodeView]:
+        return [self._node(generator, now) for generator in self.grid.generators]
+
+    def links(self, now: float) -> list[LinkView]:
+        """The design's links, and any other that a node reports."""
+        order = {name: index for index, name in enumerate(self.grid.names)}
+        pairs = list(self.design.links) if self.design else []
+        pairs += [
+            (name, other) for name, (status, _) in self.latest.items() for other in status.links
+        ]
+        known = {frozenset(pair): pair for pair in reversed(pairs) if pair[1] in order}
+        views = []
+        for one, other in sorted(known.values(), key=lambda pair: [order[end] for end in pair]):
+            there, back = self._age(one, other, now), self._age(other, one, now)
+            age = None if there is None or back is None else max(there, back)
+            views.append(LinkView((one, other), age, age is not None and age <= self.grid.max_age))
+        return views
+
+    def runs_another_design(self, status: Status) -> bool:
+        return self.design is not None and status.design not in ("", self.design.seal)
+
+    def _age(self, name: str, neighbour: str, now: float) -> float | None:
+        status, heard = self.latest.get(name, (None, now))
+        return status.links.get(neighbour) if status and now - heard <= self.stale_after else None
+
+    def _node(self, generator: Generator, now: float) -> NodeView:
+        name = generator.name
+        if name not in self.latest:
+            return NodeView(name, SILENT, "never heard")
+        status, heard = self.latest[name]
+        state, reasons = status.state, [status.reason]
+        if now - heard > self.stale_after:
+            state = SILENT
+            reasons.insert(0, f"last heard {now - heard:.0f} s ago, {status.state}")
+        if unheard := [other for other, age in status.links.items() if age is None]:
+            reasons.append(f"nothing from {', '.join(unheard)}")
+        if self.runs_another_design(status):
+            reasons.append(f"runs another design ({status.design})")
+        view = NodeView(
+            name,
+            state,
+            "; ".join(filter(None, reasons)),
+            link_age=max((age for age in status.links.values() if age is not None), default=None),
+            missed=status.missed,
+        )
+        if not status.samples:
+            return view
+        last = status.samples[-1]
+        return view._replace(
+            voltage=last.voltage,
+            current=last.current,
+            share=share_of(last.current, generator),
+            command=last.command,
+            lateness=max(sample.lateness for sample in status.samples),
+            latency=max(sample.latency for sample in status.samples),
+        )
+
+
+def share_of(current: float | None, generator: Generator) -> float | None:
+    return None if current is None else 100 * current / generator.rated_current
+
+
+def share_spread(nodes: list[NodeView]) -> float | None:
+    """The largest share less the smallest among the running nodes, in percentage points."""
+    shares = [node.share for node in nodes if node.state == "running" and node.share is not None]
+    return max(shares) - min(shares) if len(shares) > 1 else None

@@ -1,0 +1,149 @@
+"""Captures a bench's telemetry into a run folder that is fit for a report at every moment."""
+
+import asyncio
+import contextlib
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import msgspec
+
+from ..configs import run_folder
+from ..configs.credentials import Credentials
+from ..configs.design_file import Design, save_design
+from ..configs.errors import GridloopError, InputError
+from ..configs.files import claim_folder, write_atomically
+from ..configs.grid import Grid
+from ..configs.run_folder import NodeSummary, Note, Summary
+from ..drivers.messages import Status
+from ..runtime.recorder import Recorder
+from .bench import SILENT, Bench
+from .run import GRID
+from .telemetry import listener
+
+_SAVE_INTERVAL = 0.5
+_MAX_NOTES = 2000
+_MAX_CLOCK_DRIFT = 2e-4
+_CUT_OFF = "the recording was killed, or is still going on."
+
+
+@dataclass
+class _Track:
+    """One node's record, with its counters summed over restarts."""
+
+    recorder: Recorder
+    clock_offset: float = math.inf
+    ticks: int = 0
+    missed: int = 0
+    cpu_seconds: float = 0.0
+    restarts: int = 0
+    silent: bool = False
+
+
+class Recording:
+    """Times are seconds since the recording began. No clock of its own."""
+
+    def __init__(self, grid: Grid, design: Design | None, folder: Path) -> None:
+        claim_folder(folder)
+        if design:
+            save_design(design, folder / run_folder.DESIGN)
+        else:
+            write_atomically(folder / GRID, msgspec.json.format(msgspec.json.encode(grid)) + b"\n")
+        self._folder, self._bench = folder, Bench(grid, design)
+        self._tracks: dict[str, _Track] = {}
+        self._notes: list[Note] = []
+
+    def hear(self, name: str, status: Status, now: float) -> None:
+        before, then = self._bench.latest.get(name, (None, now))
+        self._bench.hear(name, status, now)
+        if before is None:
+            self._tracks[name] = _Track(Recorder(run_folder.node_record(self._folder, name)))
+        track = self._tracks[name]
+        if before and before.session != status.session:
+            self._note(now, f"{name} restarted")
+            track.clock_offset, track.restarts = math.inf, track.restarts + 1
+            before = msgspec.structs.replace(before, ticks=0, missed=0, cpu_seconds=0.0)
+        if before:
+            track.ticks += status.ticks - before.ticks
+            track.missed += status.missed - before.missed
+            track.cpu_seconds += status.cpu_seconds - before.cpu_seconds
+        if track.silent or status.state != (before.state if before else "running"):
+            self._note(now, ": ".join(filter(None, [f"{name} is {status.state}", status.reason])))
+        if self._bench.runs_another_design(status) and status.design != (before and before.design):
+            self._note(now, f"{name} runs another design ({status.design}) than this report's")
+        track.silent = False
+        # The quickest message so far bounds the offset best; the bound ages as clocks drift.
+        aged = track.clock_offset + _MAX_CLOCK_DRIFT * (now - then)
+        offset = track.clock_offset = min(aged, now - status.time)
+        track.recorder.write([s._replace(time=round(s.time + offset, 6)) for s in status.samples])
+
+    def summary(self, now: float, failure: str | None) -> Summary:
+        """Also notes the nodes that have fallen silent."""
+        nodes = {}
+        for view in self._bench.nodes(now):
+            counts, restarts = (0, 0, 0.0), 0
+            if track := self._tracks.get(view.name):
+                counts, restarts = (track.ticks, track.missed, track.cpu_seconds), track.restarts
+                if view.state == SILENT and not track.silent:
+                    track.silent = True
+                    self._note(self._bench.latest[view.name][1], f"{view.name} fell silent")
+            nodes[view.name] = NodeSummary(*counts, view.state, view.reason, restarts)
+        return Summary(run_folder.FORMAT, "recorded", now, nodes, tuple(self._notes), (), failure)
+
+    def close(self) -> None:
+        for track in self._tracks.values():
+            track.recorder.close()
+
+    @property
+    def is_empty(self) -> bool:
+        return not self._tracks
+
+    def _note(self, now: float, text: str) -> None:
+        if len(self._notes) == _MAX_NOTES:
+            text = "later changes of state are only in the nodes' records"
+        if len(self._notes) <= _MAX_NOTES:
+            self._notes.append(Note(round(now, 3), text))
+
+
+async def record(
+    grid: Grid,
+    design: Design | None,
+    credentials: Credentials,
+    folder: Path,
+    stop: asyncio.Event,
+    duration: float | None,
+    say: Callable[[str], None],
+) -> None:
+    """Record until `stop` is set or `duration` is over. Without a broker no folder is made."""
+    recording: Recording | None = None
+    troubles: list[InputError] = []
+
+    def hear(name: str, status: Status) -> None:
+        try:
+            if recording and not troubles:
+                recording.hear(name, status, time.monotonic() - started)
+        except InputError as error:
+            troubles.append(error)
+            stop.set()
+
+    async with listener(grid, credentials, hear).kept(required=True):
+        recording, started = Recording(grid, design, folder), time.monotonic()
+        say(f"Recording {grid.name} into {folder}. Ctrl-C ends it.")
+        if duration:
+            asyncio.get_running_loop().call_later(duration, stop.set)
+        while not stop.is_set():
+            # A full disk may have room again by the end, when the last attempt reports it.
+            with contextlib.suppress(InputError):
+                summary = recording.summary(time.monotonic() - started, _CUT_OFF)
+                await asyncio.to_thread(run_folder.save_summary, summary, folder)
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(stop.wait(), _SAVE_INTERVAL)
+    recording.close()
+    failure = str(troubles[0]) if troubles else None
+    if recording.is_empty and not failure:
+        failure = f"no node of {grid.name!r} was heard. Check that they run, and use this broker."
+    run_folder.save_summary(recording.summary(time.monotonic() - started, failure), folder)
+    if failure:
+        raise GridloopError(failure)

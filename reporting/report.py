@@ -1,0 +1,92 @@
+"""`report.html`: one run, or two laid over each other, as a page that needs no other file."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+from ..configs.design_file import fingerprint
+from ..configs.files import write_atomically
+from ..configs.run_folder import REPORT
+from .bench import SILENT, LinkView
+from .drawing import Drawing, draw
+from .evidence import Section, evidence_of
+from .figures import Figure, NodeRow, headline, node_rows
+from .pages import colours_of, render
+from .run import Run, load_run
+from .series import charts_of
+
+__all__ = ["write_report"]
+
+
+class _Part(NamedTuple):
+    """What the page says about one run."""
+
+    run: Run
+    label: str
+    problems: list[str]
+    figures: list[Figure]
+    rows: list[NodeRow]
+    drawing: Drawing
+    links: list[LinkView]
+    evidence: list[Section]
+
+
+def write_report(run_folder: Path, other: Path | None = None, *, out: Path | None = None) -> Path:
+    """Write the report of a run, with `other` laid over it if given. Returns the page's path."""
+    runs = [load_run(Path(folder)) for folder in (run_folder, other) if folder is not None]
+    parts = [_part(run, label) for run, label in zip(runs, _labels(runs), strict=True)]
+    colours = colours_of(name for run in runs for name in run.grid.names)
+    data = [
+        {
+            "label": part.label,
+            "generators": [(name, colours[name]) for name in part.run.grid.names],
+            "events": sorted(note.time for note in part.run.summary.events),
+            "charts": charts_of(part.run)._asdict(),
+        }
+        for part in parts
+    ]
+    default = Path(run_folder) / (REPORT if other is None else "overlay.html")
+    path = default if out is None else Path(out)
+    write_atomically(path, render("report.html", parts=parts, colours=colours, data=data))
+    return path
+
+
+def _part(run: Run, label: str) -> _Part:
+    links = [LinkView(ends, None, True) for ends in (run.design.links if run.design else ())]
+    return _Part(
+        run,
+        label,
+        _problems(run),
+        headline(run),
+        node_rows(run),
+        draw(run.grid),
+        links,
+        evidence_of(run.design),
+    )
+
+
+def _labels(runs: list[Run]) -> list[str]:
+    names = [run.folder.resolve().name.encode(errors="replace").decode() for run in runs]
+    if len(set(names)) == len(names):
+        return names
+    return [f"{name} ({number})" for number, name in enumerate(names, 1)]
+
+
+def _problems(run: Run) -> list[str]:
+    summary = run.summary
+    problems = [f"The run ended early: {summary.failure}"] if summary.failure else []
+    problems += [
+        f"Expectation not met: {verdict.name}. {verdict.detail}"
+        for verdict in summary.expectations
+        if not verdict.passed
+    ]
+    for name, record in run.nodes.items():
+        node = summary.nodes.get(name)
+        if node and node.state == "tripped":
+            problems.append(f"{name} tripped: {node.reason}")
+        elif node and node.state == SILENT:
+            problems.append(f"{name} was silent at the end.")
+        elif (record.state == "tripped").any():
+            problems.append(f"{name} tripped during the run.")
+    if run.design and run.design.seal != fingerprint(run.design):
+        problems.append("The design changed after it was verified: its certificate doesn't apply.")
+    return problems

@@ -1,0 +1,176 @@
+"""Reads a run folder into arrays, whether the run was simulated, recorded or cut short."""
+
+import csv
+import math
+from array import array
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..configs import run_folder
+from ..configs.design_file import Design, load_design
+from ..configs.errors import InputError
+from ..configs.files import encoding_of, read_text
+from ..configs.grid import Grid
+from ..configs.run_folder import Sample, Summary
+from ..configs.schema import convert, parse_json
+
+Floats = NDArray[np.floating]
+
+GRID = "grid.json"
+"""Describes the bench in a recording that has no design."""
+
+_MAX_ALIGNED_VALUES = 20_000_000
+_MAX_MAGNITUDE = 1e100
+_GAP_PERIODS = 2.5
+
+
+class NodeRecord(NamedTuple):
+    """One node's ticks on the run's clock. NaN stands for what was not read or written."""
+
+    time: Floats
+    voltage: Floats
+    current: Floats
+    command: Floats
+    lateness: Floats
+    latency: Floats
+    state: NDArray[np.str_]
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """The signals have a row for each time and a column for each generator."""
+
+    folder: Path
+    grid: Grid
+    design: Design | None
+    summary: Summary
+    nodes: dict[str, NodeRecord]
+    time: Floats
+    voltage: Floats
+    share: Floats
+    """In percent of the rated current."""
+    command: Floats
+    from_plant: bool
+    """Whether the signals are the plant's true state, or what the nodes measured."""
+
+    @property
+    def spread(self) -> Floats:
+        """The largest share less the smallest, in percentage points; NaN unless all are known."""
+        return np.ptp(self.share, axis=1)
+
+
+def load_run(folder: Path) -> Run:
+    if not (folder / run_folder.SUMMARY).is_file():
+        raise InputError(
+            f"{folder}: not a run folder, as it has no {run_folder.SUMMARY}. Name a folder that "
+            "`gridloop sil` or `gridloop record` wrote."
+        )
+    summary = run_folder.load_summary(folder)
+    grid, design = _load_bench(folder)
+    nodes = {}
+    for name in grid.names:
+        offset = summary.nodes[name].clock_offset if name in summary.nodes else 0.0
+        nodes[name] = _read_node(run_folder.node_record(folder, name), offset)
+    plant = _read_plant(folder / run_folder.PLANT_RECORD, grid)
+    table = plant if len(plant) else _align(list(nodes.values()), grid.control.period)
+    share = 100 * table[:, 2::3] / [dg.rated_current for dg in grid.generators]
+    time, voltage, command = table[:, 0], table[:, 1::3], table[:, 3::3]
+    return Run(folder, grid, design, summary, nodes, time, voltage, share, command, len(plant) > 0)
+
+
+def _load_bench(folder: Path) -> tuple[Grid, Design | None]:
+    path = folder / GRID
+    if path.exists() and not (folder / run_folder.DESIGN).exists():
+        return convert(parse_json(read_text(path), str(path)), Grid, str(path)), None
+    design = load_design(folder / run_folder.DESIGN)
+    return design.grid, design
+
+
+def _read_plant(path: Path, grid: Grid) -> Floats:
+    header, values = run_folder.plant_columns(grid.names), array("d")
+    for numbers, _ in _rows(path, header, len(header)):
+        values.extend(numbers)
+    return _finite(values, len(header))
+
+
+def _read_node(path: Path, clock_offset: float) -> NodeRecord:
+    width, values, states, known = len(Sample._fields) - 1, array("d"), [], {}
+    for numbers, (state,) in _rows(path, list(Sample._fields), width):
+        values.extend(numbers)
+        states.append(known.setdefault(state, state))
+    table = _finite(values, width)
+    order = np.argsort(table[:, 0], kind="stable")
+    time, voltage, current, command, lateness, latency = table[order].T
+    state = np.array(states, object)[order]
+    return NodeRecord(time + clock_offset, voltage, current, command, lateness, latency, state)
+
+
+def _rows(path: Path, header: list[str], numeric: int) -> Iterator[tuple[list[float], list[str]]]:
+    """Each row's leading numbers and the cells after them. A last row cut short is left out."""
+    if not path.exists():
+        return
+    number = 1
+    try:
+        with path.open("rb") as raw:
+            encoding = encoding_of(raw.read(4))
+        with path.open(encoding=encoding, newline="") as file:
+            reader = csv.reader(line for line in file if line.endswith(("\n", "\r")))
+            if next(reader, header) != header:
+                raise ValueError(f"the columns are not {', '.join(header[:4])}, …")
+            for row in filter(None, reader):
+                number = reader.line_num
+                if len(row) != len(header):
+                    raise ValueError(f"{len(row)} cells where {len(header)} belong")
+                numbers = [float(cell or "nan") for cell in row[:numeric]]
+                if not abs(numbers[0]) < _MAX_MAGNITUDE:
+                    raise ValueError("no time")
+                yield numbers, row[numeric:]
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the file.") from None
+    except (ValueError, csv.Error) as error:
+        raise InputError(
+            f"{path}: line {number}: {error}. Restore the file as the run wrote it."
+        ) from None
+
+
+def _finite(values: array, width: int) -> Floats:
+    table = np.array(values).reshape(-1, width)
+    table[np.abs(table) > _MAX_MAGNITUDE] = np.nan
+    return table
+
+
+def _align(records: list[NodeRecord], period: float) -> Floats:
+    """The nodes' records in the layout of the plant's: each one's latest tick at even times."""
+    ends = [end for record in records if len(record.time) for end in record.time[[0, -1]]]
+    if not ends:
+        return np.empty((0, 1 + 3 * len(records)))
+    span = max(ends) - min(ends)
+    step = max(period, span * len(records) / _MAX_ALIGNED_VALUES)
+    time = min(ends) + step * np.arange(math.floor(span / step) + 1)
+    table = np.full((len(time), 1 + 3 * len(records)), np.nan)
+    table[:, 0] = time
+    for index, record in enumerate(records):
+        if len(record.time):
+            tick = np.searchsorted(record.time, time + period / 100, "right") - 1
+            fresh = (tick >= 0) & (time - record.time[tick] <= _GAP_PERIODS * period)
+            for column, signal in enumerate(record[1:4], 1 + 3 * index):
+                table[fresh, column] = signal[tick[fresh]]
+    return table
+
+
+def state_spans(record: NodeRecord, period: float) -> list[tuple[str, float, float]]:
+    """Each stretch that the node spent in one state, with its start and end. Gaps are left out."""
+    time, state = record.time, record.state
+    if not len(time):
+        return []
+    breaks = (state[1:] != state[:-1]) | (np.diff(time) > max(0.25, _GAP_PERIODS * period))
+    starts = np.flatnonzero(np.append(True, breaks))
+    lasts = np.append(starts[1:], len(time)) - 1
+    return [
+        (state[a], time.item(a), time.item(b) + period) for a, b in zip(starts, lasts, strict=True)
+    ]

@@ -1,0 +1,55 @@
+"""The monitor's table, once, for a terminal."""
+
+import asyncio
+import contextlib
+import time
+
+from ..configs.credentials import Credentials
+from ..configs.design_file import Design
+from ..configs.grid import Grid
+from ..drivers.messages import Status
+from .bench import Bench, NodeView, share_spread
+from .telemetry import listener
+from .wording import number
+
+_HEADER = "generator", "state", "V", "A", "share %", "command V", "link ms", "late ms", "missed"
+
+
+async def glance(
+    grid: Grid, design: Design | None, credentials: Credentials, wait: float | None
+) -> list[NodeView]:
+    """Listen until every node has been heard, or for `wait` seconds."""
+    bench, complete = Bench(grid, design), asyncio.Event()
+
+    def hear(name: str, status: Status) -> None:
+        bench.hear(name, status, time.monotonic())
+        if len(bench.latest) == len(grid.generators):
+            complete.set()
+
+    async with listener(grid, credentials, hear).kept(required=True):
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(complete.wait(), wait or bench.stale_after)
+        return bench.nodes(time.monotonic())
+
+
+def status_table(nodes: list[NodeView]) -> str:
+    rows = [_HEADER] + [
+        (
+            node.name,
+            node.state,
+            *map(number, (node.voltage, node.current, node.share, node.command)),
+            number(node.link_age, 0, 1e3),
+            number(node.lateness, 2, 1e3),
+            number(node.missed, 0),
+        )
+        for node in nodes
+    ]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = []
+    for row, reason in zip(rows, ["", *(node.reason for node in nodes)], strict=True):
+        cells = (f"{cell:{'<' if k < 2 else '>'}{widths[k]}}" for k, cell in enumerate(row))
+        lines.append("  ".join([*cells, reason]).rstrip())
+    total = f"{sum(node.state == 'running' for node in nodes)} of {len(nodes)} running"
+    if (spread := share_spread(nodes)) is not None:
+        total += f", their shares within {number(spread)} points"
+    return "\n".join([*lines, total + "."])

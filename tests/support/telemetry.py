@@ -1,0 +1,76 @@
+"""Designs, run folders and telemetry with values that a test knows in advance."""
+
+import csv
+
+import numpy as np
+from msgspec.structs import replace
+
+from gridloop.configs import run_folder
+from gridloop.configs.design_file import (
+    Certificate,
+    Design,
+    Equilibrium,
+    Sharing,
+    Verification,
+    save_design,
+    sealed,
+)
+from gridloop.configs.grid import Generator, Grid, Line, Rating
+from gridloop.configs.run_folder import NodeSummary, Note, Sample, Summary
+from gridloop.drivers.messages import Status
+
+HTML_NAME = "</script><img src=x onerror=alert(1)>"
+NAMES = ("a", HTML_NAME, "=c/+#")
+
+
+def chain(names=NAMES):
+    generators = tuple(Generator(name, 10.0) for name in names)
+    lines = tuple(Line(pair, 1.0) for pair in zip(names, names[1:], strict=False))  # noqa: RUF007
+    return Grid(Rating(48.0), generators, lines, name="<b>lab</b>")
+
+
+def design_for(grid):
+    """Not a real design: only its figures matter."""
+    links, volts = tuple(line.between for line in grid.lines), dict.fromkeys(grid.names, 48.0)
+    design = Design(
+        format=1,
+        grid=grid,
+        equilibrium=Equilibrium(0.5, volts, volts),
+        gain={},
+        links=links,
+        sharing=Sharing((0.1,) * len(links), (0.1,) * len(links), 0.01),
+        certificate=Certificate(3.217, "continuous", (1.0,) * 2 * len(volts), 1e-3),
+        verification=Verification(1.953, 9.4, 1e-5, 2e-5, 0.971234, 0.02, 0.12, 1.6, 3.0, 2.0),
+    )
+    return sealed(design)
+
+
+def write_run(folder, grid=None, duration=8.0, **summary):
+    """The first generator's share jumps by 20 points at 1 s, and returns as exp(−2t)."""
+    grid = grid or chain()
+    save_design(design_for(grid), folder / run_folder.DESIGN)
+    time = np.arange(-25, round(duration / 0.02) + 1) * 0.02
+    table = np.tile([48.0, 5.0, 48.5], (len(time), len(grid.names)))
+    table[:, 1] += 2 * (time >= 1) * np.exp(-2 * (time - 1))
+    rows = np.column_stack([time, table]).tolist()
+    _write(folder / run_folder.PLANT_RECORD, run_folder.plant_columns(grid.names), rows)
+    for k, name in enumerate(grid.names):
+        ticks = [[row[0] + 100, *row[1 + 3 * k :][:3], 2e-4, 1e-3, "running"] for row in rows]
+        _write(run_folder.node_record(folder, name), Sample._fields, ticks)
+    node = NodeSummary(len(time), 1, 0.2, "running", clock_offset=-100.0)
+    whole = Summary(1, "realtime", duration, dict.fromkeys(grid.names, node), (Note(1.0, "step"),))
+    run_folder.save_summary(replace(whole, **summary), folder)
+    return folder
+
+
+def status(time, *, state="running", current=5.0, ticks=None, **changes):
+    """What a node sends at `time` on its own clock: its last ten ticks of 20 ms."""
+    samples = [Sample(time - 0.02 * k, 48.0, current, 48.5, 2e-4, 1e-3, state) for k in range(10)]
+    ticks = round(time / 0.02) if ticks is None else ticks
+    return replace(Status(state, "", "", 1, time, ticks, 0, 0.0, {}, samples[::-1]), **changes)
+
+
+def _write(path, header, rows):
+    path.parent.mkdir(exist_ok=True)
+    with path.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows([header, *rows])
