@@ -32,8 +32,8 @@ class Witness(Table, frozen=True):
 
     nu: float
     rho: float
-    storage: tuple[float, float, float]
-    """P11, P12 and P22 of the storage function xᵀPx."""
+    p: tuple[tuple[float, float], tuple[float, float]]
+    """The paper's P. The storage function is xᵀP⁻¹x."""
     gain: tuple[float, float]
     """The local stage's part of the generator's own gain, in SI units."""
     multiplier: float

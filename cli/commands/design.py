@@ -1,0 +1,42 @@
+"""`gridloop design`: from a grid file to a verified design file."""
+
+from pathlib import Path
+from typing import get_args
+
+import click
+
+from ...configs.design_file import Method, save_design
+from ...configs.errors import InputError
+from ...configs.grid import load_grid
+from ..options import PATH
+from ..progress import stage_printer
+
+
+@click.command("design")
+@click.argument("grid")
+@click.option("-o", "--out", type=PATH, required=True, help="The design file to write.")
+@click.option(
+    "--method",
+    type=click.Choice(get_args(Method)),
+    default="codesign",
+    show_default=True,
+    help="The co-design, or a baseline: consensus along the lines, droop, or a dense gain.",
+)
+@click.option(
+    "--links",
+    type=click.IntRange(min=1),
+    help="Use exactly this many links, not the fewest that share fast enough.",
+)
+def command(grid: str, out: Path, method: Method, links: int | None) -> None:
+    """Design and verify the controllers for GRID, a grid file or a shipped grid's name.
+
+    A design that fails its verification is not written.
+    """
+    from ...design import design_grid, summarize
+
+    parsed = load_grid(grid)
+    if out.is_dir() or (out.exists() and Path(grid).exists() and out.samefile(grid)):
+        raise InputError(f"{out}: is a folder or the grid file itself. Give a new file's name.")
+    design = design_grid(parsed, method=method, links=links, progress=stage_printer())
+    save_design(design, out)
+    click.echo("\n".join([*summarize(design), f"Wrote {out}"]))

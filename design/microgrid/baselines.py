@@ -1,0 +1,99 @@
+"""What labs use instead, each tuned as far as it can be verified, and claiming no more."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from msgspec.structs import replace
+from scipy.linalg import solve_continuous_are
+
+from ...configs.design_file import Design, Method, Sharing
+from ...configs.errors import GridloopError
+from ...configs.grid import Grid, Topology
+from ..norm import Array
+from .ages import Sweep, reference_age, telling_frequencies
+from .certificate import Frame, spread_out
+from .circuit import filters, linearised, pairs_of, rated_currents
+from .feedback import design_feedback
+from .loop import Law
+from .pipeline import Progress, draft, model_of, named, verified, with_sharing
+from .plant import Model, Plant, instability_remedy
+from .topology import Search
+from .tuning import Shape, Tuner
+from .verification import measure
+
+_TRIES = 24
+
+
+def along_lines(grid: Grid, progress: Progress) -> Design:
+    """Our local gains and tuning, with a link beside each power line."""
+    model = model_of(grid)
+    gain, certificate, notes = design_feedback(model, progress, between=False)
+    plant = Plant(model, gain)
+    links = np.unique(np.sort(pairs_of(grid, (line.between for line in grid.lines))), axis=0)
+    progress(f"tuning {len(links)} links")
+    tuner = Tuner(plant)
+    tuned = tuner.refined(tuner.tuned(Search(plant, Topology()).weighted(links), Shape()), 36)
+    design = replace(draft(plant, certificate, notes + _ignored_table(grid)), method="lines")
+    return with_sharing(design, tuner, tuned, progress)
+
+
+def droop(grid: Grid, progress: Progress) -> Design:
+    """No links. Every generator sags by the voltage band at its rated current, if it can."""
+    model = model_of(grid)
+    wanted = (grid.rating.voltage_band or 0.05) * grid.rating.voltage / rated_currents(grid)
+    added = np.maximum(wanted - filters(grid)[0], 0)
+    gain = spread_out(np.stack([0 * added, -added], 1) + 0.0)
+    return _strongest(model, "droop", (gain * 0.7**step for step in range(_TRIES)), progress)
+
+
+def dense(grid: Grid, progress: Progress) -> Design:
+    """The paper's comparison: every generator feeds back every state, here by LQR.
+
+    It stabilises the designed operating point and does nothing to share a new load.
+    """
+    model = model_of(grid)
+    a, b, _ = linearised(grid, model.voltage, line_inductance=False)
+    frame = _frame(model)
+    a = frame.time_unit * frame.scale[:, None] * a / frame.scale
+    b = frame.time_unit * frame.scale[:, None] * b
+
+    def regulator(price: float) -> Array:
+        cost = solve_continuous_are(a, b, np.eye(len(a)), price * np.eye(b.shape[1]))
+        return -b.T @ cost * frame.scale / price
+
+    return _strongest(model, "dense", (regulator(2.0**step) for step in range(_TRIES)), progress)
+
+
+def _strongest(model: Model, method: Method, gains: Iterable[Array], progress: Progress) -> Design:
+    """The first of ever weaker gains that is verified, and still would be stable if half larger."""
+    grid = model.grid
+    links = np.argwhere(np.triu(np.full((len(grid.names),) * 2, method == "dense"), 1))
+    idle = Sharing((0.0,) * len(links), (0.0,) * len(links), 0.0)
+    progress("lowering the gain until the sampled loop is verified")
+    for attempt, gain in enumerate(gains):
+        plant = Plant(model, gain)
+        if max(plant.radius(), Plant(model, 1.5 * gain).radius()) >= 1:
+            continue
+        notes = _ignored_table(grid)
+        if attempt:
+            notes += ("The gain was lowered until it was stable with this period and max_age.",)
+        design = draft(plant, _frame(model).analysed(gain), notes)
+        design = replace(design, method=method, links=named(grid, links), sharing=idle)
+        if len(links):
+            sweep = Sweep(plant, reference_age(grid))
+            sweep.add(1.0, telling_frequencies(plant))
+            design = replace(design, age_witness=sweep.gains(Law(plant, links, idle), None, 30)[1])
+        try:
+            return verified(design, measure(design))
+        except GridloopError:
+            continue
+    raise GridloopError(f"no {method} gain is stable on this grid. {instability_remedy(grid)}")
+
+
+def _frame(model: Model) -> Frame:
+    return Frame.of_energy(model, np.zeros(len(model.voltage)), discrete=False)
+
+
+def _ignored_table(grid: Grid) -> tuple[str, ...]:
+    unset = grid.topology == Topology()
+    return () if unset else ("A baseline has its own links: the grid's [links] table is ignored.",)

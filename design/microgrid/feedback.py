@@ -1,0 +1,180 @@
+"""The static gain and its certificate: the paper's hierarchy, within what a converter can take."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from ...configs.design_file import Certificate, Hierarchy, Witness
+from ..network import NoDesign, Subsystem, design_global, design_local
+from ..norm import Array
+from .certificate import Frame, spread_out
+from .circuit import filters, line_admittance, pairs_of, rated_currents
+from .plant import Model, Plant, require_stable
+
+# A more negative k_V would spend the command's range on the trim, which it multiplies by 1 − k_V.
+_VOLTAGE_GAIN = -0.5
+_MAX_DROOP = 0.15
+"""Of the rated voltage, at the rated current."""
+_DAMPING_RATIO = 0.7
+_SHRINKS = (1.0, 0.5, 0.25, 0.1)
+_WORTHWHILE = 1.2
+_MAX_FULL_CODESIGN = 8
+
+
+class Feedback(NamedTuple):
+    gain: Array
+    certificate: Certificate
+    notes: tuple[str, ...]
+
+
+class _Gains(NamedTuple):
+    """(k_V, k_I) for each generator: the local stage's, and the whole."""
+
+    local: Array
+    whole: Array
+
+    def times(self, factor: float) -> "_Gains":
+        return _Gains(self.local * factor + 0.0, self.whole * factor + 0.0)
+
+
+def design_feedback(
+    model: Model, progress: Callable[[str], None], *, between: bool = True
+) -> Feedback:
+    """`between` lets the global stage choose gains between generators."""
+    in_node = model.grid.control.local_loop == "node"
+    progress("local stage")
+    if in_node and _nu_bounds(model, model.grid.control.period).min() > 0.55:
+        with suppress(NoDesign):
+            return _feedback(model, progress, True, between)
+    return _feedback(model, progress, False, False)
+
+
+def _feedback(
+    model: Model, progress: Callable[[str], None], discrete: bool, between: bool
+) -> Feedback:
+    gains, notes = _proposed(model, discrete), []
+    in_node = model.grid.control.local_loop == "node"
+    if in_node:
+        gains, notes = _for_node(model, gains)
+    gain = spread_out(gains.whole)
+    require_stable(Plant(model, gain))
+    frame = Frame.of_energy(model, gains.whole[:, 0], discrete=discrete)
+    progress("global stage")
+    try:
+        gain, hierarchy = _certified(frame, gains, between)
+    except NoDesign:
+        if discrete:
+            raise
+        notes.append(
+            "The hierarchy's LMIs have no solution here, as happens when constant-power loads "
+            "outweigh a generator's damping. γ rests on the whole grid's norm alone."
+        )
+        return Feedback(gain, frame.analysed(gain), (*notes,))
+    open_loop = math.inf if in_node else frame.true_gain(0 * gain)
+    if frame.true_gain(gain) < hierarchy.gamma < open_loop:
+        return Feedback(gain, frame.certificate(hierarchy.gamma, hierarchy), (*notes,))
+    certificate = frame.analysed(gain, hierarchy)
+    if certificate.gamma >= open_loop:
+        notes.append("No gain within the droop limit lowers this grid's gain: it is well damped.")
+    return Feedback(gain, certificate, (*notes,))
+
+
+def _nu_bounds(model: Model, time_unit: float) -> Array:
+    """The line-aware bound on |ν|: beyond it the lines no longer help the global stage."""
+    return filters(model.grid)[2] / (2 * np.diag(line_admittance(model.grid))) / time_unit
+
+
+def _nu_limits(frame: Frame) -> Iterator[Array]:
+    """Those bounds, then tighter ones; a large |ν| would cost γ more than it gains."""
+    bounds = np.minimum(_nu_bounds(frame.model, frame.time_unit), 1.5 if frame.discrete else 0.5)
+    floor = 0.5 * frame.discrete
+    for part in (1.0, 0.7, 0.35):
+        yield floor + part * (bounds - floor)
+
+
+def _proposed(model: Model, discrete: bool) -> _Gains:
+    """Prop. 5's gains, kept passive and within the droop limit, then damped as far as it allows.
+
+    Prop. 5 sees only the voltage row's need. The rest of the damping counts as the generator's
+    own gain in the global stage, where it lets well damped buses make up for the others.
+    """
+    resistance, inductance, capacitance = filters(model.grid)
+    frame = Frame.of_energy(model, np.full(len(resistance), _VOLTAGE_GAIN), discrete=discrete)
+    local = np.tile([_VOLTAGE_GAIN, 0.0], (len(resistance), 1))
+    limits = zip(frame.subsystems(), next(_nu_limits(frame)), strict=True)
+    for index, (system, nu_max) in enumerate(limits):
+        scale = frame.scale[2 * index : 2 * index + 2]
+        with suppress(NoDesign):
+            stage = design_local(system, nu_max=nu_max, gain_bound=3 / scale[0])
+            local[index] = stage.gain[0] * scale
+    voltage_gain = np.clip(local[:, 0], _VOLTAGE_GAIN, 0)
+    stiffness = 1 - voltage_gain
+    allowed = stiffness * _MAX_DROOP * model.grid.rating.voltage / rated_currents(model.grid)
+    damping = 2 * _DAMPING_RATIO * np.sqrt(stiffness * inductance / capacitance)
+    current_gain = np.minimum(resistance - np.minimum(allowed, damping), 0)
+    return _Gains(
+        np.stack([voltage_gain, np.clip(local[:, 1], current_gain, 0)], 1),
+        np.stack([voltage_gain, current_gain], 1),
+    )
+
+
+def _for_node(model: Model, gains: _Gains) -> tuple[_Gains, list[str]]:
+    """The part of the gains that damps the sampled loop best, at its worst command delay."""
+
+    def decay(factor: float) -> float:
+        radius = Plant(model, spread_out(gains.whole * factor)).radius()
+        return -math.log(max(radius, 0.1))
+
+    without, best = decay(0), max(_SHRINKS, key=decay)
+    period = f"{model.grid.control.period * 1e3:g} ms"
+    if decay(best) > max(_WORTHWHILE * without, 0):
+        cut = f"The gains are cut to {best:.0%} of a converter's, to suit a {period} tick."
+        return gains.times(best), [cut] if best < 1 else []
+    return gains.times(0), [
+        f"Zero local gain is the right answer here: with a {period} tick, feedback from the node "
+        "damps the filters no better than they damp themselves. The nodes only share current. "
+        'For more damping use local_loop = "converter", or a much shorter period.'
+    ]
+
+
+def _certified(frame: Frame, gains: _Gains, between: bool) -> tuple[Array, Hierarchy]:
+    """Prop. 5's certificate for the local gains as they now are, then Prop. 4."""
+    grid, scales = frame.model.grid, frame.scale.reshape(-1, 2)
+    count = len(scales)
+    systems = [
+        Subsystem(each.a + each.b * gain, each.b, e=np.hstack([each.e, each.b]), dt=each.dt)
+        for each, gain in zip(frame.subsystems(), gains.local / scales, strict=True)
+    ]
+    own = spread_out((gains.whole - gains.local) / scales)
+    coupling = np.stack([frame.coupling(), own], 1).reshape(2 * count, -1)
+    prices = np.full((count, count), np.inf)
+    # In continuous time the lines fix the voltage rows, and gains between generators can't help.
+    if between and count <= _MAX_FULL_CODESIGN and not grid.topology.max_links:
+        prices[~np.eye(count, dtype=bool)] = 0.01
+        for one, other in pairs_of(grid, grid.topology.forbidden):
+            prices[one, other] = prices[other, one] = np.inf
+    for limits in _nu_limits(frame):
+        with suppress(NoDesign):
+            stages = [
+                design_local(system, nu_max=limit, gain_bound=0)
+                for system, limit in zip(systems, limits, strict=True)
+            ]
+            found = design_global(systems, stages, coupling=coupling, link_price=prices)
+            witnesses = {
+                name: Witness(
+                    nu=float(stage.supply.nu),
+                    rho=float(stage.supply.rho),
+                    p=(*map(tuple, ((stage.p + stage.p.T) / 2).tolist()),),  # pyright: ignore[reportArgumentType]
+                    gain=(float(gain[0]), float(gain[1])),
+                    multiplier=float(weight),
+                )
+                for name, stage, gain, weight in zip(
+                    grid.names, stages, gains.local, found.weights, strict=True
+                )
+            }
+            gain = spread_out(gains.whole) + found.gain * frame.scale
+            return gain, Hierarchy(float(found.supply.gamma), witnesses)
+    raise NoDesign("the hierarchy has no solution for these gains")

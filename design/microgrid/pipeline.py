@@ -1,0 +1,123 @@
+"""From a grid to a verified and sealed design."""
+
+import math
+from collections.abc import Callable
+
+from msgspec.structs import replace
+
+from ...configs.design_file import (
+    FORMAT,
+    Certificate,
+    Design,
+    Equilibrium,
+    Identified,
+    Sharing,
+    sealed,
+)
+from ...configs.errors import GridloopError, InputError
+from ...configs.grid import Grid
+from ..norm import Array
+from .circuit import Pairs
+from .equilibrium import solve_equilibrium
+from .feedback import design_feedback
+from .plant import Model, Plant, require_stable
+from .rules import unfit_devices
+from .sharing import SharingDesigner
+from .tuning import Tuned, Tuner
+from .verification import Findings, judge, measure
+
+Progress = Callable[[str], None]
+
+_RETUNINGS = 8
+
+
+def quiet(_: str) -> None:
+    """Progress that nobody sees."""
+
+
+def model_of(grid: Grid) -> Model:
+    """The grid at its equilibrium, if it has one and its devices suit it."""
+    for problem in unfit_devices(grid):
+        raise InputError(f"{problem}.")
+    return Model(grid, solve_equilibrium(grid))
+
+
+def codesign(grid: Grid, *, links: int | None = None, progress: Progress = quiet) -> Design:
+    model = model_of(grid)
+    gain, certificate, notes = design_feedback(model, progress)
+    return complete(
+        grid, model.equilibrium, gain, certificate, notes=notes, links=links, progress=progress
+    )
+
+
+def complete(
+    grid: Grid,
+    equilibrium: Equilibrium,
+    gain: Array,
+    certificate: Certificate,
+    *,
+    identified: Identified | None = None,
+    notes: tuple[str, ...] = (),
+    links: int | None = None,
+    progress: Progress | None = None,
+) -> Design:
+    """Add the sharing layer to a static gain, then verify and seal the whole."""
+    progress = progress or quiet
+    plant = Plant(Model(grid, equilibrium, identified), gain)
+    require_stable(plant)
+    designer = SharingDesigner(plant, progress)
+    tuned = designer.sparsest() if links is None else designer.with_links(links)
+    if tuned.lateness > 1 and links is None:
+        notes += (
+            "Sharing is slower than the usual target, and more links would hardly help or are "
+            "not allowed. A shorter control.period and max_age usually would.",
+        )
+    return with_sharing(draft(plant, certificate, notes), designer.tuner, tuned, progress)
+
+
+def draft(plant: Plant, certificate: Certificate, notes: tuple[str, ...]) -> Design:
+    """A design with its static gain, and no links yet."""
+    names = plant.grid.names
+    rows = {
+        name: {other: (*block,) for other, block in zip(names, row, strict=True) if any(block)}
+        for name, row in zip(names, plant.gain.reshape(len(names), -1, 2).tolist(), strict=True)
+    }
+    return Design(
+        format=FORMAT,
+        grid=plant.grid,
+        equilibrium=plant.model.equilibrium,
+        gain=rows,
+        links=(),
+        sharing=Sharing((), (), 0.0),
+        certificate=certificate,
+        identified=plant.model.identified,
+        notes=notes,
+    )
+
+
+def with_sharing(design: Design, tuner: Tuner, tuned: Tuned, progress: Progress) -> Design:
+    """Lower the tuned gains, if need be, until the exact test of message age passes too."""
+    links, left = named(design.grid, tuned.graph.links), _RETUNINGS
+    while True:
+        progress("verifying")
+        design = replace(design, links=links, sharing=tuned.sharing, age_witness=tuned.witness)
+        findings = measure(design)
+        excess = tuner.excess(findings.age_peak.gain if findings.age_peak else math.inf)
+        if excess < 1 or not left:
+            return verified(design, findings)
+        left -= 1
+        tuned = tuner.corrected(tuned, excess, findings.age_delay, findings.age_peak)
+
+
+def verified(design: Design, findings: Findings) -> Design:
+    failed = [check for check in judge(design, findings.figures) if not check.passed]
+    if failed:
+        reasons = "; ".join(f"{check.name}: {check.detail.rstrip('.')}" for check in failed)
+        remedy = " Lower control.max_age or control.period." * (failed[-1].name == "message age")
+        raise GridloopError(f"the design failed its verification. {reasons}.{remedy}")
+    return sealed(replace(design, verification=findings.figures))
+
+
+def named(grid: Grid, links: Pairs) -> tuple[tuple[str, str], ...]:
+    names = grid.names
+    return tuple((names[one], names[other]) for one, other in links)

@@ -1,0 +1,177 @@
+"""The grid as the nodes see it: sampled, with held commands that arrive late."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import expm
+
+from ...configs.design_file import Equilibrium, Identified
+from ...configs.errors import GridloopError
+from ...configs.grid import Grid
+from ..norm import Array
+from .circuit import Dynamics, linearised, own_part
+
+
+@dataclass(frozen=True)
+class Model:
+    """The open-loop grid, from its circuit or from a model fitted to records."""
+
+    grid: Grid
+    equilibrium: Equilibrium
+    identified: Identified | None = None
+
+    def __post_init__(self) -> None:
+        period = self.grid.control.period
+        steps = period / self.identified.step if self.identified else 1
+        if abs(steps - round(steps)) > 1e-3 * steps:
+            raise GridloopError(
+                f"control.period ({period:g} s) is not a whole number of the records' samples "
+                f"({period / steps:g} s). Change the period, or record at it."
+            )
+
+    @property
+    def voltage(self) -> Array:
+        return np.array([self.equilibrium.voltage[name] for name in self.grid.names])
+
+    @cached_property
+    def dynamics(self) -> Dynamics:
+        """Rates for a circuit, line inductance included; one step for a fitted model."""
+        if not self.identified:
+            return linearised(self.grid, self.voltage, line_inductance=True)
+        a, b = np.array(self.identified.a), np.array(self.identified.b)
+        # Records hold no load steps. Where one ends follows from reciprocity: the currents it
+        # draws are the transposed voltage gain, and each bus sags by its filter's resistance.
+        rest = np.linalg.solve(np.eye(len(a)) - a, b)
+        voltage, current = rest[0::2], rest[1::2]
+        resistance = np.sum((np.eye(len(voltage)) - voltage) * current, 1) / np.sum(current**2, 1)
+        loaded = np.empty_like(rest)
+        loaded[0::2], loaded[1::2] = -resistance[:, None] * voltage.T, voltage.T
+        return Dynamics(a, b, loaded - a @ loaded)
+
+    def held(self, seconds: float, gain: Array) -> Dynamics:
+        """The exact change over this time with constant inputs, and `gain` in the converters."""
+        a, b, load = self.dynamics.closed(gain)
+        size, count = b.shape
+        whole = np.zeros((size + 2 * count, size + 2 * count))
+        whole[:size] = np.hstack([a, b, load])
+        if self.identified:
+            whole[size:, size:] = np.eye(2 * count)
+            whole = np.linalg.matrix_power(whole, round(seconds / self.identified.step))
+        else:
+            whole = expm(whole * seconds)
+        return Dynamics(*np.hsplit(whole[:size], [size, size + count]))
+
+
+class Plant:
+    """A model with its converters' gains in place, sampled at the nodes' period."""
+
+    def __init__(self, model: Model, gain: Array) -> None:
+        self.model, self.grid, self.gain = model, model.grid, gain
+        self.period = model.grid.control.period
+        in_converter = model.grid.control.local_loop == "converter"
+        self._converter_gain = own_part(gain) * in_converter
+        self.node_gain = gain - self._converter_gain
+        self.trim_gain = 1 - np.diag(gain[:, 0::2])
+        self._lagging = np.flatnonzero(command_lags(model.grid))
+        self._sampled: dict[float, Dynamics] = {}
+
+    @property
+    def longest_delay(self) -> float:
+        """Seconds from a measurement to its command at `delay` 1."""
+        return self.period * (2 if len(self._lagging) else 1)
+
+    @cached_property
+    def delays(self) -> tuple[float, ...]:
+        """Command delays worth checking, as parts of a period."""
+        delays = {step / 8 for step in range(9)}
+        if not self.model.identified:
+            # A command that lands just before a sample is seen at the top of its overshoot.
+            poles = np.linalg.eigvals(self.model.dynamics.closed(self._converter_gain).a)
+            ringing = poles.imag[poles.imag > -poles.real] * self.period
+            for angle in np.quantile(ringing, [0, 0.5, 1]) if len(ringing) else ():
+                delays |= {1 - math.pi * turn / angle for turn in (0.5, 1, 1.5)}
+        return tuple(sorted({self._possible(delay) for delay in delays if delay >= 0}))
+
+    def sampled(self, delay: float) -> Dynamics:
+        """One tick, when commands take effect `delay` periods after their measurement."""
+        delay = self._possible(delay)
+        if delay not in self._sampled:
+            self._sampled[delay] = self._with_lag(self._with_delay(delay))
+        return self._sampled[delay]
+
+    def rest_gain(self) -> Array:
+        """The DC gain from the trims to the generators' states."""
+        a, b, _ = self.sampled(0).closed(self.node_gain)
+        return np.linalg.solve(np.eye(len(a)) - a, b * self.trim_gain)[: 2 * b.shape[1]]
+
+    def poles(self, delay: float) -> Array:
+        """Of the sampled loop under the static gain alone."""
+        return np.linalg.eigvals(self.sampled(delay).closed(self.node_gain).a)
+
+    def radius(self) -> float:
+        """The spectral radius under the static gain alone, at the worst command delay."""
+        delays = self.delays if self.node_gain.any() else (0,)
+        return max(float(np.abs(self.poles(delay)).max()) for delay in delays)
+
+    def resonances(self) -> Array:
+        """Angles of the sharp poles, lowest first, one for each cluster."""
+        poles = self.poles(0.5)
+        rates = np.log(poles[(poles.imag > 0) & (np.abs(poles) > 0.4)])
+        angles: list[float] = []
+        for rate in sorted(rates[-rates.real < 0.4 * np.abs(rates)], key=lambda rate: rate.imag):
+            if not angles or rate.imag - angles[-1] > -rate.real / 2:
+                angles.append(rate.imag)
+        return np.array(angles)
+
+    def _possible(self, delay: float) -> float:
+        fitted = self.model.identified
+        steps = round(self.period / fitted.step) if fitted else 4096
+        return math.ceil(delay * steps) / steps
+
+    def _with_delay(self, delay: float) -> Dynamics:
+        """The last command is a state, and acts until the new one arrives."""
+        early = self.model.held(delay * self.period, self._converter_gain)
+        late = self.model.held((1 - delay) * self.period, self._converter_gain)
+        size, count = late.b.shape
+        return Dynamics(
+            np.block([[late.a @ early.a, late.a @ early.b], [np.zeros((count, size + count))]]),
+            np.vstack([late.b, np.eye(count)]),
+            np.vstack([late.a @ early.load + late.load, np.zeros((count, count))]),
+        )
+
+    def _with_lag(self, tick: Dynamics) -> Dynamics:
+        """A command that is sent with the next read waits a tick in a state of its own."""
+        waiting = np.eye(tick.b.shape[1])[self._lagging]
+        below = np.zeros((len(waiting), len(tick.a) + len(waiting)))
+        return Dynamics(
+            np.block([[tick.a, tick.b @ waiting.T], [below]]),
+            np.vstack([tick.b - tick.b @ waiting.T @ waiting, waiting]),
+            np.vstack([tick.load, 0 * waiting]),
+        )
+
+
+def command_lags(grid: Grid) -> list[int]:
+    profiles = (grid.profiles.get(generator.device.profile) for generator in grid.generators)
+    return [profile.command_lag if profile else 0 for profile in profiles]
+
+
+def require_stable(plant: Plant) -> None:
+    """Refuse a gain that leaves the grid unstable, before anything is built on it."""
+    if (radius := plant.radius()) >= 1:
+        raise GridloopError(
+            f"the grid is unstable under the best gain found (spectral radius {radius:.4g}). "
+            + instability_remedy(plant.grid)
+        )
+
+
+def instability_remedy(grid: Grid) -> str:
+    remedies = []
+    if any(generator.load.power for generator in grid.generators):
+        remedies += ["lower load.power, which undamps the filters", "add capacitance"]
+    if any(line.inductance for line in grid.lines):
+        remedies.append("lower the lines' inductance")
+    if grid.control.local_loop == "node":
+        remedies += ["shorten control.period", 'use local_loop = "converter"']
+    return f"To steady it, {', or '.join(remedies or ['add damping to the filters'])}."

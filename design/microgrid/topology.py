@@ -1,0 +1,167 @@
+"""Which links to have: start from every allowed pair and drop the least missed, again and again."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse.csgraph import connected_components
+
+from ...configs.errors import GridloopError, InputError
+from ...configs.grid import Grid, Topology
+from ..norm import Array
+from .circuit import Pairs, laplacian, pairs_of, rated_currents
+from .plant import Plant
+from .weights import Layer
+
+# The θ layer may be this much slower in the same terms: it has no plant in its loop.
+_CONSENSUS_HEAD_START = 1.5
+_DISTANCE_PRICE = 0.25
+_SWAPS = 12
+
+
+class Graph(NamedTuple):
+    """Links with the weights of both layers, each scaled to a ceiling of 1."""
+
+    links: Pairs
+    share: Array
+    consensus: Array
+
+    def keeping(self, kept: NDArray[np.bool_]) -> "Graph":
+        return Graph(self.links[kept], self.share[kept], self.consensus[kept])
+
+
+class Search:
+    def __init__(self, plant: Plant, wanted: Topology) -> None:
+        grid, rated = plant.grid, rated_currents(plant.grid)
+        self.count = len(rated)
+        self.layers = (
+            Layer(plant.rest_gain()[1::2] / np.outer(rated, rated)),
+            Layer(np.eye(self.count)),
+        )
+        self._redundant = wanted.redundant
+        self._price = _prices(grid)
+        # A gain between two generators needs their link, whatever sharing would choose.
+        needed = np.abs(plant.node_gain).reshape(self.count, -1, 2).any(axis=2)
+        self._required = np.triu(_marked(grid, wanted.required) | needed | needed.T, 1)
+        self._allowed = np.triu(~_marked(grid, wanted.forbidden), 1)
+        if (self._required & ~self._allowed).any():
+            raise InputError("links: a link is both required and forbidden. Choose one.")
+        if not self.holds(np.argwhere(self._allowed)):
+            raise GridloopError(
+                "the allowed links can't keep the generators connected"
+                + (" after any one fails. Drop links.redundant, or" if self._redundant else ".")
+                + " Forbid fewer links."
+            )
+        self.most = int(self._allowed.sum())
+
+    def weighted(self, links: Pairs) -> Graph:
+        """The best weights for these very links."""
+        start = Graph(links, *(layer.first_weights(links) for layer in self.layers))
+        return self._optimised(start, 60)
+
+    def family(self) -> list[Graph]:
+        """Good graphs, from every allowed link down to the fewest."""
+        return list(self.thinned(self.weighted(np.argwhere(self._allowed))))
+
+    def thinned(self, graph: Graph, fewest: int = 0) -> Iterator[Graph]:
+        """Ever sparser graphs, until none of the links can go or `fewest` are left."""
+        while True:
+            yield graph
+            size = len(graph.links)
+            part = 4 if size > 6 * self.count else 12
+            batch = min(size - fewest, math.ceil((size - self.count + 2) / part))
+            kept = self._without_least_missed(graph, batch)
+            if kept.all():
+                return
+            graph = self._optimised(graph.keeping(kept), 8)
+
+    def improved(self, graph: Graph) -> Graph:
+        """As many links, after swapping some for better ones."""
+        best = self._optimised(graph, 40)
+        rng, size = np.random.default_rng(0), len(graph.links)
+        for _ in range(_SWAPS if size < self.most else 0):
+            *_, trial = self.thinned(self._with_newcomers(best, rng), size)
+            if len(trial.links) == size:
+                best = min(best, self._optimised(trial, 20), key=self.slowness)
+        order = np.lexsort(best.links.T[::-1])
+        return Graph(*(each[order] for each in best))
+
+    def slowness(self, graph: Graph) -> float:
+        """Proportional to the settling time, roughly."""
+        return float(np.linalg.norm(self._layer_slowness(graph)))
+
+    def holds(self, links: Pairs) -> bool:
+        """Whether these links connect everything, and still do after a failure if asked to."""
+        graph = laplacian(self.count, links, np.ones(len(links)))
+        if connected_components(graph, directed=False)[0] > 1:
+            return False
+        if not self._redundant:
+            return True
+        # Only a bridge has an effective resistance of 1; in a loop it is at most 1 − 1/N.
+        inverse, (one, other) = np.linalg.inv(graph + 1), links.T
+        resistance = inverse[one, one] + inverse[other, other] - 2 * inverse[one, other]
+        return bool(resistance.max() < 1 - 0.5 / self.count)
+
+    def _optimised(self, graph: Graph, steps: int) -> Graph:
+        both = zip(self.layers, graph[1:], strict=True)
+        return Graph(graph.links, *(layer.optimised(graph.links, w, steps) for layer, w in both))
+
+    def _layer_slowness(self, graph: Graph) -> Array:
+        both = zip(self.layers, graph[1:], strict=True)
+        slowness = np.exp([layer.modes(graph.links, weights).slowness for layer, weights in both])
+        return slowness / [1, _CONSENSUS_HEAD_START]
+
+    def _without_least_missed(self, graph: Graph, batch: int) -> NDArray[np.bool_]:
+        ends, loss = tuple(graph.links.T), np.zeros(len(graph.links))
+        stakes = self._layer_slowness(graph) ** 2
+        for layer, weights, stake in zip(self.layers, graph[1:], stakes, strict=True):
+            modes = layer.modes(graph.links, weights)
+            # By Sherman–Morrison, less the room under the ceiling that the link frees.
+            leverage = np.minimum(weights * modes.resistance[ends], 1 - 1e-9)
+            loss += stake * weights * modes.benefit[ends] * leverage / (1 - leverage)
+        order = [k for k in np.argsort(loss / self._price[ends]) if not self._required[ends][k]]
+        kept = np.ones(len(loss), bool)
+        kept[order[:batch]] = False
+        if self.holds(graph.links[kept]):
+            return kept
+        kept[:] = True
+        for link in order:
+            if (~kept).sum() < batch:
+                kept[link] = False
+                kept[link] = not self.holds(graph.links[kept])
+        return kept
+
+    def _with_newcomers(self, graph: Graph, rng: np.random.Generator) -> Graph:
+        """With a few of the absent links that promise the most."""
+        absent = self._allowed.copy()
+        absent[tuple(graph.links.T)] = False
+        both = zip(self.layers, graph[1:], strict=True)
+        modes = [layer.modes(graph.links, weights) for layer, weights in both]
+        promise = sum(
+            stake * each.benefit / (each.cost + each.cost.mean())
+            for stake, each in zip(self._layer_slowness(graph) ** 2, modes, strict=True)
+        )
+        promise = (promise / self._price)[absent] * rng.lognormal(0, 0.7, absent.sum())
+        new = np.argwhere(absent)[np.argsort(-promise)[: 3 + self.count // 10]]
+        weights = (
+            np.append(old, 0.5 / each.resistance[tuple(new.T)])
+            for old, each in zip(graph[1:], modes, strict=True)
+        )
+        return self._optimised(Graph(np.vstack([graph.links, new]), *weights), 8)
+
+
+def _marked(grid: Grid, named: tuple[tuple[str, str], ...]) -> NDArray[np.bool_]:
+    marks = np.zeros((len(grid.names),) * 2, bool)
+    marks[tuple(pairs_of(grid, named).T)] = True
+    return marks | marks.T
+
+
+def _prices(grid: Grid) -> Array:
+    """From 1 for the shortest link up; a generator with no position is at the centre."""
+    known = [each.position for each in grid.generators if each.position]
+    centre = np.mean(known or [(0.0, 0.0)], axis=0)
+    places = np.array([each.position or centre for each in grid.generators])
+    distance = np.linalg.norm(places[:, None] - places, axis=2)
+    return 1 + _DISTANCE_PRICE * distance / (distance.max() or 1.0)

@@ -1,0 +1,159 @@
+"""Rechecks a design from its own contents, with linear algebra and no solver."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from msgspec.structs import asdict
+
+from ...configs.design_file import AgeWitness, Design, Verification, fingerprint
+from ...configs.errors import GridloopError
+from ..norm import Peak
+from .ages import age_ticks, certified_ticks, exact_norm, worst_peak
+from .certificate import Frame
+from .equilibrium import solve_equilibrium
+from .loop import Law, law_of
+from .plant import instability_remedy
+from .rules import broken_rules
+from .settling import settling, step_response
+
+_STABLE = 1 - 1e-9
+_AGREEMENT = 0.01
+
+
+class Check(NamedTuple):
+    name: str
+    passed: bool
+    detail: str
+
+
+class Findings(NamedTuple):
+    figures: Verification
+    age_peak: Peak | None
+    age_delay: float
+    """The command delay, in periods, at which that peak was found."""
+
+
+def verify_design(design: Design) -> list[Check]:
+    """Every check, passed or not. The design is valid only if all have passed."""
+    intact = design.seal == fingerprint(design)
+    seal = Check("seal", intact, "unchanged since its design" if intact else "the file was edited")
+    try:
+        with np.errstate(over="raise", invalid="raise", divide="raise"):
+            figures = measure(design).figures
+            return [*judge(design, figures), _stated_figures(design, figures), seal]
+    except (ArithmeticError, ValueError, GridloopError) as error:
+        return [Check("numbers", False, f"they describe no usable loop ({error})"), seal]
+
+
+def measure(design: Design) -> Findings:
+    law = law_of(design)
+    plant, hierarchy = law.plant, design.certificate.hierarchy
+    frame = Frame.of_certificate(plant.model, design.certificate)
+    local, whole = frame.margins(hierarchy, plant.gain) if hierarchy else (None, None)
+    radius = max(
+        float(np.abs(np.linalg.eigvals(law.loop(delay, age=1).a)).max()) for delay in plant.delays
+    )
+    peak, delay, age = None, 1.0, None
+    if law.heard.any():
+        age = 0.0
+        if design.age_witness and radius < _STABLE:
+            peak, delay = _age_peak(law, design.age_witness, _survives_failures(design))
+            age = certified_ticks(peak.gain, design.age_witness) * plant.period
+    times = settling(step_response(law)) if radius < _STABLE else (math.inf,) * 3
+    coarse, fine, voltage = map(_finite, times)
+    figures = Verification(
+        true_gain=frame.true_gain(plant.gain),
+        open_loop_gain=_finite(frame.true_gain(0 * plant.gain)),
+        local_margin=local,
+        global_margin=whole,
+        spectral_radius=radius,
+        command_delay=plant.longest_delay,
+        certified_age=age,
+        settling_time=coarse,
+        fine_settling_time=fine,
+        voltage_settling_time=voltage,
+    )
+    return Findings(figures, peak, delay)
+
+
+def judge(design: Design, figures: Verification) -> Iterator[Check]:
+    grid, claim = design.grid, design.certificate
+    broken = list(broken_rules(design))
+    yield Check("structure", not broken, "; ".join(broken) or "gains and links fit the grid")
+    if not design.identified:
+        yield _equilibrium(design)
+    if claim.hierarchy:
+        for stage, margin in (("local", figures.local_margin), ("global", figures.global_margin)):
+            yield Check(f"{stage} LMI", (margin or 0) > 0, f"margin {margin:.2g}")
+    yield Check(
+        "gain",
+        figures.true_gain <= claim.gamma,
+        f"the true gain is {figures.true_gain:.4g}, and γ is {claim.gamma:.4g}",
+    )
+    stable = figures.spectral_radius < _STABLE
+    yield Check(
+        "sampled loop",
+        stable,
+        f"spectral radius {figures.spectral_radius:.6g} with commands up to "
+        f"{figures.command_delay * 1e3:g} ms late"
+        + ("" if stable else f". {instability_remedy(grid)}"),
+    )
+    if figures.certified_age is not None:
+        needed = age_ticks(grid) * grid.control.period
+        yield Check(
+            "message age",
+            figures.certified_age > needed,
+            f"certified to {figures.certified_age * 1e3:.4g} ms"
+            + (", also after any one link fails" if _survives_failures(design) else "")
+            + f"; max_age needs {needed * 1e3:.4g} ms",
+        )
+
+
+def _survives_failures(design: Design) -> bool:
+    return design.grid.topology.redundant and design.method == "codesign"
+
+
+def _age_peak(law: Law, witness: AgeWitness, failures: bool) -> tuple[Peak, float]:
+    peak, delay = worst_peak(law, witness)
+    for link in range(len(law.links)) if failures else ():
+        peak = max(peak, exact_norm(law.without(link), witness, delay, [peak.frequency]))
+    return peak, delay
+
+
+def _equilibrium(design: Design) -> Check:
+    stated, names = design.equilibrium, design.grid.names
+    try:
+        found = solve_equilibrium(design.grid)
+    except GridloopError as error:
+        return Check("equilibrium", False, str(error))
+    volts = max(
+        max(abs(stated.voltage[name] - found.voltage[name]) for name in names),
+        max(abs(stated.command[name] - found.command[name]) for name in names),
+    )
+    share = abs(stated.share - found.share)
+    if volts < 1e-6 * design.grid.rating.voltage and share < 1e-6:
+        return Check("equilibrium", True, f"equal shares of {found.share:.1%}, within all limits")
+    return Check("equilibrium", False, f"off by {volts:.3g} V and {100 * share:.3g} points")
+
+
+def _stated_figures(design: Design, figures: Verification) -> Check:
+    if design.verification is None:
+        return Check("stated figures", False, "the file states none")
+    wrong = []
+    for (key, stated), found in zip(
+        asdict(design.verification).items(), asdict(figures).values(), strict=True
+    ):
+        # A radius matters by its distance from 1.
+        offset = key == "spectral_radius"
+        if stated != found and (
+            None in (stated, found)
+            or not math.isclose(stated - offset, found - offset, rel_tol=_AGREEMENT)
+        ):
+            wrong.append(f"{key} is {found}, not {stated}")
+    return Check("stated figures", not wrong, "; ".join(wrong) or "as recomputed")
+
+
+def _finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None

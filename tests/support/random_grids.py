@@ -1,0 +1,57 @@
+"""Seeded grids that nobody tuned the design for, as the text of a grid file."""
+
+import math
+import random
+
+
+def random_grid(seed, count=None, local_loop=None, period=0.02):
+    """2 to 20 generators, 12 to 800 V, filters that ring from 50 Hz to 2 kHz."""
+    rng = random.Random(seed)
+
+    def between(low, high):
+        return math.exp(rng.uniform(math.log(low), math.log(high)))
+
+    count = count or rng.choice([2, 3, 4, 5, 6, 8, 10, 12, 16, 20])
+    voltage, current = round(between(12, 800)), between(2, 100)
+    base = voltage / current
+    ring, impedance = between(65, 1500), base * between(0.05, 0.6)
+    loss, line = base * between(0.002, 0.04), base * between(0.004, 0.3)
+    resistive, placed = rng.random() < 0.6, rng.random() < 0.7
+    local_loop = local_loop or rng.choice(["node", "converter"])
+    places = [(rng.uniform(0, 10), rng.uniform(0, 10)) for _ in range(count)]
+    # Weak lines carry only what the voltage band allows, so their loads are nearer to the shares.
+    unevenness = min(0.5, 0.06 * base / line / count)
+    share = rng.uniform(0.3, 0.6)
+
+    text = [
+        f'name = "random-{seed}"\n[grid]\nvoltage = {voltage}',
+        f'[control]\nperiod = {period}\nlocal_loop = "{local_loop}"',
+    ]
+    for number, place in enumerate(places, 1):
+        rated = current * between(0.45, 2.2)
+        omega, ohms = 2 * math.pi * ring * between(0.77, 1.3), impedance * between(0.8, 1.25)
+        load = share * rated * (1 + rng.uniform(-unevenness, unevenness))
+        part = rng.uniform(0.3, 0.9) if resistive else 0
+        text += [
+            f'[[dg]]\nname = "dg{number}"\nrated_current = {rated:.4g}',
+            f"filter = {{ resistance = {loss * between(0.6, 1.6):.4g}, "
+            f"inductance = {ohms / omega:.4g}, capacitance = {1 / (ohms * omega):.4g} }}",
+            f"load = {{ current = {load * (1 - part):.5g}"
+            + (f", resistance = {voltage / (load * part):.5g} }}" if part else " }"),
+        ]
+        if placed:
+            text.append(f"position = [{place[0]:.2f}, {place[1]:.2f}]")
+    for one, other in _lines(places, rng):
+        text.append(
+            f'[[line]]\nbetween = ["dg{one + 1}", "dg{other + 1}"]\n'
+            f"resistance = {line * between(0.6, 1.6):.4g}"
+        )
+    return "\n".join(text) + "\n"
+
+
+def _lines(places, rng):
+    """Each bus joins its nearest earlier one, and some the next nearest too."""
+    meshed = rng.choice([0, 0.3, 0.6])
+    for new in range(1, len(places)):
+        nearest = sorted(range(new), key=lambda old: math.dist(places[old], places[new]))
+        yield from ((old, new) for old in nearest[: 1 + (rng.random() < meshed)])
