@@ -15,9 +15,10 @@ from .data import (
 )
 from .errors import NoDesign
 from .interconnect import Interconnection, design_interconnection, interconnection_margin
-from .local import LocalDesign, design_feedback, design_local, local_margin, search_theta
+from .local import LocalDesign, design_feedback, design_local, local_margin
 from .supply import SupplyRate, if_ofp, l2_gain, passive, sector
 from .systems import Subsystem, Uncertainty
+from .theta import search_theta
 
 __all__ = [
     "BoundContradicted",

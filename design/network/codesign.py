@@ -14,13 +14,12 @@ from .arrays import Matrix, block_diagonal, matrix, norm, owners
 from .errors import NoDesign
 from .local import LocalDesign
 from .solver import value
-from .supply import SupplyRate, l2_gain
+from .supply import BEST_L2_GAIN, SupplyRate
 from .systems import System, without_feedthrough
 from .weighting import Weighting
 
 Link = tuple[int, int]
 
-_L2_GAIN = l2_gain()
 # Blocks below these fractions of what a subsystem can take are pruned; the first that works wins.
 _NEGLIGIBLE = (1e-3, 1e-6)
 
@@ -44,7 +43,7 @@ def design_global(
     local_designs: Sequence[LocalDesign],
     *,
     coupling: ArrayLike | None = None,
-    performance: SupplyRate = _L2_GAIN,
+    performance: SupplyRate = BEST_L2_GAIN,
     link_price: ArrayLike = 1e-3,
     forbidden: Iterable[Link] = (),
     required: Iterable[Link] = (),

@@ -4,7 +4,6 @@ Cor. 2 and Props. 3 and 5; for a subsystem known from data, Props. 6 and 7.
 """
 
 import math
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,12 +12,9 @@ import numpy as np
 from ...configs.errors import InputError
 from . import lmis
 from .arrays import Matrix, matrix, norm, symmetric
-from .errors import NoDesign
 from .solver import Program, solved, value
-from .supply import Blocks, SupplyRate, l2_gain
+from .supply import BEST_L2_GAIN, Blocks, SupplyRate
 from .systems import Subsystem, System, without_feedthrough
-
-_L2_GAIN = l2_gain()
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +27,6 @@ class LocalDesign:
     supply: SupplyRate
     multiplier: float = 0.0
     """Of the S-lemma, for an uncertain subsystem."""
-    outlook: float | None = None
-    """The network gain that the necessary condition hopes for. It certifies nothing."""
 
 
 def local_margin(system: System, design: LocalDesign) -> float:
@@ -87,7 +81,7 @@ def design_local(
     gain_bound: float | None = None,
     theta: float | None = None,
     cross: float = 0.5,
-    performance: SupplyRate = _L2_GAIN,
+    performance: SupplyRate = BEST_L2_GAIN,
 ) -> LocalDesign:
     """Prop. 5 (7): an IF-OFP(ν, ρ) design with the largest ρ that suits the global stage.
 
@@ -105,20 +99,18 @@ def design_local(
     rho, x11 = program.variable(size=rate), program.variable()
     x = SupplyRate(None, cross, 1.0).blocks(system.states, system.outputs, (x11, None))
     stage.require(x, rho, 1.0, 1.0)
-    cost, y11, y22 = stage.cost - rho / rate, None, None
+    cost = stage.cost - rho / rate
     if nu_max is not None:
         program.constraints.append(x11 <= nu_max * rho)
     if theta is not None:
         program.constraints.append(x11 == cross / theta)
     if theta is not None or nu_max is None:
-        y11, y22 = _look_ahead(program, system, x, theta, performance)
-        cost += y11 + y22
+        cost += _look_ahead(program, system, x, theta, performance)
 
     def checked() -> tuple[LocalDesign, float]:
         found = float(value(rho))
         supply = SupplyRate(min(float(value(x11)) / found, nu_max or math.inf), cross, -found)
-        outlook = None if y11 is None else float(np.sqrt(value(y11) / -value(y22))) / found
-        design = stage.design(supply, found, outlook)
+        design = stage.design(supply, found)
         return design, local_margin(system, design)
 
     return program.minimise(
@@ -127,24 +119,6 @@ def design_local(
         "no local gain makes the subsystem dissipative: {reason}. Allow a larger |ν| (above 1/2 "
         "in discrete time) or a larger gain, or scale the states alike.",
     )
-
-
-def search_theta(system: System, **options: Any) -> LocalDesign:
-    """Prop. 5 (7) without its relaxation: `design_local` at the θ with the best outlook."""
-    designs: dict[float, LocalDesign] = {}
-
-    def outlook(exponent: float) -> float:
-        if exponent not in designs:
-            with suppress(NoDesign):
-                designs[exponent] = design_local(system, theta=2.0**exponent, **options)
-        return (designs[exponent].outlook or math.inf) if exponent in designs else math.inf
-
-    best = min(map(float, range(-6, 13, 2)), key=outlook)
-    if not designs:
-        raise NoDesign("no θ from 1/64 to 4096 gives a local design. Allow a larger |ν| or gain.")
-    for step in (1, 1 / 2, 1 / 4, 1 / 8):
-        best = min((best, best - step, best + step), key=outlook)
-    return designs[best]
 
 
 class _Stage:
@@ -181,18 +155,18 @@ class _Stage:
         sizes += [input_size] * system.states
         self.program.require(lmi, sizes + [self.size] * (lmi.shape[0] - len(sizes)))
 
-    def design(self, supply: SupplyRate, unit: float, outlook: float | None = None) -> LocalDesign:
+    def design(self, supply: SupplyRate, unit: float) -> LocalDesign:
         p = value(self.p)
         gain = np.linalg.solve(p, value(self.k).T).T
         if self.bound and norm(gain) > self.bound:
             gain *= self.bound / norm(gain)
-        return LocalDesign(gain, p / unit, supply, float(value(self.multiplier)) / unit, outlook)
+        return LocalDesign(gain, p / unit, supply, float(value(self.multiplier)) / unit)
 
 
 def _look_ahead(
     program: Program, system: Subsystem, x: Blocks, theta: float | None, performance: SupplyRate
-) -> tuple[Any, Any]:
-    """Add the necessary condition, and return its ȳ¹¹ and ȳ²²."""
+) -> Any:
+    """Add the necessary condition, and return the cost of the performance that it allows."""
     shape, size = (system.inputs, system.outputs), 1 / (norm(system.b) or 1.0)
     k_tilde = program.variable(shape, size)
     if theta is None and x.x12.any():
@@ -204,6 +178,6 @@ def _look_ahead(
     n, outputs = system.states, system.outputs
     y = Blocks(y11 * np.eye(n), y12 * np.eye(n, outputs), y22 * np.eye(outputs))
     program.require(lmis.lookahead(system, x, y, k_tilde, k_hat, program.variable()))
-    # With every state actuated a free k_hat would make ȳ²² as good as one likes.
+    # With every state actuated, a free k_hat would leave ȳ²² without a least value.
     program.constraints.append(y22 >= -1)
-    return y11, y22
+    return y11 + y22

@@ -106,6 +106,9 @@ def sector(lower: float, upper: float) -> SupplyRate:
     return SupplyRate(-lower * upper, (lower + upper) / 2, -1.0)
 
 
+BEST_L2_GAIN = l2_gain()
+
+
 def _expanded(block: Any, name: str, rows: int, columns: int) -> Any:
     if isinstance(block, np.ndarray):
         return matrix(block, f"the supply rate's {name}", rows, columns)
