@@ -32,6 +32,7 @@ class Device:
         limits = grid.limits_of(grid.generator(name))
         self._limits = (limits.command_min, limits.command_max)
         self._beats = 0
+        self._stop_failed = False
         self._deferred: _Encoded = []
 
         measuring = self._meter or unit
@@ -68,11 +69,10 @@ class Device:
         unit = self._unit
         switch = "enabled" if self._enabled else "output"
         await unit.poll(unit.plan([switch, "command", *LOCAL_LOOP]))
-        state, off = unit.value(switch), 0 if self._enabled else self._profile.output_off
         loop = None
         if self._profile.has_local_loop:
             loop = LocalLoop(*(unit.cells[name].value() for name in LOCAL_LOOP))
-        return Setting(None if state is None else state != off, unit.value("command"), loop)
+        return Setting(unit.is_on(), unit.cells["command"].value(), loop)
 
     async def write(self, command: float, local_loop: LocalLoop | None = None) -> None:
         """Set the command, and the local loop if one is given. This feeds the watchdog.
@@ -96,7 +96,7 @@ class Device:
     async def start(self, command: float, local_loop: LocalLoop | None) -> None:
         """Set the set-point, then arm the watchdog and switch on. Harmless on a live converter."""
         unit, profile = self._unit, self._profile
-        self._deferred = []
+        self._deferred, self._stop_failed = [], False
         await unit.identify()
         if profile.has_local_loop:
             # Gains left by an earlier design must not stay in force.
@@ -117,13 +117,16 @@ class Device:
         """Write the safe state. Every write is tried; the first failure is raised at the end."""
         unit, errors = self._unit, []
         self._deferred = []
+        # A dead device gets one attempt out of turn. More would starve the others on its bus.
+        urgent = not self._stop_failed
         for write in self._profile.stop:
             try:
                 if not unit.identified:
                     await unit.read(plan_reads(unit.sources_of([write.register]), self._profile))
-                await unit.ask(self._request(write), urgent=True)
+                await unit.ask(self._request(write), urgent)
             except DeviceError as error:
                 errors.append(error)
+        self._stop_failed = bool(errors)
         if errors:
             raise errors[0]
 

@@ -17,6 +17,11 @@ _READS = {
     "holding": register_message.ReadHoldingRegistersRequest,
     "input": register_message.ReadInputRegistersRequest,
 }
+_COIL_WRITES = {5: bit_message.WriteSingleCoilRequest, 15: bit_message.WriteMultipleCoilsRequest}
+_REGISTER_WRITES = {
+    6: register_message.WriteSingleRegisterRequest,
+    16: register_message.WriteMultipleRegistersRequest,
+}
 _EXCEPTIONS = {
     1: "illegal function. Check the profile's tables and write_function",
     2: "illegal address. Check the profile's addresses and notation",
@@ -82,15 +87,13 @@ class WriteBlock:
         self.cells = cells
         self.address, self.count = cells[0].address, cells[-1].end - cells[0].address
         self.function = _write_function(cells[0], profile)
-        blank = [0] * self.count
-        message, data_size = {
-            5: (bit_message.WriteSingleCoilRequest, 2),
-            6: (register_message.WriteSingleRegisterRequest, 2),
-            15: (bit_message.WriteMultipleCoilsRequest, 1),
-            16: (register_message.WriteMultipleRegistersRequest, 2 * self.count),
-        }[self.function]
-        pdu = _encode(message(address=self.address, registers=blank, bits=[False]))
-        self._head = pdu[:-data_size]
+        if cells[0].table == "coil":
+            message = _COIL_WRITES[self.function](address=self.address, bits=[False])
+        else:
+            message = _REGISTER_WRITES[self.function](
+                address=self.address, registers=[0] * self.count
+            )
+        self._head = _encode(message)[: -1 if self.function == 15 else -2 * self.count]
         self._combined: dict[ReadBlock, bytes] = {}
 
     def request(self, data: bytes) -> Request:

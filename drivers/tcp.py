@@ -45,7 +45,7 @@ class Stream(ModbusProtocol):
             raise DeviceError(f"no connection ({os_reason(error)})") from None
 
     def write(self, data: bytes) -> None:
-        transport = cast(asyncio.Transport | None, self.transport)
+        transport = cast("asyncio.Transport | None", self.transport)
         if not transport or transport.is_closing():
             raise DeviceError("the device closed the connection")
         transport.write(data)

@@ -10,7 +10,7 @@ import os
 import tempfile
 from contextlib import suppress
 from pathlib import Path
-from time import monotonic_ns
+from time import monotonic_ns, time_ns
 
 from .requests import DeviceError
 
@@ -88,23 +88,29 @@ class Turns:
         # One that arrived later may have looked before this file existed, and found the bus free.
         if any(name > own for name in others):
             return False
-        while any(name < own for name in others):
-            await asyncio.sleep(_POLL)
+        while ahead := sum(name < own for name in others):
+            # Only the next in line needs to look often.
+            await asyncio.sleep(min(_POLL * ahead**2, lease / 4))
             if not ticket.renew(lease):
                 return False
             others = self._live()
         return ticket.renew(lease)
 
     def _live(self) -> list[str]:
-        live = []
         with os.scandir(self._folder) as entries:
-            for entry in entries:
-                if entry.name.startswith(self._prefix):
-                    with suppress(FileNotFoundError, PermissionError):
-                        now = monotonic_ns()
-                        # A time far ahead is from another boot, or a ticket not yet in the queue.
-                        if 0 < entry.stat().st_mtime_ns - now < _LONGEST_LEASE:
-                            live.append(entry.name)
-                        else:
-                            Path(entry.path).unlink()
-        return live
+            return [e.name for e in entries if e.name.startswith(self._prefix) and _is_live(e)]
+
+
+def _is_live(ticket: os.DirEntry[str]) -> bool:
+    """Also clears away a ticket that has lapsed."""
+    with suppress(FileNotFoundError, PermissionError):
+        now = monotonic_ns()
+        status = ticket.stat()
+        left = status.st_mtime_ns - now
+        if 0 < left < _LONGEST_LEASE:
+            return True
+        # A time far ahead is from another boot, or a new ticket's, which must be left alone: its
+        # owner may be granted the bus before the file is gone.
+        if left <= 0 or time_ns() - status.st_ctime_ns > _LONGEST_LEASE:
+            Path(ticket.path).unlink()
+    return False

@@ -47,9 +47,12 @@ class Unit:
         changing = [cell for cell in self.sources_of(present) if not cell.register.constant]
         return plan_reads([*(self.cells[name] for name in present), *changing], self.profile)
 
-    def value(self, name: str) -> float | None:
-        cell = self.cells.get(name)
-        return cell.value() if cell else None
+    def is_on(self) -> bool | None:
+        """The output's state as last read; None where the profile can't tell."""
+        if status := self.cells.get("enabled"):
+            return bool(status.value())
+        switch = self.cells.get("output")
+        return switch.value() != self.profile.output_off if switch else None
 
     @property
     def identified(self) -> bool:

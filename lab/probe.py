@@ -128,7 +128,7 @@ async def _survey(grid: Grid, name: str, connection: Connection) -> Survey:
 
 
 def _is_read(unit: Unit, cell: Cell) -> bool:
-    """Some devices answer a read of their switching coils oddly, so only a node's reads are made."""
+    """Coils that a node only writes are left alone, as some devices mishandle such reads."""
     is_switch = cell.table == "coil" and cell.name in unit.profile.written
     return not is_switch or (cell.name == "output" and "enabled" not in unit.cells)
 

@@ -29,7 +29,7 @@ async def diagnose(grid: Grid, name: str, unit: Unit, unread: set[str], fetch: F
     problems = []
     for cell in unit.cells.values():
         if cell.name == "voltage" or (cell.name == "command" and "voltage" not in unit.cells):
-            problem = await _check_voltage(grid, unit.profile, cell, cell.name in unread, fetch)
+            problem = await _check_voltage(grid, unit, cell, cell.name in unread, fetch)
         elif cell.name in unread:
             # Coils and set-points are often write-only, but a node reads its command back.
             only_written = cell.name in unit.profile.written and cell.name != "command"
@@ -82,17 +82,21 @@ def _current_drawn(grid: Grid, name: str, readings: Mapping[str, Reading]) -> fl
 
 
 async def _check_voltage(
-    grid: Grid, profile: Profile, cell: Cell, unread: bool, fetch: Fetch
+    grid: Grid, unit: Unit, cell: Cell, unread: bool, fetch: Fetch
 ) -> str | None:
     rated, value = grid.rating.voltage, cell.value()
 
     def is_near(volts: float) -> bool:
         return abs(volts / rated - 1) < _NEAR
 
-    if not unread and is_near(value):
+    # Swapped words often make a float absurdly small, which no idle output reads.
+    is_idle = not unread and (value == 0 or _TINY < abs(value) < _IDLE * rated)
+    if (not unread and is_near(value)) or (is_idle and unit.is_on() is False):
         return None
-    guesses = []
-    for change, variant in _variants(profile, cell):
+    guesses, command = [], unit.cells.get("command")
+    for change, variant in _variants(unit.profile, cell):
+        if command and command is not cell and _place(variant) == _place(command):
+            continue
         if await fetch(variant) is not None and is_near(variant.value()):
             guesses.append(f"{change} ({variant.value():.5g} V)")
     if not unread:
@@ -106,15 +110,19 @@ async def _check_voltage(
         found = f"the device refuses to read {cell.name}"
     if guesses:
         return f"{found}. Likely the profile needs {', or '.join(guesses[:3])}."
-    if not unread and (value == 0 or _TINY < abs(value) < _IDLE * rated):
+    if is_idle:
         return None
     return f"{found}. Check its table, address, type and scale against the device's manual."
+
+
+def _place(cell: Cell) -> tuple[str, int]:
+    return cell.table, cell.address
 
 
 def _variants(profile: Profile, cell: Cell) -> Iterator[tuple[str, Cell]]:
     """The usual mistakes, commonest first, each with the cell that undoes it."""
     register, offset = cell.register, cell.address - profile.span(cell.register)[1].start
-    changes: list[tuple[str, dict[str, object], int]] = []
+    changes: list[tuple[str, dict[str, str], int]] = []
     for key in ("word_order", "byte_order")[cell.width == 1 :]:
         present = getattr(register, key) or getattr(profile, key)
         other = next(order for order in get_args(Order) if order != present)

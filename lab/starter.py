@@ -106,7 +106,7 @@ def _text(
         over_current=2.5 * current,
         profiles="\n".join(
             f"#   {name:16} {load_profile(path).description}"
-            for name, path in shipped("profiles").items()
+            for name, path in sorted(shipped("profiles").items())
         ),
     )
     for number in range(1, count + 1):

@@ -38,8 +38,8 @@ def command(
     from ...lab.probe_hints import check_bench
     from ...lab.probe_summary import describe, describe_timing, recommend
 
-    # Each failure is reported below, with its generator.
-    logging.getLogger("gridloop.drivers").setLevel(logging.ERROR)
+    # Each failure is reported below, so the drivers' warnings need not reach the terminal too.
+    logging.getLogger("gridloop.drivers").addHandler(logging.NullHandler())
     grid, _ = load_grid_or_design(grid_file)
     secrets = load_credentials(credentials)
     findings = []

@@ -1,0 +1,140 @@
+"""Several processes on one serial line."""
+
+import asyncio
+import signal
+import sys
+from collections import Counter
+from contextlib import asynccontextmanager
+
+import msgspec
+import pytest
+
+from gridloop.drivers.device import DeviceError
+from gridloop.drivers.turns import Turns
+from support.modbus import PLAIN, eventually, grid_of, in_loop, opened, scripted
+
+READER = """
+import asyncio, sys, msgspec
+from gridloop.configs.grid import Grid
+from gridloop.drivers.device import Device, DeviceError
+
+async def read_for_ever(grid, number):
+    device = Device(grid, f"dg{number}")
+    while True:
+        try:
+            if (await device.read()).voltage != number:
+                sys.exit("got another generator's reply")
+        except DeviceError:
+            await asyncio.sleep(0.01)
+
+asyncio.run(read_for_ever(msgspec.json.decode(sys.argv[1], type=Grid), int(sys.argv[2])))
+"""
+
+
+@pytest.fixture(autouse=True)
+def own_queue(tmp_path, monkeypatch):
+    monkeypatch.setenv("GRIDLOOP_BUS_DIR", str(tmp_path))
+
+
+@asynccontextmanager
+async def reader(grid, number):
+    process = await asyncio.create_subprocess_exec(
+        sys.executable, "-c", READER, msgspec.json.encode(grid), str(number)
+    )
+    try:
+        yield process
+    finally:
+        if process.returncode is None:
+            process.kill()
+        await process.wait()
+
+
+def channels(fake, count):
+    """Generators behind one unit id, whose replies differ in nothing but their values."""
+    fake.words[1].update({10 * k: 100 * k for k in range(1, count + 1)})
+    endpoints = (
+        msgspec.structs.replace(fake.endpoint, unit=1, address_offset=10 * k)
+        for k in range(1, count + 1)
+    )
+    return grid_of(*endpoints, profiles={"test": PLAIN})
+
+
+async def until(condition):
+    async with asyncio.timeout(120):
+        while not condition():  # noqa: ASYNC110
+            await asyncio.sleep(0.01)
+
+
+@in_loop
+async def test_processes_take_turns_and_never_talk_over_each_other():
+    async with scripted("rtu") as fake:
+        grid, overlaps = channels(fake, 3), []
+
+        async def watch(*_):
+            await asyncio.sleep(0.003)
+            overlaps.extend(fake.reader._buffer)
+
+        def served(since=0):
+            return Counter(pdu[2] for _, pdu in fake.requests[since:])
+
+        fake.script = watch
+        async with reader(grid, 1) as a, reader(grid, 2) as b, reader(grid, 3) as c:
+            await until(lambda: len(served()) == 3)
+            start = len(fake.requests)
+            await until(lambda: served(start).total() >= 150)
+            assert [process.returncode for process in (a, b, c)] == [None] * 3
+            assert not overlaps
+            assert min(served(start)[address] for address in (10, 20, 30)) >= 25
+
+
+@pytest.mark.parametrize("fate", [signal.SIGKILL, signal.SIGSTOP])
+@in_loop
+async def test_the_bus_outlives_a_holder_that_is_killed_or_frozen(fate):
+    async with scripted("rtu", timeout=0.2) as fake:
+        grid, struck = channels(fake, 2), asyncio.Event()
+        async with reader(grid, 1) as holder, opened(grid, "dg2") as device:
+
+            async def strike_in_its_turn(*_):
+                if not struck.is_set():
+                    holder.send_signal(fate)
+                    struck.set()
+
+            fake.script = strike_in_its_turn
+            await asyncio.wait_for(struck.wait(), 120)
+            for _ in range(5):
+                assert (await eventually(device.read)).voltage == 2
+            if fate == signal.SIGSTOP:
+                holder.send_signal(signal.SIGCONT)
+                while sum(pdu[2] == 10 for _, pdu in fake.requests) < 5:
+                    assert (await eventually(device.read)).voltage == 2
+                    assert holder.returncode is None
+
+
+@in_loop
+async def test_a_ticket_that_is_still_being_made_is_neither_awaited_nor_removed(tmp_path):
+    turns = Turns("line")
+    first = await turns.take(60, 60)
+    first.release()
+    first.path.touch()
+    (await turns.take(60, 60)).release()
+    assert list(tmp_path.iterdir()) == [first.path]
+
+
+@in_loop
+async def test_turns_come_in_order_of_arrival_and_leave_no_files(tmp_path):
+    turns, order = Turns("line"), []
+    first = await turns.take(60, 60)
+
+    async def queue(number):
+        ticket = await turns.take(60, 60)
+        order.append(number)
+        ticket.release()
+
+    waiting = [asyncio.create_task(queue(number)) for number in range(5)]
+    with pytest.raises(DeviceError, match="kept the bus"):
+        await turns.take(60, 0.05)
+    assert order == []
+    first.release()
+    await asyncio.gather(*waiting)
+    assert order == [0, 1, 2, 3, 4]
+    assert not list(tmp_path.iterdir())

@@ -1,0 +1,131 @@
+import asyncio
+import socket
+
+import pytest
+from click.testing import CliRunner
+
+from gridloop.cli.main import main
+from gridloop.configs.devices import connections
+from gridloop.configs.signals import Reading
+from gridloop.configs.wiring import Endpoint
+from gridloop.lab.probe import Findings, Survey, Timing, probe_generator
+from gridloop.lab.probe_hints import check_bench
+from gridloop.lab.probe_summary import describe, recommend
+from gridloop.testbed.broker import LocalBroker
+from support.modbus import PLAIN, grid_of, in_loop, scripted
+
+FLOATS = """
+register = [
+    { name = "voltage", address = 10, type = "float32" },
+    { name = "current", address = 20, type = "float32" },
+    { name = "command", address = 30, type = "float32" },
+]
+stop = [{ register = "command", value = 0 }]
+"""
+MODICON = PLAIN.replace("address = ", "address = 4000").replace("40000", "40005")
+
+
+async def probed(text, words, refused=(), transport="tcp"):
+    async with scripted(transport, words) as fake:
+        fake.refused = set(refused)
+        found = await probe_generator(grid_of(fake.endpoint, profiles={"test": text}), "dg1", 3)
+    assert fake.asked
+    assert fake.writes == []
+    return found
+
+
+@pytest.mark.parametrize("transport", ["tcp", "rtu"])
+@in_loop
+async def test_a_sound_device_shows_raw_and_decoded_values(transport):
+    found = await probed(FLOATS, {10: 0x4242, 20: 0x4020}, transport=transport)
+    lines = [" ".join(line.split()) for line in describe(found)]
+    assert "voltage holding 10 4242 0000 48.5 V" in lines
+    assert "current holding 20 4020 0000 2.5 A" in lines
+    assert found.problems == []
+    assert len(found.timing.seconds) == 3
+
+
+@pytest.mark.parametrize(
+    ("text", "words", "refused", "hint"),
+    [
+        (FLOATS, {11: 0x4242}, (), 'word_order = "little" (48.5 V)'),
+        (FLOATS, {10: 0x4042}, (), 'byte_order = "little" (48 V)'),
+        (FLOATS, {9: 0x4242, 10: 0x0001}, (), "address = 9 (48.5 V)"),
+        (FLOATS, {10: 0x4048, 11: 0x4000}, (), 'type = "float64" (48.5 V)'),
+        (MODICON, {4: 4800}, (40005,), 'notation = "modicon" (48 V)'),
+        (PLAIN, {0: 48000, 3: 1}, (), "scale = 0.001 (48 V)"),
+        (PLAIN, {0: 4800, 1: 3000, 3: 1}, (), "scale = 0.001 (3 A)"),
+        (PLAIN, {0: 1500, 3: 1}, (), "against the device's manual"),
+        (PLAIN, {0: 4800}, (1,), "refuses to read current"),
+        (PLAIN.replace("2, scale = 0.01", "2, scale = 0.0001"), {0: 4800}, (), "does not fit"),
+    ],
+)
+@in_loop
+async def test_likely_mistakes_are_pointed_out(text, words, refused, hint):
+    (problem,) = (await probed(text, words, refused)).problems
+    assert hint in problem
+
+
+@in_loop
+async def test_an_idle_supply_is_no_problem():
+    assert (await probed(PLAIN, {0: 5, 2: 4800})).problems == []
+
+
+def test_a_current_that_is_ten_times_too_small_shows_against_the_loads():
+    grid = grid_of(Endpoint(), Endpoint())
+    (problem,) = check_bench(grid, {"dg1": Reading(48.0, 0.4), "dg2": Reading(47.5, 1.97)})
+    assert problem.startswith("dg1: current reads 0.4 A")
+    assert "10 times" in problem
+
+
+def test_ticks_add_up_on_a_shared_line_and_a_slow_broker_lengthens_max_age():
+    def advice(endpoint, broker):
+        grid = grid_of(endpoint, endpoint, endpoint)
+        findings = [
+            Findings(
+                name, [Survey(connections(grid, name)[0], [], [])], None, Timing([0.003, 0.004])
+            )
+            for name in grid.names
+        ]
+        return recommend(findings, Timing([broker]))
+
+    assert advice(Endpoint(), 0.001) == (0.02, 0.06)
+    assert advice(Endpoint(transport="rtu", serial_port="line"), 0.001) == (0.05, 0.15)
+    assert advice(Endpoint(), 0.045) == (0.02, 0.14)
+
+
+def grid_file(folder, device_port, broker_port):
+    path = folder / "grid.toml"
+    device = f'device = {{ profile = "plain.toml", port = {device_port}, timeout = 20 }}'
+    (folder / "plain.toml").write_text(PLAIN)
+    path.write_text(
+        f'grid.voltage = 48\nbroker.port = {broker_port}\nline = [{{ between = ["a", "b"], '
+        "resistance = 1 }]\n"
+        + "".join(f'[[dg]]\nname = "{name}"\nrated_current = 5\n{device}\n' for name in "ab")
+    )
+    return str(path)
+
+
+@in_loop
+async def test_the_command_times_devices_and_broker(tmp_path, request):
+    broker = LocalBroker()
+    request.addfinalizer(broker.stop)
+    broker.start()
+    async with scripted(words={0: 4800}) as fake:
+        arguments = ["probe", grid_file(tmp_path, fake.endpoint.port, broker.port), "--samples=5"]
+        result = await asyncio.to_thread(CliRunner().invoke, main, arguments)
+    assert result.exit_code == 0, result.output
+    assert "A message through the broker takes" in result.output
+    assert "period = " in result.output
+    assert (fake.writes, {unit for unit, _ in fake.requests}) == ([], {1, 2})
+
+
+def test_the_command_reports_what_is_out_of_reach(tmp_path):
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        port = closed.getsockname()[1]
+        result = CliRunner().invoke(main, ["probe", grid_file(tmp_path, port, port)])
+    assert result.exit_code == 1
+    assert result.output.count("no connection (Connection refused)") == 2
+    assert "no connection to the broker" in result.output
+    assert "period = " not in result.output

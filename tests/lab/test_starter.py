@@ -1,0 +1,70 @@
+import re
+import shutil
+
+import pytest
+from click.testing import CliRunner
+
+from gridloop.cli.main import main
+from gridloop.configs.devices import check_devices
+from gridloop.configs.grid import load_grid
+from gridloop.configs.shipped import shipped
+
+
+@pytest.fixture
+def init(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return lambda *arguments: CliRunner().invoke(main, ["init", *arguments])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        [],
+        ["--voltage", "800", "--generators", "2"],
+        ["--profile", "ea-ps"],
+        ["--profile", "dps5005", "--serial-port", 'a "port" \\ é'],
+    ],
+)
+def test_the_file_can_be_designed_as_written(init, options):
+    assert init(*options).exit_code == 0
+    check_devices(load_grid("grid.toml"))
+    result = CliRunner().invoke(main, ["design", "grid.toml", "-o", "design.json"])
+    assert result.exit_code == 0, result.output
+
+
+def test_commented_keys_are_real_and_show_the_default_limits(init, tmp_path):
+    init()
+    path = tmp_path / "grid.toml"
+    plain = load_grid(path)
+    path.write_text(re.sub(r"^# (\w+ = )", r"\1", path.read_text(), flags=re.MULTILINE))
+    full = load_grid(path)
+    assert full.broker.tls
+    assert full.limits.over_current
+    generator = plain.generators[0]
+    assert full.limits_of(generator) == pytest.approx(plain.limits_of(generator))
+
+
+def test_an_own_profile_is_found_from_the_grids_folder(init, tmp_path):
+    shutil.copy(shipped("profiles")["opal-rt"], tmp_path / "mine.toml")
+    assert init("bench/grid.toml", "--profile", "mine.toml").exit_code == 0
+    assert list(load_grid("bench/grid.toml").profiles) == ["../mine.toml"]
+
+
+def test_an_earlier_file_is_kept(init, tmp_path):
+    (tmp_path / "grid.toml").write_text("mine")
+    assert init().exit_code == 2
+    assert (tmp_path / "grid.toml").read_text() == "mine"
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        ["--voltage", "nan"],
+        ["--generators", "1"],
+        ["--profile", "dps505"],
+        ["--profile", "pzem-017"],
+    ],
+)
+def test_bad_options_write_nothing(init, tmp_path, options):
+    assert init(*options).exit_code == 2
+    assert not list(tmp_path.iterdir())
