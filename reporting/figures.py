@@ -42,11 +42,13 @@ def headline(run: Run) -> list[Figure]:
     rows, nodes = _judged_rows(run), run.summary.nodes.values()
     spread = mean = deviation = None
     mean_remark = band = ""
-    if len(rows):
-        spread, mean = run.spread.item(rows[-1]), run.voltage[rows[-1]].mean()
-        low, high = run.voltage[rows].min(), run.voltage[rows].max()
+    voltages = run.voltage[_during(run)]
+    if np.isfinite(voltages).any():
+        low, high = np.nanmin(voltages), np.nanmax(voltages)
         deviation = 100 * max(abs(volts / run.grid.rating.voltage - 1) for volts in (low, high))
         band = f"from rated; {low:.2f} to {high:.2f} V"
+    if _reach_the_end(run, rows):
+        spread, mean = run.spread.item(rows[-1]), run.voltage[rows[-1]].mean()
         if run.design:
             designed = np.mean(list(run.design.equilibrium.voltage.values()))
             mean_remark = f"{100 * (mean / designed - 1):+.3f}% from the designed one"
@@ -87,13 +89,20 @@ def _during(run: Run) -> np.ndarray:
 
 
 def _judged_rows(run: Run) -> np.ndarray:
+    """The rows in which every generator is known."""
     return np.flatnonzero(_during(run) & np.isfinite(run.spread + run.voltage.sum(axis=1)))
+
+
+def _reach_the_end(run: Run, rows: np.ndarray) -> bool:
+    """Nodes report in batches, so their records never end at quite the same time."""
+    leeway = max(1.0, 3 * run.grid.control.period)
+    return len(rows) > 0 and run.time[rows[-1]] >= run.time[_during(run)][-1] - leeway
 
 
 def _settling(run: Run, rows: np.ndarray) -> Figure:
     """From the last event before the shares last met, until they stay together."""
     label = f"Shares within {_SETTLED_POINTS:g} point"
-    if not len(rows):
+    if not _reach_the_end(run, rows):
         return Figure(label, None, "s")
     apart = np.flatnonzero(run.spread[rows] > _SETTLED_POINTS)
     if not len(apart):

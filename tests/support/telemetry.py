@@ -1,8 +1,15 @@
 """Designs, run folders and telemetry with values that a test knows in advance."""
 
+import contextlib
 import csv
+import subprocess
+import sys
+import threading
+from itertools import pairwise
+from time import monotonic
 
 import numpy as np
+from msgspec.json import encode
 from msgspec.structs import replace
 
 from gridloop.configs import run_folder
@@ -17,7 +24,7 @@ from gridloop.configs.design_file import (
 )
 from gridloop.configs.grid import Generator, Grid, Line, Rating
 from gridloop.configs.run_folder import NodeSummary, Note, Sample, Summary
-from gridloop.drivers.messages import Status
+from gridloop.drivers.messages import Status, topic
 
 HTML_NAME = "</script><img src=x onerror=alert(1)>"
 NAMES = ("a", HTML_NAME, "=c/+#")
@@ -25,7 +32,7 @@ NAMES = ("a", HTML_NAME, "=c/+#")
 
 def chain(names=NAMES):
     generators = tuple(Generator(name, 10.0) for name in names)
-    lines = tuple(Line(pair, 1.0) for pair in zip(names, names[1:], strict=False))  # noqa: RUF007
+    lines = tuple(Line(pair, 1.0) for pair in pairwise(names))
     return Grid(Rating(48.0), generators, lines, name="<b>lab</b>")
 
 
@@ -74,3 +81,44 @@ def _write(path, header, rows):
     path.parent.mkdir(exist_ok=True)
     with path.open("w", newline="", encoding="utf-8") as file:
         csv.writer(file).writerows([header, *rows])
+
+
+class Nodes:
+    """Publishes a status for each generator five times a second, from a thread."""
+
+    def __init__(self, grid, client, folder):
+        self.grid, self.client, self.design_file = grid, client, folder / "bench.json"
+        save_design(design_for(grid), self.design_file)
+        self.changes = {name: {} for name in grid.names}
+        """What each node's status has otherwise than usual; None keeps it silent."""
+        self._ended, self._thread = threading.Event(), threading.Thread(target=self._talk)
+
+    def __enter__(self):
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_):
+        self._ended.set()
+        self._thread.join()
+
+    def _talk(self):
+        neighbours = design_for(self.grid).neighbours
+        while not self._ended.wait(0.2):
+            for number, (name, changes) in enumerate(self.changes.items()):
+                if changes is not None:
+                    usual = {"links": dict.fromkeys(neighbours(name), 0.021)}
+                    message = status(monotonic() + 1e5 * number, **usual | changes)
+                    self.client.publish(topic(self.grid.name, "status", name), encode(message))
+
+
+@contextlib.contextmanager
+def started(*arguments):
+    """A gridloop command that runs meanwhile."""
+    command = [sys.executable, "-m", "gridloop", *map(str, arguments)]
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    ) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
