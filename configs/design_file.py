@@ -83,7 +83,10 @@ class AgeWitness(Table, frozen=True):
 
 
 class Identified(Table, frozen=True):
-    """x⁺ = a·x + b·u every `step` seconds, fitted to records. It stands in for the circuit."""
+    """x⁺ = a·x + b·u every `step` seconds, fitted to records. It stands in for the circuit.
+
+    x starts with V1, I1, V2, …, and may go on with states that can't be measured.
+    """
 
     step: Positive
     a: tuple[tuple[float, ...], ...]
@@ -153,12 +156,18 @@ class Design(Table, frozen=True):
         ages, model = self.age_witness, self.identified
         if ages and not len(ages.receiver_scale) == len(ages.sender_scale) == 3 * count:
             return "age_witness"
-        if (
-            model
-            and [*map(len, model.a + model.b)] != [2 * count] * 2 * count + [count] * 2 * count
+        if model and (
+            len(model.a) < 2 * count
+            or [*map(len, model.a + model.b)]
+            != [len(model.a)] * len(model.a) + [count] * len(model.a)
         ):
             return "identified"
         return None
+
+    @property
+    def redundant(self) -> bool:
+        """Whether it claims to stay connected and certified after any one link fails."""
+        return self.grid.topology.redundant and self.method == "codesign"
 
     def neighbours(self, name: str) -> dict[str, int]:
         """Each neighbour of `name`, with the index of their link."""

@@ -49,8 +49,10 @@ class Frame:
             a, b, _ = linearised(model.grid, model.voltage, line_inductance=False)
             a, b = self._timed(a, b)
             a = a + b @ gain
-        scaled = self.scale[:, None] * a / self.scale
-        return peak_gain(scaled, np.eye(size), np.eye(size), discrete=self.discrete).gain
+        scale, measured = np.pad(self.scale, (0, len(a) - size), "mean"), np.eye(size, len(a))
+        return peak_gain(
+            scale[:, None] * a / scale, measured.T, measured, discrete=self.discrete
+        ).gain
 
     def subsystems(self) -> list[Subsystem]:
         """Each generator alone. Its inputs are the command and the current into the lines."""

@@ -12,6 +12,7 @@ from ...configs.errors import GridloopError
 from ...configs.grid import Grid
 from ..norm import Array
 from .circuit import Dynamics, linearised, own_part
+from .rules import device_profiles
 
 
 @dataclass(frozen=True)
@@ -44,10 +45,11 @@ class Model:
         # Records hold no load steps. Where one ends follows from reciprocity: the currents it
         # draws are the transposed voltage gain, and each bus sags by its filter's resistance.
         rest = np.linalg.solve(np.eye(len(a)) - a, b)
-        voltage, current = rest[0::2], rest[1::2]
+        bus, coil = slice(0, 2 * b.shape[1], 2), slice(1, 2 * b.shape[1], 2)
+        voltage, current = rest[bus], rest[coil]
         resistance = np.sum((np.eye(len(voltage)) - voltage) * current, 1) / np.sum(current**2, 1)
-        loaded = np.empty_like(rest)
-        loaded[0::2], loaded[1::2] = -resistance[:, None] * voltage.T, voltage.T
+        loaded = np.zeros_like(rest)
+        loaded[bus], loaded[coil] = -resistance[:, None] * voltage.T, voltage.T
         return Dynamics(a, b, loaded - a @ loaded)
 
     def held(self, seconds: float, gain: Array) -> Dynamics:
@@ -74,7 +76,7 @@ class Plant:
         self._converter_gain = own_part(gain) * in_converter
         self.node_gain = gain - self._converter_gain
         self.trim_gain = 1 - np.diag(gain[:, 0::2])
-        self._lagging = np.flatnonzero(command_lags(model.grid))
+        self._lagging = np.flatnonzero([each.command_lag for each in device_profiles(model.grid)])
         self._sampled: dict[float, Dynamics] = {}
 
     @property
@@ -150,11 +152,6 @@ class Plant:
             np.vstack([tick.b - tick.b @ waiting.T @ waiting, waiting]),
             np.vstack([tick.load, 0 * waiting]),
         )
-
-
-def command_lags(grid: Grid) -> list[int]:
-    profiles = (grid.profiles.get(generator.device.profile) for generator in grid.generators)
-    return [profile.command_lag if profile else 0 for profile in profiles]
 
 
 def require_stable(plant: Plant) -> None:

@@ -4,17 +4,24 @@ from collections.abc import Iterator
 
 from ...configs.design_file import Design
 from ...configs.grid import Grid, reachable
+from ...configs.profile import Profile, load_profile
+
+
+def device_profiles(grid: Grid) -> list[Profile]:
+    """The profile of the device that takes each generator's commands."""
+    names = [generator.device.profile for generator in grid.generators]
+    profiles = {name: grid.profiles.get(name) or load_profile(name) for name in set(names)}
+    return [profiles[name] for name in names]
 
 
 def unfit_devices(grid: Grid) -> Iterator[str]:
     """Why the grid's devices can't run the local gain where its file says."""
     if grid.control.local_loop != "converter":
         return
-    for generator in grid.generators:
-        profile = grid.profiles.get(generator.device.profile)
+    for generator, profile in zip(grid.generators, device_profiles(grid), strict=True):
         if generator.supply:
             reason = "is a bench supply, which takes no gain"
-        elif profile and not profile.has_local_loop:
+        elif not profile.has_local_loop:
             reason = f"has the profile {profile.name!r}, which has no gain registers"
         else:
             continue
@@ -33,12 +40,9 @@ def broken_rules(design: Design) -> Iterator[str]:
         for other in row:
             if other != name and frozenset((name, other)) not in links:
                 yield f"{name!r} has a gain on {other!r} but no link to it"
-    claim = design.certificate
-    step = design.identified.step if design.identified else grid.control.period
-    if claim.time == "discrete" and claim.time_unit not in (step, grid.control.period):
-        yield "a discrete certificate's time_unit is not the sampling period"
-    if design.identified and (claim.time != "discrete" or claim.hierarchy):
-        yield "a model fitted to records has only a discrete certificate, on the whole grid"
+    claim, fitted = design.certificate, design.identified
+    if fitted and (claim.time, claim.time_unit, claim.hierarchy) != ("discrete", fitted.step, None):
+        yield "a model fitted to records is certified as a whole, in discrete time at its own step"
     if design.method != "codesign":
         return
     wanted = grid.topology

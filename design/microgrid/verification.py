@@ -59,7 +59,7 @@ def measure(design: Design) -> Findings:
     if law.heard.any():
         age = 0.0
         if design.age_witness and radius < _STABLE:
-            peak, delay = _age_peak(law, design.age_witness, _survives_failures(design))
+            peak, delay = _age_peak(law, design.age_witness, design.redundant)
             age = certified_ticks(peak.gain, design.age_witness) * plant.period
     times = settling(step_response(law)) if radius < _STABLE else (math.inf,) * 3
     coarse, fine, voltage = map(_finite, times)
@@ -106,13 +106,9 @@ def judge(design: Design, figures: Verification) -> Iterator[Check]:
             "message age",
             figures.certified_age > needed,
             f"certified to {figures.certified_age * 1e3:.4g} ms"
-            + (", also after any one link fails" if _survives_failures(design) else "")
+            + (", also after any one link fails" if design.redundant else "")
             + f"; max_age needs {needed * 1e3:.4g} ms",
         )
-
-
-def _survives_failures(design: Design) -> bool:
-    return design.grid.topology.redundant and design.method == "codesign"
 
 
 def _age_peak(law: Law, witness: AgeWitness, failures: bool) -> tuple[Peak, float]:
