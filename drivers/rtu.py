@@ -167,7 +167,7 @@ class RtuBus:
         self._line.send(frame, ticket)
 
     async def _listen(self, request: Request, ticket: Ticket, wait: float) -> bytes | None:
-        deadline, reply = monotonic() + wait, None
+        deadline, reply = monotonic() + wait, self._last_reply(request)
         # After a timeout the first reply may still be the late one: hear them all, take the last.
         while (reply is None or self._silences) and (left := deadline - monotonic()) > 0:
             self._arrived.clear()

@@ -15,6 +15,7 @@ from time import monotonic_ns, time_ns
 from .requests import DeviceError
 
 _POLL = 0.001
+_WAITING_LEASE = 0.2
 _LONGEST_LEASE = 600 * 10**9
 
 
@@ -82,7 +83,7 @@ class Turns:
 
     async def _queue(self, ticket: Ticket, lease: float) -> bool:
         own = ticket.path.name
-        if not ticket.renew(lease):
+        if not ticket.renew(_WAITING_LEASE):
             return False
         others = self._live()
         # One that arrived later may have looked before this file existed, and found the bus free.
@@ -90,8 +91,8 @@ class Turns:
             return False
         while ahead := sum(name < own for name in others):
             # Only the next in line needs to look often.
-            await asyncio.sleep(min(_POLL * ahead**2, lease / 4))
-            if not ticket.renew(lease):
+            await asyncio.sleep(min(_POLL * ahead**2, _WAITING_LEASE / 10))
+            if not ticket.renew(_WAITING_LEASE):
                 return False
             others = self._live()
         return ticket.renew(lease)

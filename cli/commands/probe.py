@@ -2,12 +2,14 @@ from pathlib import Path
 
 import click
 
-from ..options import PATH, credentials_option, load_grid_or_design, targets_option
+from ..options import PATH, credentials_option, load_grid_or_design
 
 
 @click.command("probe")
 @click.argument("grid_file", metavar="GRID", type=PATH)
-@targets_option
+@click.option(
+    "--dg", "targets", multiple=True, metavar="NAME", help="Only this generator; may be repeated."
+)
 @click.option(
     "--samples",
     type=click.IntRange(1, 10_000),

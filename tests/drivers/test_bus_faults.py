@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from gridloop.configs.wiring import Endpoint
 from gridloop.drivers.device import DeviceError
+from gridloop.drivers.rtu import RtuBus
 from support.modbus import (
     PLAIN,
     TRANSPORTS,
@@ -55,6 +56,20 @@ async def test_a_late_reply_is_not_taken_for_the_next(transport, until_next_requ
         failed.set()
         for _ in range(3):
             assert (await eventually(device.read)).voltage == len(fake.requests) > 1
+
+
+@in_loop
+async def test_a_reply_that_is_there_at_once_is_not_waited_for(monkeypatch):
+    """Under uvloop the port can be read before the task that listens has taken its first step."""
+    listen = RtuBus._listen
+
+    async def listen_late(bus, *arguments):
+        await bus._arrived.wait()
+        return await listen(bus, *arguments)
+
+    monkeypatch.setattr(RtuBus, "_listen", listen_late)
+    async with bench(words={0: 4800}, transport="rtu", timeout=60) as (_, device):
+        assert (await asyncio.wait_for(device.read(), 30)).voltage == 48.0
 
 
 @in_loop

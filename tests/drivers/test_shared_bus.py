@@ -121,7 +121,9 @@ async def test_a_ticket_that_is_still_being_made_is_neither_awaited_nor_removed(
 
 
 @in_loop
-async def test_turns_come_in_order_of_arrival_and_leave_no_files(tmp_path):
+async def test_turns_come_in_order_of_arrival_and_leave_no_files(tmp_path, monkeypatch):
+    # On a loaded machine a waiter could stall for long enough to lose its place.
+    monkeypatch.setattr("gridloop.drivers.turns._WAITING_LEASE", 60)
     turns, order = Turns("line"), []
     first = await turns.take(60, 60)
 
