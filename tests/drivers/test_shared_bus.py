@@ -1,7 +1,9 @@
 """Several processes on one serial line."""
 
 import asyncio
+import csv
 import signal
+import subprocess
 import sys
 from collections import Counter
 from contextlib import asynccontextmanager
@@ -140,3 +142,16 @@ async def test_turns_come_in_order_of_arrival_and_leave_no_files(tmp_path, monke
     await asyncio.gather(*waiting)
     assert order == [0, 1, 2, 3, 4]
     assert not list(tmp_path.iterdir())
+
+
+def test_three_supplies_on_one_line_share_a_load_step(tmp_path):
+    out = tmp_path / "run"
+    arguments = ["sil", "bench-supplies", "--scenario", "bench-step", "--lockstep", "--out", out]
+    done = subprocess.run([sys.executable, "-m", "gridloop", *arguments], capture_output=True)
+    assert done.returncode == 0, done.stderr
+    with (out / "plant.csv").open() as file:
+        rows = [row for row in csv.DictReader(file) if float(row["time"]) > 3]
+    shares = [[float(row[f"psu{k}.current"]) / (5 * k) for k in (1, 2, 3)] for row in rows]
+    spreads = [max(row) - min(row) for row in shares]
+    assert max(spreads) > 0.2
+    assert max(spreads[-15:]) < 0.01
