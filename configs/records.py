@@ -54,6 +54,14 @@ def record_path(folder: Path, name: str) -> Path:
 
 
 def read_record(path: Path) -> Record:
+    required = "time", "voltage", "current", "command"
+    return Record(path, **read_columns(path, required, ("line_current",)))
+
+
+def read_columns(
+    path: Path, required: Sequence[str], optional: Sequence[str] = ()
+) -> dict[str, "array[float]"]:
+    """The named columns that a CSV file has, in SI units. `time` must be among the required."""
     try:
         if not path.is_file() or path.stat().st_size > MAX_FILE_BYTES:
             raise InputError(
@@ -65,8 +73,8 @@ def read_record(path: Path) -> Record:
         errors = "surrogateescape" if encoding == "utf-8-sig" else "replace"
         with path.open(encoding=encoding, errors=errors) as file:
             lines = _lines(file, path)
-            header = find_header(lines, path)
-            return Record(path, **_Table(path, header).read(lines))
+            header = find_header(lines, path, required, optional)
+            return _Table(path, header).read(lines)
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
 

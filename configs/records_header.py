@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
@@ -11,12 +11,19 @@ from .errors import InputError
 
 MAX_TITLE_LINES = 200
 
-_BASE_UNITS = {"time": "s", "voltage": "v", "current": "a", "line_current": "a", "command": "v"}
-_REQUIRED = ("time", "voltage", "current", "command")
+_BASE_UNITS = {
+    "time": "s",
+    "voltage": "v",
+    "current": "a",
+    "line_current": "a",
+    "command": "v",
+    "power": "w",
+}
 _SPELLINGS = {
     "s": ("s", "sec", "secs", "second", "seconds"),
     "v": ("v", "volt", "volts"),
     "a": ("a", "amp", "amps", "ampere", "amperes"),
+    "w": ("w", "watt", "watts"),
 }
 # A capital M is left out: it may be mega, or milli in a header that was put in capitals.
 # U+DCB5 is the micro sign of the Windows code pages, read as UTF-8.
@@ -24,7 +31,7 @@ _PREFIXES = {"": 1.0, "k": 1e3, "K": 1e3, "m": 1e-3, "milli": 1e-3, "n": 1e-9} |
     ("u", "µ", "μ", "\udcb5", "micro"), 1e-6
 )
 _TITLE = re.compile(
-    r"(time|voltage|current|line[\s_.-]*current|command)"
+    r"(time|voltage|current|line[\s_.-]*current|command|power)"
     r"(?:\s*[(\[](.*)[)\]]|\s*[/,]\s*(\S+)|\s+in\s+(\S+)|[\s_-]+(\S+))?[\s:*]*",
     re.IGNORECASE,
 )
@@ -71,9 +78,11 @@ class Header:
             raise InputError(f"{place}: {name} has two different units. Keep the right one.")
 
 
-def find_header(lines: Iterator[tuple[int, str]], path: Path) -> Header:
+def find_header(
+    lines: Iterator[tuple[int, str]], path: Path, required: Sequence[str], optional: Sequence[str]
+) -> Header:
     """Consume the title rows and the header row."""
-    missing, nearest = list(_REQUIRED), 1
+    missing, nearest, wanted = list(required), 1, [*required, *optional]
     for number, line in islice(lines, MAX_TITLE_LINES):
         for delimiter in ",;\t| ":
             header = Header(delimiter)
@@ -82,16 +91,20 @@ def find_header(lines: Iterator[tuple[int, str]], path: Path) -> Header:
             except csv.Error:
                 continue
             titles = [title for title in map(_title, cells, range(len(cells))) if title]
-            absent = [name for name in _REQUIRED if all(name != title[0] for title in titles)]
+            absent = [name for name in required if all(name != title[0] for title in titles)]
             # Prose in a title row may well hold all the names, among other words.
             if not absent and (delimiter != " " or len(titles) == len(cells)):
                 header.width = len(cells)
-                return _filled(header, titles, f"{path}: line {number}")
+                return _filled(
+                    header,
+                    [title for title in titles if title[0] in wanted],
+                    f"{path}: line {number}",
+                )
             if 0 < len(absent) < len(missing):
                 missing, nearest = absent, number
     raise InputError(
         f"{path}: line {nearest}: no column is named {' or '.join(missing)}. The first "
-        f"{MAX_TITLE_LINES} lines must hold a header such as: {', '.join(_BASE_UNITS)}."
+        f"{MAX_TITLE_LINES} lines must hold a header such as: {', '.join(wanted)}."
     )
 
 

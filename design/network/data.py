@@ -4,6 +4,7 @@ The set is kept as a least-squares fit and an ellipsoid around it. Its size does
 length of the record, and `design_local` and `design_global` take it like any other subsystem.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +16,7 @@ from . import lmis
 from .arrays import Matrix, matrix, norm, symmetric
 from .systems import Subsystem, Uncertainty
 
-_BLOCK_ROWS = 1 << 14
+_BLOCK_ROWS = 1 << 12
 _RANK_TOLERANCE = 1e-7
 
 
@@ -78,13 +79,19 @@ class Fit:
 
     @classmethod
     def of(cls, regressors: Matrix, targets: Matrix) -> "Fit":
-        """By QR in blocks of rows, which squares no condition number and copies no record."""
-        steps, count = regressors.shape
-        factor = np.zeros((count + targets.shape[1],) * 2)
+        return cls.of_rows(lambda rows: (regressors[rows], targets[rows]), len(targets))
+
+    @classmethod
+    def of_rows(cls, take: Callable[[slice], tuple[Matrix, Matrix]], steps: int) -> "Fit":
+        """`take` gives the regressors and targets of some steps.
+
+        QR in blocks of rows squares no condition number, and copies no whole record.
+        """
+        count, width = (each.shape[1] for each in take(slice(0)))
+        factor = np.zeros((count + width,) * 2)
         for first in range(0, steps, _BLOCK_ROWS):
-            rows = slice(first, first + _BLOCK_ROWS)
-            block = np.vstack([factor, np.hstack([regressors[rows], targets[rows]])])
-            factor = np.linalg.qr(block).R
+            block = np.hstack(take(slice(first, first + _BLOCK_ROWS)))
+            factor = np.linalg.qr(np.vstack([factor, block])).R
         z, explained, rest = factor[:count, :count], factor[:count, count:], factor[count:, count:]
         lengths = np.linalg.norm(z, axis=0)
         rank = np.linalg.matrix_rank(z / np.where(lengths, lengths, 1.0), _RANK_TOLERANCE)
@@ -110,7 +117,7 @@ class Fit:
                 "times as much. Raise the bound, or record with less disturbance.",
                 factor,
             )
-        return root @ directions * np.sqrt(np.maximum(1 - shares, 0))
+        return np.asarray(root @ directions * np.sqrt(np.maximum(1 - shares, 0)), float)
 
 
 def from_data(

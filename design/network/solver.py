@@ -19,6 +19,8 @@ T = TypeVar("T")
 
 # Each attempt asks for this margin at unit diagonal, and is scaled by the attempt before it.
 _MARGINS = (1e-5, 1e-5, 1e-4, 1e-3)
+# Clarabel's default way of merging cliques never ends on some sparse networks.
+_SETTINGS = {"max_threads": 1, "chordal_decomposition_merge_method": "parent_child"}
 
 
 class Program:
@@ -93,7 +95,7 @@ class Program:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             try:
-                problem.solve(cp.CLARABEL, max_threads=1)
+                problem.solve(cp.CLARABEL, **_SETTINGS)
             except cp.SolverError:
                 return "failed"
             except BaseException as error:
