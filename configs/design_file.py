@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 import msgspec
 from msgspec import Meta
 
+from .data_evidence import DataEvidence
 from .errors import GridloopError, InputError
 from .files import read_text, write_atomically
 from .grid import MAX_AGE_TICKS, Grid
@@ -126,6 +127,7 @@ class Design(Table, frozen=True):
     method: Method = "codesign"
     age_witness: AgeWitness | None = None
     identified: Identified | None = None
+    data: DataEvidence | None = None
     verification: Verification | None = None
     notes: tuple[str, ...] = ()
     """What the user should know about the choices made."""

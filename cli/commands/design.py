@@ -27,16 +27,44 @@ from ..progress import stage_printer
     type=click.IntRange(min=1),
     help="Use exactly this many links, not the fewest that share fast enough.",
 )
-def command(grid: str, out: Path, method: Method, links: int | None) -> None:
+@click.option(
+    "--data",
+    type=PATH,
+    metavar="DIR",
+    help="Design from the records in DIR, one CSV file per generator, not from filters and loads.",
+)
+@click.option(
+    "--noise",
+    type=(float, float),
+    metavar="VOLTS AMPS",
+    help="With --data: a bound on the rms disturbance from one row to the next, about twice the "
+    "sensors' error.  [default: estimated]",
+)
+def command(
+    grid: str,
+    out: Path,
+    method: Method,
+    links: int | None,
+    data: Path | None,
+    noise: tuple[float, float] | None,
+) -> None:
     """Design and verify the controllers for GRID, a grid file or a shipped grid's name.
 
     A design that fails its verification is not written.
     """
     from ...design import design_grid, summarize
+    from ...design.microgrid.data import design_from_data
 
-    parsed = load_grid(grid)
+    if noise and not data:
+        raise InputError("--noise is about records. Name their folder with --data.")
+    if data and method != "codesign":
+        raise InputError(f"the baseline {method!r} needs a model. Leave out --method or --data.")
+    parsed = load_grid(grid, needs_model=not data)
     if out.is_dir() or (out.exists() and Path(grid).exists() and out.samefile(grid)):
         raise InputError(f"{out}: is a folder or the grid file itself. Give a new file's name.")
-    design = design_grid(parsed, method=method, links=links, progress=stage_printer())
+    if data:
+        design = design_from_data(parsed, data, noise=noise, links=links, progress=stage_printer())
+    else:
+        design = design_grid(parsed, method=method, links=links, progress=stage_printer())
     save_design(design, out)
     click.echo("\n".join([*summarize(design), f"Wrote {out}"]))

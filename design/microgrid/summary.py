@@ -4,6 +4,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from ...configs.design_file import Design, Verification
+from .data_checks import describe_data
 
 _METHODS = {
     "codesign": "co-designed gains and links",
@@ -25,6 +26,8 @@ def describe(design: Design) -> list[Section]:
     sections = [_overview(design)]
     if figures := design.verification:
         sections += [_certificate(design, figures), _deployed(design, figures)]
+    if design.data:
+        sections.append(Section("What the records establish", describe_data(design, design.data)))
     return sections
 
 
@@ -58,7 +61,9 @@ def _overview(design: Design) -> Section:
 
 def _certificate(design: Design, figures: Verification) -> Section:
     claim, hierarchy = design.certificate, design.certificate.hierarchy
-    by_lmis = hierarchy and hierarchy.gamma == claim.gamma
+    by_lmis = (hierarchy and hierarchy.gamma == claim.gamma) or (
+        design.data and design.data.generators
+    )
     source = "the dissipativity LMIs" if by_lmis else "the whole grid's norm"
     open_loop = f"{figures.open_loop_gain:.4g}" if figures.open_loop_gain else "unstable"
     rows = [
@@ -68,11 +73,11 @@ def _certificate(design: Design, figures: Verification) -> Section:
     if hierarchy:
         margins = f"local {figures.local_margin:.2g}, global {figures.global_margin:.2g}"
         rows.append(("LMI margins", f"{margins}, for γ = {hierarchy.gamma:.4g}"))
-    model = "model fitted to the records" if design.identified else "design model"
+    model = "model fitted to the records" if design.data else "design model"
     time = "continuous" if claim.time == "continuous" else f"{duration(claim.time_unit)} steps"
-    omitted = " or line inductance" * any(line.inductance for line in design.grid.lines)
+    omitted = ", line inductance" * any(line.inductance for line in design.grid.lines)
     return Section(
-        f"Certificate, about the {model} ({time}, no sharing layer, delays{omitted})", rows
+        f"Certificate, about the {model} ({time}; leaves out sharing, delays{omitted})", rows
     )
 
 
@@ -89,8 +94,9 @@ def _deployed(design: Design, figures: Verification) -> Section:
             f"0.1 point in {duration(figures.fine_settling_time)}"
         )
     rows.append(("load step", f"{sharing} (predicted)"))
-    timing = f"period {duration(grid.control.period)}, commands up to {duration(figures.command_delay)} late"
-    return Section(f"Verification, of the loop as deployed ({timing})", rows)
+    period, late = duration(grid.control.period), duration(figures.command_delay)
+    title = f"Verification, of the loop as deployed (period {period}, commands up to {late} late)"
+    return Section(title, rows)
 
 
 def _span(values: Collection[float]) -> str:

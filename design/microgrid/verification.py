@@ -12,6 +12,7 @@ from ...configs.errors import GridloopError
 from ..norm import Peak
 from .ages import age_ticks, certified_ticks, exact_norm, worst_peak
 from .certificate import Frame
+from .data_checks import check_data
 from .equilibrium import solve_equilibrium
 from .loop import Law, law_of
 from .plant import instability_remedy
@@ -87,6 +88,8 @@ def judge(design: Design, figures: Verification) -> Iterator[Check]:
     if claim.hierarchy:
         for stage, margin in (("local", figures.local_margin), ("global", figures.global_margin)):
             yield Check(f"{stage} LMI", (margin or 0) > 0, f"margin {margin:.2g}")
+    if design.data:
+        yield Check("data", *check_data(design, design.data))
     yield Check(
         "gain",
         figures.true_gain <= claim.gamma,
