@@ -63,7 +63,7 @@ class ReadBlock:
     """Registers of one table that one request reads."""
 
     def __init__(self, cells: list[Cell]) -> None:
-        self.cells, self.table = cells, cells[0].table
+        self.table = cells[0].table
         self.address = min(cell.address for cell in cells)
         self.count = max(cell.end for cell in cells) - self.address
         self._is_bits = self.table in BIT_TABLES

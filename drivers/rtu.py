@@ -52,6 +52,9 @@ class _SerialPort:
     def send(self, frame: bytes, ticket: Ticket) -> None:
         assert self._port
         try:
+            # Line settings belong to the port, and the last turn's device may have needed others.
+            # pyserial applies them all again when one is assigned.
+            self._port.baudrate = self._connection.line.baudrate
             self._port.reset_input_buffer()
             os.write(self._port.fileno(), frame)
         except Exception as error:

@@ -5,6 +5,7 @@ import csv
 import signal
 import subprocess
 import sys
+import termios
 from collections import Counter
 from contextlib import asynccontextmanager
 
@@ -110,6 +111,23 @@ async def test_the_bus_outlives_a_holder_that_is_killed_or_frozen(fate):
                 while sum(pdu[2] == 10 for _, pdu in fake.requests) < 5:
                     assert (await eventually(device.read)).voltage == 2
                     assert holder.returncode is None
+
+
+@in_loop
+async def test_each_turn_has_its_own_devices_line_settings():
+    async with scripted("rtu") as fake:
+        meter = msgspec.structs.replace(fake.endpoint, profile="pzem-017", unit=7)
+        seen = set()
+
+        async def note(unit, _):
+            _, _, control, _, speed, *_ = termios.tcgetattr(fake.terminal)
+            seen.add((unit, speed, bool(control & termios.CSTOPB)))
+
+        fake.script = note
+        async with opened(grid_of(fake.endpoint, meter=meter, profiles={"test": PLAIN})) as device:
+            await device.read()
+            await device.read()
+    assert seen == {(1, termios.B115200, False), (7, termios.B9600, True)}
 
 
 @in_loop

@@ -154,7 +154,7 @@ async def scripted(transport="tcp", words=None, **keys):
     (own, other), reader, loop = os.openpty(), asyncio.StreamReader(), asyncio.get_running_loop()
     tty.setraw(other)
     fake.endpoint = Endpoint(serial_port=os.ttyname(other), **keys)
-    fake.reader = reader
+    fake.reader, fake.terminal = reader, other
     loop.add_reader(own, lambda: reader.feed_data(os.read(own, 1000)))
     task = asyncio.create_task(fake.session(reader, lambda data: os.write(own, data), True))
     try:
