@@ -4,9 +4,10 @@ from pathlib import Path
 
 import click
 
-from ..configs.design_file import Design, load_design
+from ..configs.design_file import MAX_DESIGN_BYTES, Design, parse_design
 from ..configs.files import read_text
 from ..configs.grid import Grid, load_grid
+from ..configs.schema import convert, parse_json
 from ..configs.shipped import locate
 
 PATH = click.Path(path_type=Path)
@@ -19,15 +20,21 @@ credentials_option = click.option(
     help="TOML file with the broker's username, password and ca_file.",
 )
 
-targets_option = click.option(
-    "--dg", "targets", multiple=True, metavar="NAME", help="Only this generator; may be repeated."
+law_option = click.option(
+    "--law", metavar="FILE.py:CLASS", help="Your own control law in place of the designed one."
 )
+
+monitor_option = click.option("--monitor", is_flag=True, help="Open the live page meanwhile.")
 
 
 def load_grid_or_design(reference: Path) -> tuple[Grid, Design | None]:
     """Either file describes a bench; a design holds its grid."""
     path = locate(reference, "grids")
-    if path.suffix == ".json" or (path.suffix != ".toml" and read_text(path).lstrip()[:1] == "{"):
-        design = load_design(path)
-        return design.grid, design
-    return load_grid(path, needs_model=False), None
+    text = read_text(path, MAX_DESIGN_BYTES)
+    if path.suffix != ".json" and not text.lstrip().startswith("{"):
+        return load_grid(path, needs_model=False), None
+    tree = parse_json(text, str(path))
+    if isinstance(tree, dict) and "dg" in tree:  # a grid as `gridloop deploy` bundles it
+        return convert(tree, Grid, str(path)), None
+    design = parse_design(text, str(path))
+    return design.grid, design

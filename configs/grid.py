@@ -173,6 +173,12 @@ class Grid(Table, frozen=True):
     def soft_start(self) -> float:
         return self.control.soft_start or 25 * self.control.period
 
+    @property
+    def brokers(self) -> tuple[Broker, ...]:
+        """The grid's broker, then any others that generators name."""
+        own = (generator.broker for generator in self.generators if generator.broker)
+        return tuple(dict.fromkeys((self.broker, *own)))
+
     def generator(self, name: str) -> Generator:
         for generator in self.generators:
             if generator.name == name:
@@ -207,6 +213,8 @@ def load_grid(reference: str | Path, *, needs_model: bool = True) -> Grid:
 
     With `needs_model=False` the filters may be left out, as in a design from recorded data.
     """
+    from .devices import check_devices  # which imports this module
+
     path = locate(reference, "grids")
     grid = load_toml(path, Grid)
     profiles = dict(grid.profiles)
@@ -223,7 +231,12 @@ def load_grid(reference: str | Path, *, needs_model: bool = True) -> Grid:
                     profiles[endpoint.profile] = load_profile(endpoint.profile, path.parent)
                 except InputError as error:
                     raise InputError(f"{place}, profile: {error}") from None
-    return msgspec.structs.replace(grid, profiles=profiles)
+    grid = msgspec.structs.replace(grid, profiles=profiles)
+    try:
+        check_devices(grid)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return grid
 
 
 def reachable(start: str, pairs: Iterable[tuple[str, str]]) -> set[str]:

@@ -35,7 +35,7 @@ class _Client(aiomqtt.Client):
     def deliver_to(self, receiver: Receiver) -> None:
         def on_message(_client: paho.Client, _data: Any, message: paho.MQTTMessage) -> None:
             if not message.retain:
-                receiver(message.topic, message.payload)
+                receiver(message.topic, bytes(message.payload))
 
         self._client.on_message = on_message
         self._client.on_publish = None
@@ -99,7 +99,8 @@ class Link:
         self._topics = set(topics)
         self._receiver = receiver
         self._client: _Client | None = None
-        self._problem = ""
+        self.problem = ""
+        """Why the last attempt to connect failed."""
         self._attempted = asyncio.Event()
 
     def publish(self, topic: str, payload: bytes) -> bool:
@@ -117,14 +118,17 @@ class Link:
                     await client.unsubscribe(topic)
 
     @contextlib.asynccontextmanager
-    async def kept(self, *, required: bool = False) -> AsyncIterator["Link"]:
-        """Keep the connection up meanwhile. If `required`, the first attempt must succeed."""
-        task = asyncio.create_task(self._keep(quiet_at_first=required))
+    async def kept(self, *, required: bool = False, quiet: bool = False) -> AsyncIterator["Link"]:
+        """Keep the connection up meanwhile.
+
+        If `required`, the first attempt must succeed. If `quiet`, its failure is not logged.
+        """
+        task = asyncio.create_task(self._keep(quiet_at_first=required or quiet))
         try:
             if required:
                 await self._attempted.wait()
                 if not self.connected.is_set():
-                    raise GridloopError(self._problem)
+                    raise GridloopError(self.problem)
             yield self
         finally:
             task.cancel()
@@ -140,9 +144,9 @@ class Link:
                     f"no connection to {place}: {error}. Check that it runs, and the address, "
                     "credentials and certificate."
                 )
-                if problem != self._problem and (self._attempted.is_set() or not quiet_at_first):
+                if problem != self.problem and (self._attempted.is_set() or not quiet_at_first):
                     _log.warning(problem)
-                self._problem = problem
+                self.problem = problem
                 self._attempted.set()
             # aiomqtt's wait_for can swallow a cancellation on Python 3.11.
             if (task := asyncio.current_task()) and task.cancelling():
@@ -171,7 +175,7 @@ class Link:
                 return
             client.write_directly()
             _log.info("connected to %s", place)
-            self._client, self._problem = client, ""
+            self._client, self.problem = client, ""
             self.connected.set()
             self._attempted.set()
             await client.until_lost()

@@ -21,6 +21,7 @@ _ECHO = struct.Struct("<Id")
 _MAX_ECHOES = 246
 
 Channel = Literal["output", "status", "reply"]
+Action = Literal["ping", "arm", "stop", "reset", "apply", "excite"]
 T = TypeVar("T")
 
 
@@ -67,13 +68,15 @@ def encode_broadcast(message: Broadcast) -> bytes:
 
 def decode_broadcast(payload: bytes) -> Broadcast | None:
     """None for anything but a well-formed message of finite numbers."""
-    echoes, rest = divmod(len(payload) - _HEAD.size, _ECHO.size)
-    if rest or not 0 <= echoes <= _MAX_ECHOES:
+    count, rest = divmod(len(payload) - _HEAD.size, _ECHO.size)
+    if rest or not 0 <= count <= _MAX_ECHOES:
         return None
     fields = _HEAD.unpack_from(payload)
-    if fields[0] != VERSION or fields[1] > 2 or not math.isfinite(sum(fields[4:])):
+    version, role, design, session, stamp = fields[:5]
+    if version != VERSION or role > 2 or not math.isfinite(sum(fields[4:])):
         return None
-    return Broadcast(*fields[1:5], fields[5:], list(_ECHO.iter_unpack(payload[_HEAD.size :])))
+    echoes = list(_ECHO.iter_unpack(payload[_HEAD.size :]))
+    return Broadcast(role, design, session, stamp, fields[5:], echoes)
 
 
 class Status(msgspec.Struct, frozen=True):
@@ -93,6 +96,8 @@ class Status(msgspec.Struct, frozen=True):
     """Each neighbour's message age in seconds; None if none was usable yet."""
     samples: Annotated[list[Sample], msgspec.Meta(max_length=MAX_STATUS_SAMPLES)]
     """The ticks since the last status."""
+    since: float = 0.0
+    """The node's clock when it entered its state."""
 
 
 class Excitation(msgspec.Struct, frozen=True):
@@ -107,7 +112,7 @@ class Order(msgspec.Struct, frozen=True, omit_defaults=True):
     """An operator's order. It may be repeated; a node carries out each id once."""
 
     id: Annotated[str, msgspec.Meta(max_length=64)]
-    action: Literal["ping", "arm", "stop", "reset", "apply", "excite"]
+    action: Action
     targets: tuple[str, ...] | None = None
     """None addresses every node."""
     design: str | None = None

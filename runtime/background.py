@@ -1,0 +1,59 @@
+"""Keeps the disk and the log off the tick: slow work goes to a thread, or is dropped."""
+
+import logging
+import os
+import queue
+import threading
+from collections.abc import Callable
+from typing import Generic, TypeVar
+
+T = TypeVar("T")
+
+_BACKLOG = 256
+_CLOSE_TIMEOUT = 2.0
+
+
+class Background(Generic[T]):
+    """Calls `work` on each item, in order, in its own thread."""
+
+    def __init__(self, work: Callable[[T], object]) -> None:
+        self._work = work
+        self._items: queue.SimpleQueue[tuple[T] | None] = queue.SimpleQueue()
+        self._thread = threading.Thread(target=self._serve, daemon=True)
+        self._thread.start()
+
+    def submit(self, item: T) -> None:
+        if self._items.qsize() < _BACKLOG:
+            self._items.put((item,))
+
+    def close(self) -> None:
+        self._items.put(None)
+        self._thread.join(_CLOSE_TIMEOUT)
+
+    def _serve(self) -> None:
+        while entry := self._items.get():
+            self._work(*entry)
+
+
+class BackgroundLog(logging.Handler):
+    """Logs to standard error without ever waiting for it."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
+        self._lines = Background(self._write)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._lines.submit(self.format(record))
+
+    def close(self) -> None:
+        self._lines.close()
+        super().close()
+
+    @staticmethod
+    def _write(line: str) -> None:
+        # Not sys.stderr: a thread stuck holding its lock would hang the interpreter's exit.
+        try:
+            os.write(2, f"{line}\n".encode(errors="replace"))
+        except OSError:
+            return

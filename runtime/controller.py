@@ -1,0 +1,234 @@
+"""Everything that a node decides: the law inside its limits, under the safety states.
+
+Pure: readings and times come in, writes to make go out.
+"""
+
+import math
+from typing import Literal, NamedTuple
+
+from ..configs.signals import LocalLoop, Reading, Setting
+from ..drivers.messages import Role
+from .excitation import Exciter
+from .guards import Protection, TimingWatch
+from .law import Output
+from .plan import Plan
+from .start import SoftStart, TakeOver, present_output
+from .states import ENERGISED, LATCHED, TRANSITIONS, Event, State
+
+_RELEASE_TICKS = 5  # clear of every limit for this long before rejoining the consensus
+_TAKE_OVER_TICKS = 5
+_NEAR_LIMIT = 0.99
+_NO_OUTPUT = Output(0.0, 0.0, 0.0, 0.0)
+_LATE = "ticks are missed or slower than the period that the design was verified for"
+
+
+class Write(NamedTuple):
+    kind: Literal["start", "command", "stop"]
+    command: float = 0.0
+    local_loop: LocalLoop | None = None
+
+
+class Controller:
+    def __init__(self, plan: Plan, state: State = State.STANDBY, reason: str = "") -> None:
+        grid, generator = plan.grid, plan.grid.generator(plan.name)
+        self.state, self.reason = state, reason
+        self.timing = TimingWatch()
+        self.exciter: Exciter | None = None
+        self.unsafe = state in LATCHED
+        """The safe state is due, and the device has not yet confirmed it."""
+        self._limits = grid.limits_of(generator)
+        self._protection = Protection(self._limits)
+        self._max_step = self._limits.slew * grid.control.period
+        self._rated_current = generator.rated_current
+        self._current_limit = generator.supply.current_limit if generator.supply else math.inf
+        self._start: SoftStart | None = None
+        self._resume: Literal["no", "if live", "only if live"] = "no"
+        self._switch_on = self._loop_due = False
+        self._written = self._aligned = True
+        self._last = 0.0
+        self._ticks_clear = 0
+        self._reading: Reading | None = None
+        self._own = _NO_OUTPUT
+        self._use(plan)
+
+    def fire(self, event: Event, reason: str = "") -> bool:
+        """Take the transition for `event`, if the present state has one."""
+        state = TRANSITIONS.get((self.state, event))
+        if state is None:
+            return False
+        self.state, self.reason, self.exciter = state, reason, None
+        if state in LATCHED:
+            self.unsafe = True
+        return True
+
+    def arm(self, resume: Literal["no", "if live", "only if live"] = "no") -> bool:
+        """Begin to start. To resume is to keep a live converter where an earlier run left it."""
+        if not self.fire(Event.ARM, "waiting for the device"):
+            return False
+        self._start, self._resume, self._switch_on, self._written = None, resume, True, True
+        self.unsafe = False
+        self._protection.clear()
+        return True
+
+    def obey(self, order: Literal["arm", "stop", "reset"]) -> bool:
+        """Take an operator's order. False if the present state has no use for it."""
+        if order == "stop":
+            return self.fire(Event.STOP, "stopped by an operator")
+        return self.arm() if order == "arm" else self.fire(Event.RESET, "not armed")
+
+    def replace_plan(self, plan: Plan) -> None:
+        """Change to another design; a live converter is taken over where it stands."""
+        self._use(plan)
+        if self.state in ENERGISED:
+            resume = "if live" if self.state is not State.STARTING else self._resume
+            self.state, self.reason, self.exciter = State.STARTING, "changing design", None
+            self._start, self._resume = None, resume
+
+    @property
+    def needs_setting(self) -> bool:
+        return self._start is None and self.state is State.STARTING and self._reading is not None
+
+    def begin(self, setting: Setting) -> None:
+        """Start from what the converter is doing now."""
+        reading, plan, limits = self._reading, self.plan, self._limits
+        if reading is None or not self.needs_setting:
+            return
+        live = setting.enabled is not False
+        if not live and self._resume == "only if live":
+            self.fire(Event.STOP, "the converter was found off after a restart")
+            return
+        rated, circuit = plan.grid.rating.voltage, plan.grid.generator(plan.name).circuit
+        output = present_output(reading, setting, circuit.resistance if circuit else 0.0, rated)
+        output = min(output, limits.command_max)
+        loop = self._local_loop
+        matching = output - (loop.feedback(reading.voltage, reading.current) if loop else 0.0)
+        try:
+            self._law = plan.new_law()
+            target = self._decide({})
+            resumable = plan.design and limits.command_min <= matching <= limits.command_max
+            if live and self._resume != "no" and resumable:
+                self._law.shift(matching - target)
+                self._start, self._last = TakeOver(_TAKE_OVER_TICKS), matching
+            else:
+                ticks = plan.grid.soft_start / plan.grid.control.period
+                self._start, self._last = SoftStart(reading, output, target, rated, ticks), output
+        except Exception as error:  # a user's law must not take the safe state down with it
+            self.fire(Event.FAULT, f"control law failed: {error!r}")
+            return
+        self.reason, self._aligned = "", False
+
+    def observe(self, now: float, reading: Reading | None) -> None:
+        """Take in this tick's measurement; None if the device gave none."""
+        if self.state in ENERGISED and not (self._switch_on and self._start is None):
+            starting = self.state is State.STARTING
+            fault = self._protection.check(now, reading, written=self._written, starting=starting)
+            if fault:
+                self.fire(Event.FAULT, fault)
+        elif self.state in LATCHED and reading is not None and reading.enabled:
+            self.unsafe = True
+        if reading is None or not self._protection.plausible(reading):
+            self._reading = None
+            return
+        self._reading = reading
+        share = reading.current / self._rated_current
+        self._own = Output(reading.voltage, reading.current, share, self._law.consensus)
+
+    def announce(self, neighbours: dict[str, Output]) -> tuple[Role, Output]:
+        """What to tell the neighbours. Out of the consensus, it is their own mean."""
+        reading = self._reading
+        if self.state is State.RUNNING and reading and reading.enabled is not False:
+            return Role.SHARING, self._own
+        total = sum(self._weights[name] for name in neighbours)
+        if not total or self.state is State.READ_ONLY:
+            return Role.ABSENT, self._own
+        weighted = [(self._weights[name] / total, other) for name, other in neighbours.items()]
+        share = sum(weight * other.share for weight, other in weighted)
+        consensus = sum(weight * other.consensus for weight, other in weighted)
+        return Role.RELAY, Output(*self._resting_state, share, consensus)
+
+    def decide(self, now: float, neighbours: dict[str, Output]) -> Write | None:
+        reading = self._reading
+        if self.state in ENERGISED and self._start is not None and reading is not None:
+            try:
+                if self.state is State.STARTING:
+                    return self._soft_start(self._start, neighbours)
+                return self._run(now, reading, neighbours)
+            except Exception as error:  # as in `begin`
+                self.fire(Event.FAULT, f"control law failed: {error!r}")
+        return Write("stop") if self.unsafe else None
+
+    def confirm(self, write: Write, done: bool) -> None:
+        """Learn whether the device took a write."""
+        if write.kind == "stop":
+            self.unsafe = self.unsafe and not done
+            return
+        self._written, self._loop_due = done, not done
+        if done:
+            self._last = write.command
+            self._switch_on = self._switch_on and write.kind != "start"
+
+    def _use(self, plan: Plan) -> None:
+        self.plan = plan
+        self._law = plan.new_law()
+        self._weights = plan.link_weights
+        self._local_loop = plan.local_loop
+        # A relay reports no state error, so gains between generators get nothing from it.
+        self._resting_state = plan.design.operating_point(plan.name) if plan.design else (0.0, 0.0)
+
+    def _soft_start(self, start: SoftStart, neighbours: dict[str, Output]) -> Write:
+        wanted, loop = start.step(self._decide({}), self._local_loop)
+        self._follow(neighbours)
+        command = self._within_limits(wanted)
+        if start.done and not self._switch_on and abs(command - wanted) < self._max_step:
+            self.fire(Event.STARTED)
+        return Write("start" if self._switch_on else "command", command, loop)
+
+    def _run(self, now: float, reading: Reading, neighbours: dict[str, Output]) -> Write:
+        if self.timing.late != (self.state is State.HOLDING):
+            self.fire(*((Event.LATE, _LATE) if self.timing.late else (Event.ON_TIME, "")))
+        if self.state is State.HOLDING or not self._written or reading.enabled is False:
+            self._follow(neighbours)
+            return Write("command", self._last, self._local_loop if self._loop_due else None)
+        if not self._aligned:
+            self._follow(neighbours)
+        wanted = self._decide(neighbours)
+        if self.exciter is not None:
+            wanted += self.exciter.offset(now)
+        command = self._within_limits(wanted)
+        limit = ""
+        if reading.limited or reading.current >= _NEAR_LIMIT * self._current_limit:
+            limit = "at its current limit"
+            # It may still back off, or it could never leave the limit by sharing.
+            command = min(command, self._last) if reading.current > 0 else max(command, self._last)
+        elif not self._limits.command_min <= wanted <= self._limits.command_max:
+            limit = "at its command limit"
+        if command != wanted:
+            self._law.clipped(command - wanted)
+        if limit or self.state is State.LIMITED:
+            self._track_limit(limit, neighbours)
+        return Write("command", command)
+
+    def _track_limit(self, limit: str, neighbours: dict[str, Output]) -> None:
+        self._follow(neighbours)
+        self._ticks_clear = 0 if limit else self._ticks_clear + 1
+        if limit:
+            self.fire(Event.LIMIT, limit)
+        elif self._ticks_clear >= _RELEASE_TICKS:
+            self.fire(Event.RELEASE)
+
+    def _decide(self, neighbours: dict[str, Output]) -> float:
+        wanted = float(self._law.decide(self._own, neighbours))
+        if not math.isfinite(wanted + self._law.consensus):
+            raise ArithmeticError("its command or consensus value is not finite")
+        return wanted
+
+    def _follow(self, neighbours: dict[str, Output]) -> None:
+        if neighbours:
+            self._law.follow(self._own, neighbours)
+            self._aligned = True
+
+    def _within_limits(self, wanted: float) -> float:
+        """Only a start from a low bus is below `command_min`, and from there it can only rise."""
+        limits, last = self._limits, self._last
+        lowest = max(last - self._max_step, min(last, limits.command_min))
+        return max(lowest, min(wanted, last + self._max_step, limits.command_max))

@@ -1,0 +1,34 @@
+"""The bounded random signal that `gridloop collect` has a node add to its command."""
+
+import random
+
+from ..configs.errors import GridloopError
+from ..drivers.messages import Excitation
+from .plan import Plan
+
+MAX_AMPLITUDE = 0.05  # of the rated voltage
+MAX_DURATION = 3600.0
+_MAX_LEAD = 60.0
+
+
+class Exciter:
+    def __init__(self, excitation: Excitation, plan: Plan, now: float) -> None:
+        largest = MAX_AMPLITUDE * plan.grid.rating.voltage
+        if plan.design is not None:
+            raise GridloopError(
+                "it runs a design, whose feedback would be in the data. Start the node from the "
+                "grid file instead"
+            )
+        if excitation.amplitude > largest or excitation.duration > MAX_DURATION:
+            raise GridloopError(f"the limits are {largest:g} V and {MAX_DURATION:g} s")
+        self.start = excitation.start.get(plan.name, -1.0)
+        if not now < self.start < now + _MAX_LEAD:
+            raise GridloopError("the order came too late for its start time. Try again")
+        self.end = self.start + excitation.duration
+        self._amplitude = excitation.amplitude
+        self._random = random.Random(f"{excitation.seed}/{plan.name}")
+
+    def offset(self, now: float) -> float:
+        if not self.start <= now < self.end:
+            return 0.0
+        return self._amplitude if self._random.getrandbits(1) else -self._amplitude

@@ -1,0 +1,96 @@
+"""Each neighbour's latest output, and a bound on its age that needs no common clock.
+
+Arrival time says nothing about age, since a busy broker holds messages back. But arrival minus
+the sender's stamp bounds how far our clock is ahead of the sender's. Each node echoes that bound,
+and its neighbour learns from it the earliest time, on its own clock, that a stamp can stand for.
+"""
+
+import math
+from collections.abc import Iterable
+
+from ..drivers.messages import Broadcast, Role, decode_broadcast
+from .law import Output
+
+_DRIFT = 1e-3  # clocks may differ in rate by this much; NTP slews by at most half of it
+_MAX_SHARE = 100.0
+_MAX_PER_UNIT = 100.0
+
+
+class _Neighbour:
+    def __init__(self) -> None:
+        self.session: int | None = None
+        self.stamp = -math.inf
+        self.heard = -math.inf
+        self.lead = math.inf  # our clock was ahead of theirs by at most this, at `heard`
+        self.measured = -math.inf  # their output is no older than this, on our clock
+        self.role: int = Role.ABSENT
+        self.output = Output(0.0, 0.0, 0.0, 0.0)
+
+
+class Neighbours:
+    def __init__(
+        self, names: Iterable[str], design: bytes, session: int, max_age: float, voltage: float
+    ) -> None:
+        self._table = {name: _Neighbour() for name in names}
+        self._design = design
+        self._session = session
+        self._max_age = max_age
+        self._max_volts = _MAX_PER_UNIT * voltage
+
+    def receive(self, name: str, payload: bytes, arrival: float) -> None:
+        neighbour = self._table.get(name)
+        message = decode_broadcast(payload)
+        if neighbour is None or message is None or message.design != self._design:
+            return
+        voltage, _, share, consensus = message.values
+        if abs(share) > _MAX_SHARE or abs(voltage) + abs(consensus) > self._max_volts:
+            return
+        measured = self._measured(message)
+        if measured > arrival + self._max_age:
+            return
+        silence = arrival - neighbour.heard
+        lead = arrival - message.stamp
+        if message.session == neighbour.session:
+            if message.stamp > neighbour.stamp:
+                lead = min(lead, neighbour.lead + _DRIFT * silence)
+            elif silence <= self._max_age:
+                return
+            # Otherwise start afresh, so that one wrong stamp can't shut a neighbour out for good.
+        neighbour.session, neighbour.stamp = message.session, message.stamp
+        neighbour.heard, neighbour.lead = arrival, lead
+        if measured > neighbour.measured:
+            neighbour.measured = measured if measured < arrival else arrival
+            neighbour.role, neighbour.output = message.role, Output(*message.values)
+
+    def fresh(self, now: float) -> dict[str, Output]:
+        """The neighbours that share or relay, and whose output is within `max_age`."""
+        oldest = now - self._max_age
+        return {
+            name: neighbour.output
+            for name, neighbour in self._table.items()
+            if neighbour.measured >= oldest and neighbour.role
+        }
+
+    def worth_relaying(self, fresh: dict[str, Output]) -> bool:
+        """Whether passing on their mean joins anyone, rather than echoing other relays."""
+        sharing = any(self._table[name].role == Role.SHARING for name in fresh)
+        return len(self._table) > 1 and (sharing or len(fresh) > 1)
+
+    def echoes(self, now: float) -> list[tuple[int, float]]:
+        return [
+            (neighbour.session, neighbour.lead + _DRIFT * abs(now - neighbour.heard))
+            for neighbour in self._table.values()
+            if neighbour.session is not None
+        ]
+
+    def ages(self, now: float) -> dict[str, float | None]:
+        return {
+            name: now - neighbour.measured if math.isfinite(neighbour.measured) else None
+            for name, neighbour in self._table.items()
+        }
+
+    def _measured(self, message: Broadcast) -> float:
+        for session, lead in message.echoes:
+            if session == self._session and math.isfinite(lead):
+                return message.stamp - lead
+        return -math.inf

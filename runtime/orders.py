@@ -1,0 +1,130 @@
+"""Carries out an operator's orders beside the tick, and answers each."""
+
+import asyncio
+import contextlib
+import logging
+from collections import OrderedDict
+from collections.abc import Callable
+
+import msgspec
+
+from ..configs.errors import GridloopError
+from ..drivers.link import Link
+from ..drivers.messages import (
+    MAX_ORDER_BYTES,
+    Excitation,
+    Order,
+    Reply,
+    decode_order,
+    order_topic,
+    topic,
+)
+from .excitation import Exciter
+from .memory import Memory
+from .node import Node
+from .redesign import adopt, parse_offer
+from .states import ENERGISED, LATCHED, State
+
+_BACKLOG = 16
+_REMEMBERED = 64
+
+_log = logging.getLogger(__name__)
+
+
+class Orders:
+    def __init__(
+        self,
+        node: Node,
+        link: Link,
+        memory: Memory,
+        now: Callable[[], float],
+        align: Callable[[float], None],
+    ) -> None:
+        self._node, self._link, self._memory = node, link, memory
+        self._now, self._align = now, align
+        self._plan = node.controller.plan
+        self._queue: asyncio.Queue[Order] = asyncio.Queue(_BACKLOG)
+        self._answers: OrderedDict[str, Reply | None] = OrderedDict()
+
+    def receive(self, payload: bytes) -> None:
+        order = decode_order(payload)
+        if order is None:
+            _log.debug("ignored an order that is malformed or over %d bytes", MAX_ORDER_BYTES)
+            return
+        if order.targets is not None and self._plan.name not in order.targets:
+            return
+        if order.action == "stop" and order.id not in self._answers:
+            # A stop waits behind nothing, and overrides what was ordered before it.
+            self._node.controller.obey("stop")
+            while not self._queue.empty():
+                self._queue.get_nowait()
+        with contextlib.suppress(asyncio.QueueFull):
+            self._queue.put_nowait(order)
+
+    async def serve(self) -> None:
+        reply_topic = topic(self._plan.grid.name, "reply", self._plan.name)
+        while True:
+            order = await self._queue.get()
+            if order.id not in self._answers:
+                self._answers[order.id] = await self._answer(order)
+                if len(self._answers) > _REMEMBERED:
+                    self._answers.popitem(last=False)
+            self._link.publish(reply_topic, msgspec.json.encode(self._answers[order.id]))
+
+    async def _answer(self, order: Order) -> Reply:
+        try:
+            await self._carry_out(order)
+        except GridloopError as error:
+            _log.warning("refused the order to %s: %s", order.action, error)
+            return Reply(order.id, False, str(error), self._now())
+        if order.action != "ping":
+            _log.info("carried out the order to %s", order.action)
+        return Reply(order.id, True, self._node.controller.state, self._now())
+
+    async def _carry_out(self, order: Order) -> None:
+        controller = self._node.controller
+        if order.action == "ping":
+            return
+        if controller.state is State.READ_ONLY:
+            raise GridloopError("it is read-only, and never writes to its device")
+        match order.action:
+            case "stop":
+                await self._until_safe()
+            case "arm":
+                if controller.state not in ENERGISED and not controller.obey("arm"):
+                    raise GridloopError(f"it is tripped ({controller.reason}). Reset it first")
+            case "reset":
+                if controller.state in LATCHED:
+                    await self._until_safe()
+                    controller.obey("reset")
+            case "apply":
+                await self._apply(order.design or "")
+            case "excite":
+                self._excite(order.excitation)
+
+    def _excite(self, excitation: Excitation | None) -> None:
+        controller = self._node.controller
+        controller.exciter = None
+        if excitation is None:
+            return
+        if controller.state is not State.RUNNING:
+            raise GridloopError(f"it is {controller.state}, and must be running")
+        controller.exciter = Exciter(excitation, controller.plan, self._now())
+        self._align(controller.exciter.start)
+
+    async def _until_safe(self) -> None:
+        grid = self._plan.grid
+        deadline = self._now() + grid.limits_of(grid.generator(self._plan.name)).device_timeout
+        while self._node.controller.unsafe:
+            if self._now() > deadline:
+                raise GridloopError("its device has not confirmed the safe state; still trying")
+            await asyncio.sleep(0.01)
+
+    async def _apply(self, text: str) -> None:
+        design = await asyncio.to_thread(parse_offer, text)
+        if design.seal == self._node.controller.plan.seal:
+            return
+        plan = adopt(self._node.controller.plan, design)
+        await asyncio.to_thread(self._memory.remember_design, design)
+        self._node.replace_plan(plan)
+        await self._link.resubscribe([*self._node.subscriptions, order_topic(plan.grid.name)])

@@ -1,0 +1,61 @@
+"""Going from whatever the converter does now to the law, without a bump."""
+
+from ..configs.signals import LocalLoop, Reading, Setting
+
+_RAMP_SPAN = 0.1  # of the rated voltage, in one `soft_start`
+_MAX_DROP = 0.25  # of the rated voltage, across a live converter's filter
+
+
+def present_output(reading: Reading, setting: Setting, resistance: float, rated: float) -> float:
+    """The voltage behind the filter that keeps the converter's current as it is."""
+    if setting.enabled is False:
+        return max(reading.voltage, 0.0)
+    if setting.command is not None:
+        loop = setting.local_loop
+        output = setting.command + (loop.feedback(reading.voltage, reading.current) if loop else 0)
+        if abs(output - reading.voltage) <= _MAX_DROP * rated:
+            return max(output, 0.0)
+    return max(reading.voltage + resistance * reading.current, 0.0)
+
+
+class SoftStart:
+    """Moves the command, and the local loop's operating point with it, in a straight line.
+
+    A long way takes longer, so that nodes which start a dead bus a tick apart stay close.
+    """
+
+    def __init__(
+        self, reading: Reading, output: float, target: float, rated: float, ticks: float
+    ) -> None:
+        self._reading = reading
+        self._output = output
+        self._ticks = ticks * max(1.0, abs(target - output) / (_RAMP_SPAN * rated))
+        self._tick = -1
+
+    @property
+    def done(self) -> bool:
+        return self._tick >= self._ticks
+
+    def step(self, command: float, loop: LocalLoop | None) -> tuple[float, LocalLoop | None]:
+        # Counted in ticks, not seconds: a stalled node must not jump ahead.
+        self._tick += 1
+        part = min(self._tick / self._ticks, 1.0)
+        if loop is not None:
+            voltage, current = self._reading.voltage, self._reading.current
+            loop = loop._replace(
+                voltage=voltage + part * (loop.voltage - voltage),
+                current=current + part * (loop.current - current),
+            )
+        return self._output + part * (command - self._output), loop
+
+
+class TakeOver(SoftStart):
+    """For a law that already matches the converter: waits a few ticks to hear the neighbours."""
+
+    def __init__(self, ticks: float) -> None:
+        self._ticks = ticks
+        self._tick = -1
+
+    def step(self, command: float, loop: LocalLoop | None) -> tuple[float, LocalLoop | None]:
+        self._tick += 1
+        return command, loop

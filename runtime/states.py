@@ -1,0 +1,47 @@
+"""The node's safety states, and every transition between them. docs/safety.md draws them."""
+
+from enum import Enum, StrEnum, auto
+
+
+class State(StrEnum):
+    READ_ONLY = "read-only"
+    STANDBY = "standby"
+    STARTING = "starting"
+    RUNNING = "running"
+    LIMITED = "limited"
+    HOLDING = "holding"
+    STOPPED = "stopped"
+    TRIPPED = "tripped"
+
+
+class Event(Enum):
+    ARM = auto()
+    STARTED = auto()
+    LIMIT = auto()
+    RELEASE = auto()
+    LATE = auto()
+    ON_TIME = auto()
+    FAULT = auto()
+    STOP = auto()
+    RESET = auto()
+
+
+ENERGISED = frozenset({State.STARTING, State.RUNNING, State.LIMITED, State.HOLDING})
+"""The only states in which a node writes commands."""
+
+LATCHED = frozenset({State.STOPPED, State.TRIPPED})
+"""States that keep the converter in its safe state, and outlast a restart."""
+
+TRANSITIONS: dict[tuple[State, Event], State] = {
+    (State.STANDBY, Event.ARM): State.STARTING,
+    (State.STOPPED, Event.ARM): State.STARTING,
+    (State.STARTING, Event.STARTED): State.RUNNING,
+    (State.RUNNING, Event.LIMIT): State.LIMITED,
+    (State.LIMITED, Event.RELEASE): State.RUNNING,
+    (State.RUNNING, Event.LATE): State.HOLDING,
+    (State.LIMITED, Event.LATE): State.HOLDING,
+    (State.HOLDING, Event.ON_TIME): State.RUNNING,
+    **{(state, Event.FAULT): State.TRIPPED for state in ENERGISED},
+    **{(state, Event.STOP): State.STOPPED for state in (*ENERGISED, State.STANDBY)},
+    **{(state, Event.RESET): State.STANDBY for state in LATCHED},
+}

@@ -1,0 +1,120 @@
+"""Lets the process that started a node ask for its status, and step it in lock-step.
+
+Requests come as JSON lines on standard input, and each gets one line back. The end of the input
+shuts the node down, so that it can't outlive its supervisor.
+"""
+
+import asyncio
+import os
+import sys
+from collections import defaultdict, deque
+from collections.abc import Callable
+from typing import Literal
+
+import msgspec
+
+from ..drivers.link import Link
+from ..drivers.messages import decode_broadcast
+from .node import Node
+
+_MAX_LINE = 64 << 20
+
+
+class Delivery(msgspec.Struct, frozen=True, array_like=True):
+    sender: str
+    stamp: float
+    arrival: float
+
+
+class Request(msgspec.Struct, frozen=True, omit_defaults=True):
+    """Asks for the status or, with a `time`, for one tick."""
+
+    time: float | None = None
+    deliveries: tuple[Delivery, ...] = ()
+    online: bool = False
+    """Wait for the connection to the broker first."""
+    order: Literal["arm", "stop", "reset"] | None = None
+
+
+async def read_requests(deliver: Callable[[bytes], object]) -> None:
+    """Returns when the supervisor is gone."""
+    reader = asyncio.StreamReader(_MAX_LINE)
+    protocol = asyncio.StreamReaderProtocol(reader)
+    await asyncio.get_running_loop().connect_read_pipe(lambda: protocol, sys.stdin)
+    while line := await reader.readline():
+        deliver(line)
+
+
+def respond(answer: object) -> None:
+    line = memoryview(msgspec.json.encode(answer) + b"\n")
+    try:
+        while line:
+            line = line[os.write(1, line) :]
+    except BrokenPipeError:
+        return
+
+
+class Inbox:
+    """Messages that have arrived, but that their node may not see yet."""
+
+    def __init__(self) -> None:
+        self._held: defaultdict[str, deque[tuple[float, bytes]]] = defaultdict(deque)
+
+    def hold(self, sender: str, stamp: float, payload: bytes) -> None:
+        self._held[sender].append((stamp, payload))
+
+    def has(self, delivery: Delivery) -> bool:
+        held = self._held[delivery.sender]
+        return any(stamp == delivery.stamp for stamp, _ in held)
+
+    def take(self, delivery: Delivery) -> bytes:
+        """The message to deliver. Those that came before it were lost, and are dropped."""
+        held = self._held[delivery.sender]
+        while held[0][0] != delivery.stamp:
+            held.popleft()
+        return held.popleft()[1]
+
+
+class Gate:
+    """The node's clock and inbox in lock-step.
+
+    Messages cross the real broker, but wait here until the supervisor names them. What a tick
+    sees then depends on neither the machine's load nor the order in which nodes run.
+    """
+
+    def __init__(self) -> None:
+        self._time = 0.0
+        self._inbox = Inbox()
+        self._arrived = asyncio.Event()
+
+    def now(self) -> float:
+        return self._time
+
+    def hold(self, sender: str, payload: bytes) -> None:
+        if message := decode_broadcast(payload):
+            self._inbox.hold(sender, message.stamp, payload)
+            self._arrived.set()
+
+    async def step(self, node: Node, time: float, deliveries: tuple[Delivery, ...]) -> None:
+        for delivery in deliveries:
+            while not self._inbox.has(delivery):
+                self._arrived.clear()
+                await self._arrived.wait()
+            node.neighbours.receive(delivery.sender, self._inbox.take(delivery), delivery.arrival)
+        self._time = time
+        await node.tick()
+
+
+async def serve(requests: asyncio.Queue[bytes], node: Node, link: Link, gate: Gate | None) -> None:
+    decoder = msgspec.json.Decoder(Request)
+    while True:
+        request = decoder.decode(await requests.get())
+        if request.online:
+            await link.connected.wait()
+        if request.order:
+            node.controller.obey(request.order)
+        if gate and request.time is not None:
+            await gate.step(node, request.time, request.deliveries)
+            respond(node.controller.state)
+        else:
+            respond(node.status([]))
