@@ -1,1 +1,18 @@
 """Software-in-the-loop runs: a broker, a plant and the nodes, started and joined."""
+
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .bed import Testbed
+    from .record import Record
+
+__all__ = ["Record", "Testbed"]
+
+
+def __getattr__(name: str) -> Any:
+    # Lazy, because pytest imports this package for the fixture in every user's test run.
+    if name in __all__:
+        from . import bed
+
+        return getattr(bed, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

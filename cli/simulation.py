@@ -1,0 +1,160 @@
+"""What `sil` and `demo` do: design, run, show progress, print the outcome."""
+
+import asyncio
+import contextlib
+import signal
+import sys
+import threading
+import time
+import webbrowser
+from collections.abc import Iterator
+from pathlib import Path
+
+import click
+from msgspec.structs import replace
+
+from ..configs.design_file import Design
+from ..configs.errors import GridloopError, InputError
+from ..configs.files import claim_folder, write_atomically
+from ..configs.grid import load_grid
+from ..configs.run_folder import Summary
+from ..configs.scenario import load_scenario
+from ..runtime.plugin import load_law
+from ..testbed.bed import Mode, design_for
+from ..testbed.expectations import last_event_time, mean_voltage_error, worst_voltage_error
+from ..testbed.junit import junit_xml
+from ..testbed.run import INTERRUPTED, ScenarioRun
+
+_MODES = {"realtime": "in real time", "lockstep": "in lock-step", "inprocess": "in one process"}
+
+
+def simulate(
+    grid_file: Path,
+    scenario_file: Path,
+    out: Path,
+    *,
+    design_file: Path | None = None,
+    mode: Mode = "realtime",
+    time_scale: float = 1.0,
+    seed: int | None = None,
+    law: str | None = None,
+    junit: Path | None = None,
+    monitor: bool = False,
+) -> None:
+    grid = load_grid(grid_file)
+    given = design_for(grid, design_file) if design_file else None
+    control = given.grid.control if given else grid.control
+    scenario = load_scenario(scenario_file, replace(grid, control=control))
+    if seed is not None:
+        scenario = replace(scenario, seed=seed)
+    if mode != "realtime" and scenario.plant.response_latency:
+        _say("note: response_latency has no effect where the plant waits for its nodes")
+    if mode == "realtime" and control.period / time_scale < 1e-3:
+        raise InputError(
+            f"{grid_file}: no node holds a period of {control.period:g} s in real time. Use "
+            f"--lockstep, or slow motion with --time-scale {control.period / 0.02:g}."
+        )
+    law_type = load_law(law)
+    claim_folder(out)
+    _interrupt_once()
+    if given is None:
+        _say(f"Designing {grid.name}")
+    design = given or design_for(grid, None, _say)
+    run = ScenarioRun(grid, design, scenario, out, mode=mode, law=law_type, time_scale=time_scale)
+    _say(f"Starting the plant and {len(grid.names)} nodes, with {len(design.links)} links")
+    summary = run.play(_Progress(run, _MODES[mode]).show, _monitor if monitor else None)
+    if junit:
+        write_atomically(junit, junit_xml(summary, f"{grid.name}.{scenario_file.stem}"))
+    _conclude(run, summary)
+
+
+def _conclude(run: ScenarioRun, summary: Summary) -> None:
+    from ..reporting.report import write_report
+
+    if summary.failure is None:
+        click.echo("\n".join(_table(run, summary)))
+    click.echo(f"Report: {write_report(run.folder)}")
+    if summary.failure == INTERRUPTED:
+        raise KeyboardInterrupt
+    if summary.failure:
+        raise GridloopError(summary.failure)
+    if failed := [verdict.name for verdict in summary.expectations if not verdict.passed]:
+        raise GridloopError(f"the run did not meet its expectations: {', '.join(failed)}.")
+
+
+def _table(run: ScenarioRun, summary: Summary) -> Iterator[str]:
+    record, width = run.record, max(map(len, [*summary.nodes, "node"]))
+    yield f"\n{'node':<{width}}  state       voltage   current    share    ticks  missed  CPU/tick"
+    for index, (name, node) in enumerate(summary.nodes.items()):
+        yield (
+            f"{name:<{width}}  {node.state:<9} {record.voltage[-1, index]:7.2f} V "
+            f"{record.current[-1, index]:7.2f} A {record.share[-1, index]:8.2%} {node.ticks:8} "
+            f"{node.missed:7} {1e3 * node.cpu_seconds / max(node.ticks, 1):6.2f} ms"
+        )
+    band = run.scenario.expect.settling_band
+    settling = record.settling_time(last_event_time(run.scenario), band)
+    settled = f"{settling:.3g} s after the last event" if settling < float("inf") else "never"
+    yield f"\nShares end {record.sharing_error[-1]:.3f} points apart; within {band:g}: {settled}."
+    yield (
+        f"The mean voltage ends {mean_voltage_error(record, run.design):.3%} from the designed "
+        f"one; live buses stayed within {worst_voltage_error(record):.1%} of rated."
+    )
+    yield from (f"At {trip.time:.2f} s {trip.text}" for trip in run.trips)
+    for verdict in summary.expectations:
+        yield f"{'ok    ' if verdict.passed else 'FAILED'} {verdict.name}: {verdict.detail}"
+
+
+class _Progress:
+    """A line a second; on a terminal, one line that is rewritten."""
+
+    def __init__(self, run: ScenarioRun, how: str) -> None:
+        self._run, self._how = run, how
+        self._due = 0.0
+
+    def show(self) -> None:
+        now, duration = self._run.time, self._run.scenario.duration
+        if time.monotonic() >= self._due or now >= duration:
+            self._due = time.monotonic() + 1.0
+            rewritten = sys.stderr.isatty() and now < duration
+            line = f"Running {self._how}: {min(now, duration):.3g} of {duration:g} s"
+            click.echo(line + ("    \r" if rewritten else "    \n"), nl=False, err=True)
+
+
+def _interrupt_once() -> None:
+    """SIGTERM acts like Ctrl-C, and a second signal doesn't cut the clean-up short."""
+    numbers = signal.SIGINT, signal.SIGTERM
+
+    def interrupt(*_: object) -> None:
+        for number in numbers:
+            signal.signal(number, lambda *_: None)
+        raise KeyboardInterrupt
+
+    for number in numbers:
+        signal.signal(number, interrupt)
+
+
+def _say(text: str) -> None:
+    click.echo(text, err=True)
+
+
+@contextlib.contextmanager
+def _monitor(design: Design) -> Iterator[None]:
+    """Serve the live page from a thread, since the run itself doesn't use asyncio."""
+    from ..reporting.monitor import serve_monitor
+
+    finished = threading.Event()
+
+    async def serve() -> None:
+        async with serve_monitor(design.grid, design) as url:
+            _say(f"Live page: {url}")
+            if sys.stderr.isatty():
+                threading.Thread(target=webbrowser.open, args=[url], daemon=True).start()
+            await asyncio.to_thread(finished.wait)
+
+    thread = threading.Thread(target=asyncio.run, args=[serve()])
+    thread.start()
+    try:
+        yield
+    finally:
+        finished.set()
+        thread.join()

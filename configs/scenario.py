@@ -1,0 +1,115 @@
+"""The scenario file: what happens during a simulated run, and what is expected of it."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from msgspec import Meta, field
+from msgspec.structs import replace
+
+from .errors import InputError
+from .grid import Grid
+from .plant_effects import Event, PlantEffects, PlantEvent, check_plant, read_load_profiles
+from .schema import Fraction, NonNegative, Positive, Table, load_toml
+from .shipped import locate
+
+MAX_EVENTS = 10_000
+MAX_RECORDED_VALUES = 50_000_000
+
+Seed = Annotated[int, Meta(ge=0, lt=1 << 32)]
+
+
+class MessageLoss(Event, frozen=True, tag="message_loss"):
+    probability: Fraction
+    duration: Positive
+
+    def describe(self) -> str:
+        return f"{100 * self.probability:g}% of messages are lost for {self.duration:g} s"
+
+
+class MessageDelay(Event, frozen=True, tag="message_delay"):
+    delay: Annotated[float, Meta(gt=0, le=60)]
+    duration: Positive
+
+    def describe(self) -> str:
+        return f"messages take {self.delay:g} s longer for {self.duration:g} s"
+
+
+class BrokerOutage(Event, frozen=True, tag="broker_outage"):
+    duration: Positive
+
+    def describe(self) -> str:
+        return f"the broker is down for {self.duration:g} s"
+
+
+class NodeCrash(Event, frozen=True, tag="node_crash"):
+    dg: str
+    restart_after: NonNegative | None = None
+
+    def describe(self) -> str:
+        restart = "" if self.restart_after is None else f", restart in {self.restart_after:g} s"
+        return f"node {self.dg} is killed{restart}"
+
+
+class OperatorOrder(Event, frozen=True, tag="order"):
+    dg: str
+    action: Literal["stop", "reset", "arm"]
+
+    def describe(self) -> str:
+        return f"the operator orders {self.dg} to {self.action}"
+
+
+ScenarioEvent = PlantEvent | MessageLoss | MessageDelay | BrokerOutage | NodeCrash | OperatorOrder
+
+
+class Expectations(Table, frozen=True):
+    voltage_band: Positive | None = None
+    """Largest relative deviation from the rated voltage at a bus with a live converter."""
+    mean_voltage_error: Positive | None = None
+    """Largest relative deviation of the mean voltage from the designed one, at the end."""
+    sharing_error: Positive | None = None
+    """Largest spread of the shares at the end, in percentage points."""
+    settling_time: NonNegative | None = None
+    """From the last event until the spread stays within `settling_band` points."""
+    settling_band: Positive = 1.0
+    no_trip: bool = False
+    missed_ticks: Annotated[int, Meta(ge=0)] | None = None
+    """The most that any one node may miss."""
+
+
+class Scenario(Table, frozen=True):
+    duration: Positive
+    events: Annotated[tuple[ScenarioEvent, ...], Meta(max_length=MAX_EVENTS)] = field(
+        name="event", default=()
+    )
+    seed: Seed = 0
+    plant: PlantEffects = PlantEffects()
+    expect: Expectations = Expectations()
+
+    def __post_init__(self) -> None:
+        for number, event in enumerate(self.events, 1):
+            if event.at > self.duration:
+                raise ValueError(
+                    f"event #{number}: at {event.at:g} s, after the run's {self.duration:g} s. "
+                    "Move the event, or raise the duration."
+                )
+
+
+def load_scenario(reference: str | Path, grid: Grid) -> Scenario:
+    """Read a scenario file, or the shipped scenario of that name, and check it against `grid`."""
+    path = locate(reference, "scenarios")
+    scenario = load_toml(path, Scenario)
+    scenario = replace(scenario, plant=read_load_profiles(scenario.plant, path.parent))
+    check_plant(grid, scenario.plant, scenario.events, str(path))
+    for number, event in enumerate(scenario.events, 1):
+        if isinstance(event, NodeCrash | OperatorOrder):
+            try:
+                grid.generator(event.dg)
+            except InputError as error:
+                raise InputError(f"{path}: event #{number}: {error}") from None
+    row_time = (scenario.plant.record_interval or grid.control.period) / (3 * len(grid.names) + 1)
+    if scenario.duration > MAX_RECORDED_VALUES * row_time:
+        raise InputError(
+            f"{path}: duration: the record would pass {MAX_RECORDED_VALUES:,} values. On this "
+            f"grid a run may last {MAX_RECORDED_VALUES * row_time:.0f} s."
+        )
+    return scenario

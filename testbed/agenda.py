@@ -1,0 +1,95 @@
+"""Carries out a scenario's events at their times."""
+
+import heapq
+import itertools
+import math
+from collections import Counter
+from collections.abc import Callable
+
+from ..configs.plant_effects import Plug, Unplug
+from ..configs.run_folder import Note
+from ..configs.scenario import (
+    BrokerOutage,
+    MessageDelay,
+    MessageLoss,
+    NodeCrash,
+    OperatorOrder,
+    ScenarioEvent,
+)
+from .fleet import Fleet
+from .pace import Pace
+from .rig import Weather
+
+ROUNDING = 1e-9
+
+_Spell = MessageLoss | MessageDelay | BrokerOutage
+
+
+class Agenda:
+    """Overlapping events add up: losses compound, delays sum, and outages last to the last end."""
+
+    def __init__(self, pace: Pace, fleet: Fleet) -> None:
+        self.notes: list[Note] = []
+        self._pace, self._fleet = pace, fleet
+        self._due: list[tuple[float, int, Callable[[], None]]] = []
+        self._order = itertools.count()
+        self._spells: list[_Spell] = []
+        self._crashes: Counter[str] = Counter()
+
+    @property
+    def next_time(self) -> float:
+        return self._due[0][0] if self._due else math.inf
+
+    def add(self, event: ScenarioEvent) -> None:
+        self.notes.append(Note(event.at, event.describe()))
+        match event:
+            case MessageLoss() | MessageDelay() | BrokerOutage():
+                self._at(event.at, lambda: self._change_weather(self._spells.append, event))
+                end = event.at + event.duration
+                self._at(end, lambda: self._change_weather(self._spells.remove, event))
+            case NodeCrash():
+                self._at(event.at, lambda: self._crash(event.dg))
+                if event.restart_after is not None:
+                    self._at(event.at + event.restart_after, lambda: self._restart(event.dg))
+            case OperatorOrder():
+                self._at(event.at, lambda: self._fleet.order(event.action, event.dg))
+            case Plug() | Unplug():
+                self._at(event.at, lambda: self._plug(event))
+            case _:
+                # The plant keeps these itself, exactly on time.
+                self._pace.ask_plant(events=(event,))
+
+    def carry_out(self, now: float) -> None:
+        while self.next_time <= now + ROUNDING:
+            heapq.heappop(self._due)[2]()
+
+    def _at(self, time: float, action: Callable[[], None]) -> None:
+        heapq.heappush(self._due, (time, next(self._order), action))
+
+    def _change_weather(self, change: Callable[[_Spell], None], spell: _Spell) -> None:
+        change(spell)
+        spells = self._spells
+        weather = Weather(
+            online=not any(isinstance(each, BrokerOutage) for each in spells),
+            loss=1.0 - math.prod(1 - s.probability for s in spells if isinstance(s, MessageLoss)),
+            delay=math.fsum(each.delay for each in spells if isinstance(each, MessageDelay)),
+        )
+        self._pace.set_weather(weather)
+
+    def _crash(self, name: str) -> None:
+        self._crashes[name] += 1
+        if self._crashes[name] == 1:
+            self._pace.kill_node(name)
+
+    def _restart(self, name: str) -> None:
+        self._crashes[name] -= 1
+        if self._crashes[name] == 0:
+            self._pace.start_node(name)
+
+    def _plug(self, event: Plug | Unplug) -> None:
+        """As an operator would: stop the node before unplugging, and arm it after plugging in."""
+        if isinstance(event, Unplug):
+            self._fleet.order("stop", event.dg)
+        self._pace.ask_plant(events=(event,))
+        if isinstance(event, Plug):
+            self._fleet.order("arm", event.dg)

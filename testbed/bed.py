@@ -1,0 +1,197 @@
+"""A running grid to experiment on: start it, inject events, and read the plant's record."""
+
+import contextlib
+import math
+import tempfile
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, Literal, Self, get_args
+
+from msgspec.structs import replace
+
+from ..configs.design_file import Design, load_design, require_sealed, save_design
+from ..configs.errors import GridloopError, InputError
+from ..configs.files import claim_folder
+from ..configs.grid import Grid, load_grid
+from ..configs.plant_effects import PlantEffects, PlantEvent, check_event, read_load_profiles
+from ..configs.run_folder import DESIGN, PLANT_RECORD, NodeSummary, Note
+from ..configs.scenario import NodeCrash, OperatorOrder, Scenario, ScenarioEvent
+from ..configs.schema import convert, suggest
+from ..runtime.law import ControlLaw, DesignedLaw
+from ..runtime.states import LATCHED, State
+from .agenda import ROUNDING, Agenda
+from .fleet import Fleet
+from .journal import Journal
+from .memory_rig import MemoryRig
+from .pace import RealTime, Stepped
+from .process_rig import ProcessRig
+from .record import Record
+from .rig import Setup
+
+Mode = Literal["inprocess", "lockstep", "realtime"]
+
+_START_ALLOWANCE = 30  # soft starts; one from a dead bus takes ten
+
+
+class Testbed:
+    """A context manager. On entry all nodes are running, and the time is 0.
+
+    `grid` is a grid, its file or a shipped name. Without `design`, one is made for it. `plant`
+    holds the keys of a scenario's `[plant]` table. The run's files go to `folder` if given.
+    """
+
+    __test__ = False
+
+    def __init__(
+        self,
+        grid: Grid | str | Path,
+        design: Design | str | Path | None = None,
+        *,
+        mode: Mode = "inprocess",
+        plant: PlantEffects | Mapping[str, Any] | None = None,
+        seed: int = 0,
+        law: type[ControlLaw] = DesignedLaw,
+        folder: str | Path | None = None,
+        time_scale: float = 1.0,
+    ) -> None:
+        if mode not in get_args(Mode):
+            raise InputError(f"mode: {mode!r} is not known. {suggest(mode, get_args(Mode))}")
+        if not 0 < time_scale < math.inf or (time_scale != 1 and mode != "realtime"):
+            raise InputError("the time scale must be positive, and applies to real time only.")
+        if not isinstance(plant, PlantEffects):
+            plant = read_load_profiles(convert(dict(plant or {}), PlantEffects, "plant"), Path())
+        grid = grid if isinstance(grid, Grid) else load_grid(grid)
+        self.design = design_for(grid, design)
+        self.grid = replace(grid, control=self.design.grid.control)
+        self._mode: Mode = mode
+        self._folder = folder
+        self._setup = Setup(self.grid, self.design, plant, seed, law, Path(), time_scale)
+        self._stack = contextlib.ExitStack()
+        self._zero = 0.0
+        self._lossy = True
+
+    def __enter__(self) -> Self:
+        with contextlib.ExitStack() as self._stack:
+            self._assemble()
+            self._start_nodes()
+            self._stack = self._stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    @property
+    def time(self) -> float:
+        return self._pace.time - self._zero
+
+    @property
+    def record(self) -> Record:
+        """Everything so far. Times are negative during start-up."""
+        return self._journal.record()
+
+    @property
+    def nodes(self) -> dict[str, NodeSummary]:
+        """Each node's state and counts, as of the end of the last `run`."""
+        return self._fleet.summaries()
+
+    @property
+    def trips(self) -> list[Note]:
+        return self._fleet.trips
+
+    def inject(self, kind: str, **keys: Any) -> None:
+        """Add an event as a scenario file would write it. Without `at`, it happens now."""
+        tree = {"duration": 1e99, "event": [{"kind": kind, "at": max(self.time, 0.0), **keys}]}
+        self._add(convert(tree, Scenario, "inject").events[0])
+
+    def run(self, duration: float) -> Record:
+        """Let `duration` seconds of the plant's time pass."""
+        if not 0 <= duration < math.inf:
+            raise InputError(f"cannot run for {duration} s. Give a finite time, 0 or more.")
+        self._run_until(self.time + duration)
+        return self.record
+
+    def _add(self, event: ScenarioEvent) -> None:
+        if isinstance(event, PlantEvent):
+            check_event(self.grid, event)
+        elif isinstance(event, NodeCrash | OperatorOrder):
+            self.grid.generator(event.dg)
+        self._agenda.add(event)
+
+    def _run_until(self, end: float, on_step: Callable[[], None] | None = None) -> None:
+        while self.time < end - ROUNDING:
+            self._agenda.carry_out(self.time)
+            self._pace.run_towards(self._zero + min(end, self._agenda.next_time))
+            if on_step:
+                on_step()
+        self._fleet.refresh()
+
+    def _assemble(self) -> None:
+        stack = self._stack
+        folder = Path(self._folder or stack.enter_context(tempfile.TemporaryDirectory()))
+        claim_folder(folder)
+        save_design(self.design, folder / DESIGN)
+        setup = self._setup._replace(folder=folder.resolve())
+        self._journal = Journal(self.grid, folder / PLANT_RECORD)
+        stack.callback(self._journal.close)
+        if self._mode == "inprocess":
+            rig = MemoryRig(setup)
+        else:
+            rig = ProcessRig(setup, lockstep=self._mode == "lockstep", lossy=self._lossy)
+        self._rig = stack.enter_context(contextlib.closing(rig))
+        self._fleet = Fleet(rig, self.grid.names)
+        if isinstance(rig, ProcessRig) and self._mode == "realtime":
+            self._pace = RealTime(rig, self._fleet, self._journal.keep, setup)
+        else:
+            self._pace = Stepped(rig, self._fleet, self._journal.keep, setup)
+        self._agenda = Agenda(self._pace, self._fleet)
+
+    def _start_nodes(self) -> None:
+        fleet, pace, grid = self._fleet, self._pace, self.grid
+        for name in grid.names:
+            fleet.start(name, armed=False)
+        # Armed only once all are up, so that none ticks while the others still load.
+        fleet.refresh(online=True)
+        fleet.order("arm", *grid.names)
+        deadline = pace.ask_plant().time + _START_ALLOWANCE * grid.soft_start
+        while waiting := [n for n, s in fleet.statuses.items() if s.state == State.STARTING]:
+            if pace.time > deadline:
+                reason = fleet.statuses[waiting[0]].reason or "see its log"
+                raise GridloopError(f"node {waiting[0]} did not finish starting: {reason}.")
+            pace.run_towards(pace.time + 2 * grid.control.period)
+        for name, status in fleet.statuses.items():
+            if status.state in LATCHED:
+                raise GridloopError(
+                    f"node {name} {status.state} while starting ({status.reason}). Check its "
+                    "limits against the grid's loads."
+                )
+        report = pace.ask_plant(begin=True)
+        self._zero = report.time
+        self._journal.begin(report.time)
+        fleet.begin(report.clock)
+
+
+def design_for(
+    grid: Grid,
+    design: Design | str | Path | None,
+    progress: Callable[[str], None] | None = None,
+) -> Design:
+    """The given design, checked against the plant's grid, or else a new one."""
+    if design is None:
+        from ..design import design_grid
+
+        return design_grid(grid, progress=progress)
+    source = "the design" if isinstance(design, Design) else str(design)
+    design = design if isinstance(design, Design) else load_design(design)
+    require_sealed(design, source)
+    if (design.grid.names, design.grid.rating.voltage) != (grid.names, grid.rating.voltage):
+        raise InputError(
+            f"{source}: made for other generators or another rated voltage than those of "
+            f"{grid.name!r}. Design for this grid."
+        )
+    for generator in grid.generators if design.grid.control.local_loop == "converter" else ():
+        if not grid.profiles[generator.device.profile].has_local_loop:
+            raise InputError(
+                f"{source}: runs a gain in the converter, but the device of {generator.name!r} "
+                "has no gain registers. Design for this grid."
+            )
+    return design

@@ -1,0 +1,47 @@
+"""Keeps the broker for a run: starts it, takes it down on request, and ends it with the run."""
+
+import asyncio
+import sys
+
+import msgspec
+
+from ..runtime.host import on_shutdown_signal, run_on_fastest_loop, until_one_ends
+from ..runtime.supervision import read_requests, respond
+from .broker import LocalBroker
+from .lossy import LossyRelay
+from .rig import BrokerSetup, Weather
+
+
+async def _serve(requests: asyncio.Queue[bytes], broker: LocalBroker) -> None:
+    setup = msgspec.json.decode(await requests.get(), type=BrokerSetup)
+    broker.start()
+    relay, online = LossyRelay(broker.port, setup.seed), True
+    respond((broker.kind, await relay.listen() if setup.lossy else broker.port))
+    while True:
+        weather = msgspec.json.decode(await requests.get(), type=Weather)
+        if weather.online != online:
+            online = weather.online
+            broker.start() if online else broker.stop()
+        relay.loss, relay.delay = weather.loss, weather.delay
+        respond(None)
+
+
+async def _watch(broker: LocalBroker) -> None:
+    while not broker.crashed:  # noqa: ASYNC110
+        await asyncio.sleep(0.2)
+
+
+async def _main() -> bool:
+    broker, shutdown = LocalBroker(), asyncio.Event()
+    requests: asyncio.Queue[bytes] = asyncio.Queue()
+    on_shutdown_signal(shutdown.set)
+    try:
+        jobs = read_requests(requests.put_nowait), _serve(requests, broker), _watch(broker)
+        await until_one_ends(*jobs, shutdown.wait())
+        return broker.crashed
+    finally:
+        broker.stop()
+
+
+if __name__ == "__main__" and run_on_fastest_loop(_main()):
+    sys.exit("the broker ended by itself")

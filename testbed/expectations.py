@@ -1,0 +1,54 @@
+"""Judges a run against its scenario's expectations, from the plant's own record."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from ..configs.design_file import Design
+from ..configs.run_folder import NodeSummary, Note, Verdict
+from ..configs.scenario import Scenario
+from .record import Record
+
+
+def last_event_time(scenario: Scenario) -> float:
+    """When the last event is over."""
+    ends = (
+        event.at + (getattr(event, "duration", 0) or getattr(event, "restart_after", 0) or 0)
+        for event in scenario.events
+    )
+    return max((end for end in ends if end < scenario.duration), default=0.0)
+
+
+def mean_voltage_error(record: Record, design: Design) -> float:
+    designed = np.mean(list(design.equilibrium.voltage.values()))
+    return float(abs(record.voltage[-1].mean() / designed - 1))
+
+
+def worst_voltage_error(record: Record) -> float:
+    """Over the buses with a live converter, from time 0 on. Infinite if there never is one."""
+    error = np.abs(record.voltage / record.grid.rating.voltage - 1)
+    counted = error[record.live & (record.time >= 0)[:, None]]
+    return float(counted.max()) if counted.size else float("inf")
+
+
+def judge(
+    scenario: Scenario,
+    design: Design,
+    record: Record,
+    nodes: Mapping[str, NodeSummary],
+    trips: Sequence[Note],
+) -> Iterator[Verdict]:
+    expect = scenario.expect
+    settling = record.settling_time(last_event_time(scenario), expect.settling_band)
+    figures = {
+        "voltage_band": (worst_voltage_error(record), " of the rated voltage"),
+        "mean_voltage_error": (mean_voltage_error(record, design), " of the designed voltage"),
+        "sharing_error": (float(record.sharing_error[-1]), " points"),
+        "settling_time": (settling, " s"),
+        "missed_ticks": (max(node.missed for node in nodes.values()), " ticks"),
+    }
+    for name, (figure, unit) in figures.items():
+        if (limit := getattr(expect, name)) is not None:
+            yield Verdict(name, figure <= limit, f"{figure:.4g}{unit}, limit {limit:g}")
+    if expect.no_trip:
+        yield Verdict("no_trip", not trips, "; ".join(trip.text for trip in trips) or "no trip")

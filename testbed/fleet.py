@@ -1,0 +1,82 @@
+"""Keeps track of a testbed's nodes through trips, crashes and restarts."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Literal
+
+from ..configs.run_folder import NodeSummary, Note
+from ..drivers.messages import Status
+from ..runtime.states import State
+from ..runtime.supervision import Request
+from .rig import Rig
+
+CRASHED = "crashed"
+
+
+class Fleet:
+    def __init__(self, rig: Rig, names: tuple[str, ...]) -> None:
+        self.alive: list[str] = []
+        self.statuses: dict[str, Status] = {}
+        self._rig, self._names = rig, names
+        self._zero = 0.0
+        self._restarts: Counter[str] = Counter()
+        self._trips: dict[tuple[str, str], float] = {}
+        # Added to a node's own counts: plus its earlier lives, minus the start-up.
+        self._carried: dict[str, tuple[int, int, float]] = dict.fromkeys(names, (0, 0, 0.0))
+
+    @property
+    def trips(self) -> list[Note]:
+        return [
+            Note(time - self._zero, f"{name} tripped: {reason}")
+            for (name, reason), time in self._trips.items()
+        ]
+
+    def start(self, name: str, *, armed: bool) -> None:
+        self._rig.start_node(name, armed=armed)
+        self._restarts[name] += armed
+        self.alive = [each for each in self._names if each == name or each in self.alive]
+
+    def kill(self, name: str) -> None:
+        self.update(self._rig.ask_nodes({name: Request()}))
+        self._rig.kill_node(name)
+        self.alive = [each for each in self.alive if each != name]
+        self._carried[name] = self._counts(name)
+        del self.statuses[name]
+
+    def order(self, action: Literal["arm", "stop", "reset"], *names: str) -> None:
+        self.refresh()
+        self.update(
+            self._rig.ask_nodes({n: Request(order=action) for n in names if n in self.alive})
+        )
+
+    def refresh(self, *, online: bool = False) -> None:
+        self.update(self._rig.ask_nodes(dict.fromkeys(self.alive, Request(online=online))))
+
+    def update(self, statuses: Mapping[str, Status]) -> None:
+        self.statuses.update(statuses)
+        for name, status in statuses.items():
+            if status.state == State.TRIPPED:
+                self._trips.setdefault((name, status.reason), status.since)
+
+    def begin(self, clock: float) -> None:
+        """Count from here. `clock` is the scenario's zero on the nodes' clocks."""
+        self.refresh()
+        self._zero = clock
+        for name, status in self.statuses.items():
+            self._carried[name] = -status.ticks, -status.missed, -status.cpu_seconds
+
+    def summaries(self) -> dict[str, NodeSummary]:
+        summaries = {}
+        for name in self._names:
+            status = self.statuses.get(name)
+            state, reason = (status.state, status.reason) if status else (CRASHED, "")
+            summaries[name] = NodeSummary(
+                *self._counts(name), str(state), reason, self._restarts[name], -self._zero
+            )
+        return summaries
+
+    def _counts(self, name: str) -> tuple[int, int, float]:
+        ticks, missed, cpu_seconds = self._carried[name]
+        if status := self.statuses.get(name):
+            return ticks + status.ticks, missed + status.missed, cpu_seconds + status.cpu_seconds
+        return ticks, missed, cpu_seconds

@@ -1,0 +1,138 @@
+"""The same nodes and the same plant in one process, with no sockets between them."""
+
+from collections.abc import Coroutine, Mapping
+from functools import partial
+from typing import Any
+
+from msgspec.structs import replace
+
+from ..configs.devices import connections, quantities
+from ..configs.run_folder import node_record
+from ..configs.signals import LocalLoop, Reading, Setting
+from ..drivers.messages import Status, topic
+from ..runtime.memory import Memo
+from ..runtime.node import Node, Ports
+from ..runtime.plan import Plan
+from ..runtime.recorder import Recorder
+from ..runtime.supervision import Inbox, Request
+from ..sim_plant.converter import Converter
+from .plant_host import PlantHost
+from .rig import PlantReport, PlantRequest, Setup, Weather
+
+
+class DirectDevice:
+    """A simulated converter as its node sees it through the simulator's own profile."""
+
+    def __init__(self, converter: Converter, watchdog: float) -> None:
+        self._converter = converter
+        self._watchdog = watchdog
+
+    async def read(self) -> Reading:
+        return self._converter.measure()
+
+    async def read_setting(self) -> Setting:
+        return self._converter.setting()
+
+    async def write(self, command: float, local_loop: LocalLoop | None = None) -> None:
+        self._converter.set_command(command)
+        if local_loop is not None:
+            self._converter.set_local_loop(local_loop)
+        self._converter.feed_watchdog()
+
+    async def start(self, command: float, local_loop: LocalLoop | None) -> None:
+        await self.write(command, local_loop)
+        self._converter.set_watchdog(self._watchdog)
+        self._converter.set_enabled(True)
+
+    async def stop(self) -> None:
+        self._converter.set_enabled(False)
+
+
+class MemoryRig:
+    def __init__(self, setup: Setup) -> None:
+        self._setup = setup
+        self.host = PlantHost(setup.grid, setup.effects, setup.seed)
+        names = setup.grid.names
+        self.devices = {
+            name: DirectDevice(converter, _watchdog(setup, name))
+            for name, converter in zip(names, self.host.plant.converters, strict=True)
+        }
+        self._time = 0.0
+        self._nodes: dict[str, Node] = {}
+        self._memos = dict.fromkeys(names, Memo())
+        self._recorders = {name: Recorder(node_record(setup.folder, name)) for name in names}
+        self._senders = {topic(setup.design.grid.name, "output", name): name for name in names}
+        self._inboxes: dict[str, Inbox] = {}
+        self._listeners = {name: list(setup.design.neighbours(name)) for name in names}
+
+    def ask_plant(self, request: PlantRequest) -> PlantReport:
+        return self.host.answer(request)
+
+    def set_weather(self, weather: Weather) -> None:
+        """Nothing to do: the deliveries that each tick is given already follow the weather."""
+
+    def start_node(self, name: str, *, armed: bool) -> None:
+        design = self._setup.design
+        remember = partial(self._memos.__setitem__, name)
+        record = self._recorders[name].write
+        ports = Ports(self.devices[name], self._now, self._publish, record, remember)
+        self._inboxes[name] = Inbox()
+        plan = Plan(design.grid, name, design, self._setup.law)
+        self._nodes[name] = Node(plan, ports, "arm" if armed else "standby", self._memos[name])
+
+    def kill_node(self, name: str) -> None:
+        del self._nodes[name], self._inboxes[name]
+
+    def ask_nodes(self, requests: Mapping[str, Request]) -> dict[str, Status]:
+        statuses = {}
+        for name, request in requests.items():
+            if request.order:
+                self._nodes[name].controller.obey(request.order)
+            status = self._nodes[name].status([])
+            statuses[name] = replace(status, cpu_seconds=status.cpu_seconds / len(self._memos))
+        return statuses
+
+    def tick_nodes(self, requests: Mapping[str, Request]) -> dict[str, str]:
+        states = {}
+        for name, request in requests.items():
+            node = self._nodes[name]
+            for delivery in request.deliveries:
+                payload = self._inboxes[name].take(delivery)
+                node.neighbours.receive(delivery.sender, payload, delivery.arrival)
+            self._time = request.time or 0.0
+            _run(node.tick())
+            states[name] = node.controller.state
+        return states
+
+    def close(self) -> None:
+        for node in self._nodes.values():
+            _run(node.shut_down())
+        self._nodes = {}
+        for recorder in self._recorders.values():
+            recorder.close()
+
+    def _now(self) -> float:
+        return self._time
+
+    def _publish(self, topic: str, payload: bytes) -> bool:
+        if sender := self._senders.get(topic):
+            for listener in self._listeners[sender]:
+                if inbox := self._inboxes.get(listener):
+                    inbox.hold(sender, self._time, payload)
+        return True
+
+
+def _watchdog(setup: Setup, name: str) -> float:
+    profile = connections(setup.grid, name)[0].profile
+    if not profile.has_watchdog:
+        return 0.0
+    return profile.fixed_watchdog or quantities(setup.grid, name)["watchdog_time"]
+
+
+def _run(step: Coroutine[Any, Any, object]) -> None:
+    """Nothing here ever waits, so a coroutine ends on its first turn and needs no event loop."""
+    try:
+        step.send(None)
+    except StopIteration:
+        return
+    raise RuntimeError("an in-process node tried to wait")

@@ -1,0 +1,45 @@
+"""Decides, from the seed alone, which messages reach whom and when in a stepped run."""
+
+import random
+from collections import deque
+from collections.abc import Collection
+
+from ..configs.design_file import Design
+from ..runtime.supervision import Delivery
+from .rig import Weather
+
+
+class Network:
+    """A message is usable from the tick after it was sent. Each link keeps its order, like TCP."""
+
+    def __init__(self, design: Design, seed: int) -> None:
+        self._random = random.Random(f"network {seed}")
+        self._under_way: dict[str, dict[str, deque[Delivery]]] = {
+            name: {sender: deque() for sender in design.neighbours(name)}
+            for name in design.grid.names
+        }
+
+    def send(self, alive: Collection[str], stamp: float, weather: Weather) -> None:
+        """Every live node has published."""
+        if not weather.online:
+            return
+        loss, arrival = weather.loss, stamp + weather.delay
+        for receiver, links in self._under_way.items():
+            if receiver in alive:
+                for sender, link in links.items():
+                    if sender in alive and not (loss and self._random.random() < loss):
+                        link.append(Delivery(sender, stamp, arrival))
+
+    def due(self, receiver: str, time: float) -> tuple[Delivery, ...]:
+        deliveries = []
+        for link in self._under_way[receiver].values():
+            while link and link[0].arrival <= time + 1e-9:
+                deliveries.append(link.popleft())
+        return tuple(deliveries)
+
+    def lose_all(self, name: str | None = None) -> None:
+        """Drop what is under way, to and from one node or everywhere."""
+        for receiver, links in self._under_way.items():
+            for sender, link in links.items():
+                if name in (None, receiver, sender):
+                    link.clear()

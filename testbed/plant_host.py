@@ -1,0 +1,25 @@
+"""The plant as a testbed drives it."""
+
+from ..configs.grid import Grid
+from ..configs.plant_effects import PlantEffects
+from ..sim_plant.plant import Plant
+from .rig import PlantReport, PlantRequest
+
+
+class PlantHost:
+    def __init__(self, grid: Grid, effects: PlantEffects, seed: int) -> None:
+        self._rows: list[list[float]] = []
+        self.plant = Plant(grid, effects, seed=seed, on_row=self._keep)
+
+    def answer(self, request: PlantRequest, clock_offset: float = 0.0) -> PlantReport:
+        if request.until is not None:
+            self.plant.advance(request.until)
+        if request.begin:
+            self.plant.begin(request.events)
+        elif request.events:
+            self.plant.schedule(request.events)
+        rows, self._rows = self._rows, []
+        return PlantReport(self.plant.time, self.plant.time + clock_offset, rows)
+
+    def _keep(self, time: float, values: list[float]) -> None:
+        self._rows.append([time, *values])

@@ -1,0 +1,120 @@
+"""A broker, a plant and one node per generator, each in its own process."""
+
+import contextlib
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TypeVar
+
+from msgspec.structs import replace
+
+from ..configs.design_file import Design, save_design
+from ..configs.grid import Grid
+from ..configs.run_folder import node_log, node_record
+from ..configs.wiring import Broker, Endpoint
+from ..drivers.messages import Status
+from ..runtime.plugin import law_reference
+from ..runtime.supervision import Request
+from .broker import HOST
+from .children import Child
+from .rig import BrokerSetup, PlantReport, PlantRequest, PlantSetup, Setup, Weather
+
+T = TypeVar("T")
+
+_LOCKSTEP_TIMEOUT = 30.0  # a busy machine must never look like a lost device
+
+
+class ProcessRig:
+    def __init__(self, setup: Setup, *, lockstep: bool, lossy: bool) -> None:
+        self._setup, self._lockstep = setup, lockstep
+        self._law = law_reference(setup.law)
+        self._nodes: dict[str, Child] = {}
+        with contextlib.ExitStack() as stack:
+            self._scratch = Path(stack.enter_context(tempfile.TemporaryDirectory("-gridloop")))
+            self._keeper = stack.enter_context(self._launch("broker"))
+            self._plant = stack.enter_context(self._launch("plant"))
+            self._keeper.send(BrokerSetup(lossy and not lockstep, setup.seed))
+            time_scale = None if lockstep else setup.time_scale
+            wired = self._plant.ask(
+                PlantSetup(setup.grid, setup.effects, setup.seed, time_scale), Grid
+            )
+            self.broker_kind, port = self._keeper.receive(tuple[str, int])
+            self.design = self._rewired(wired, Broker(HOST, port))
+            """The design with the addresses of this run's plant and broker."""
+            save_design(self.design, self._scratch / "design.json")
+            self._stack = stack.pop_all()
+
+    def ask_plant(self, request: PlantRequest) -> PlantReport:
+        self._keeper.require_alive()
+        return self._plant.ask(request, PlantReport)
+
+    def set_weather(self, weather: Weather) -> None:
+        self._keeper.ask(weather, object)
+
+    def start_node(self, name: str, *, armed: bool) -> None:
+        folder = self._setup.folder
+        arguments = [
+            *("node", str(self._scratch / "design.json"), f"--dg={name}"),
+            *(["--arm"] if armed else []),
+            f"--state-dir={self._scratch}",
+            f"--record={node_record(folder, name)}",
+            f"--law={self._law}",
+            f"--time-scale={self._setup.time_scale}",
+            f"--supervised={'lockstep' if self._lockstep else 'realtime'}",
+        ]
+        self._nodes[name] = Child(f"node {name}", "gridloop", arguments, node_log(folder, name))
+
+    def kill_node(self, name: str) -> None:
+        self._nodes.pop(name).kill()
+
+    def ask_nodes(self, requests: Mapping[str, Request]) -> dict[str, Status]:
+        return self._exchange(requests, Status)
+
+    def tick_nodes(self, requests: Mapping[str, Request]) -> dict[str, str]:
+        return self._exchange(requests, str)
+
+    def poll_nodes(self) -> dict[str, Status]:
+        """The statuses that have come in since the last call. Never waits."""
+        statuses = {}
+        for name, node in self._nodes.items():
+            if node.busy and node.has_answered():
+                statuses[name] = node.receive(Status)
+            if not node.busy:
+                node.send(Request())
+        return statuses
+
+    def close(self) -> None:
+        # Nodes first, while the plant can still confirm their safe states.
+        with self._stack as stack:
+            for node in self._nodes.values():
+                node.dismiss()
+                stack.callback(node.close)
+            self._nodes = {}
+
+    def _launch(self, role: str) -> contextlib.closing[Child]:
+        log = self._setup.folder / f"{role}.log"
+        return contextlib.closing(Child(f"the {role}", f"{__package__}.{role}_process", [], log))
+
+    def _exchange(self, requests: Mapping[str, Request], kind: type[T]) -> dict[str, T]:
+        for name, request in requests.items():
+            self._nodes[name].send(request)
+        # A node may be waiting for a message from a process that has died.
+        others = [self._keeper, self._plant, *self._nodes.values()]
+        return {name: self._nodes[name].receive(kind, others) for name in requests}
+
+    def _rewired(self, wired: Grid, broker: Broker) -> Design:
+        def patient(endpoint: Endpoint) -> Endpoint:
+            return replace(endpoint, timeout=_LOCKSTEP_TIMEOUT) if self._lockstep else endpoint
+
+        design = self._setup.design
+        generators = tuple(
+            replace(
+                designed,
+                device=patient(served.device),
+                meter=served.meter and patient(served.meter),
+                broker=None,
+            )
+            for designed, served in zip(design.grid.generators, wired.generators, strict=True)
+        )
+        grid = replace(design.grid, generators=generators, profiles=wired.profiles, broker=broker)
+        return replace(design, grid=grid)

@@ -1,0 +1,52 @@
+"""The plant's true state over a run, as arrays, and the figures that runs are judged by."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..configs.grid import Grid
+
+Array = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Record:
+    """One row per instant and one column per generator, in the order of the grid file."""
+
+    grid: Grid
+    time: Array
+    voltage: Array
+    current: Array
+    command: Array
+
+    @classmethod
+    def from_table(cls, grid: Grid, table: Array) -> "Record":
+        """From rows laid out like those of `plant.csv`."""
+        return cls(grid, table[:, 0], table[:, 1::3], table[:, 2::3], table[:, 3::3])
+
+    @property
+    def share(self) -> Array:
+        return self.current / [generator.rated_current for generator in self.grid.generators]
+
+    @property
+    def live(self) -> NDArray[np.bool_]:
+        """Where a converter is on. A bench supply may idle at no current, and always counts."""
+        supplies = [generator.supply is not None for generator in self.grid.generators]
+        return (self.current != 0) | supplies
+
+    @property
+    def sharing_error(self) -> Array:
+        """The spread of the live converters' shares, in percentage points. Infinite with none."""
+        share, live = self.share, self.live
+        highest = share.max(axis=1, where=live, initial=-np.inf)
+        return 100 * np.abs(highest - share.min(axis=1, where=live, initial=np.inf))
+
+    def settling_time(self, after: float = 0.0, band: float = 1.0) -> float:
+        """Seconds from `after` until the sharing error stays within `band` points, or infinity."""
+        outside = np.flatnonzero(~(self.sharing_error <= band))
+        if outside.size == 0:
+            return 0.0
+        if outside[-1] == self.time.size - 1:
+            return float("inf")
+        return max(float(self.time[outside[-1] + 1]) - after, 0.0)

@@ -1,0 +1,75 @@
+"""What a testbed needs of its plant, broker and nodes, in processes or in memory."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import NamedTuple, Protocol
+
+import msgspec
+
+from ..configs.design_file import Design
+from ..configs.grid import Grid
+from ..configs.plant_effects import PlantEffects, PlantEvent
+from ..drivers.messages import Status
+from ..runtime.law import ControlLaw
+from ..runtime.supervision import Request
+
+
+class Setup(NamedTuple):
+    grid: Grid
+    """The plant's grid, which may differ from the one that the design was made for."""
+    design: Design
+    effects: PlantEffects
+    seed: int
+    law: type[ControlLaw]
+    folder: Path
+    time_scale: float
+
+
+class BrokerSetup(msgspec.Struct, frozen=True):
+    lossy: bool
+    seed: int
+
+
+class PlantSetup(msgspec.Struct, frozen=True):
+    grid: Grid
+    effects: PlantEffects
+    seed: int
+    time_scale: float | None
+    """None in lock-step."""
+
+
+class Weather(msgspec.Struct, frozen=True):
+    """The state of the network between the nodes."""
+
+    online: bool = True
+    loss: float = 0.0
+    delay: float = 0.0
+
+
+class PlantRequest(msgspec.Struct, frozen=True, omit_defaults=True):
+    until: float | None = None
+    """In real time the plant follows its own clock instead."""
+    begin: bool = False
+    events: tuple[PlantEvent, ...] = ()
+
+
+class PlantReport(msgspec.Struct, frozen=True):
+    time: float
+    clock: float
+    """The same instant on the nodes' clocks."""
+    rows: list[list[float]]
+    """Recorded since the last report: time, then voltage, current and command by generator."""
+
+
+class Rig(Protocol):
+    def ask_plant(self, request: PlantRequest) -> PlantReport: ...
+    def set_weather(self, weather: Weather) -> None: ...
+    def start_node(self, name: str, *, armed: bool) -> None: ...
+    def kill_node(self, name: str) -> None: ...
+    def ask_nodes(self, requests: Mapping[str, Request]) -> dict[str, Status]: ...
+
+    def tick_nodes(self, requests: Mapping[str, Request]) -> dict[str, str]:
+        """One step of each node; their states after it."""
+        ...
+
+    def close(self) -> None: ...
