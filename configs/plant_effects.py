@@ -10,7 +10,8 @@ from msgspec.structs import replace
 
 from .errors import InputError
 from .grid import Grid
-from .schema import NonNegative, Positive, Table, suggest
+from .records import read_columns
+from .schema import NonNegative, Positive, Table, convert, suggest
 
 MAX_PROFILE_ROWS = 100_000
 MAX_OVERLOAD = 1000
@@ -235,14 +236,10 @@ def _amounts(**by_unit: float) -> str:
 
 
 def _read_profile(path: Path) -> LoadProfile:
-    import csv
-
-    from .files import read_text
-    from .schema import convert
-
-    header, *rows = csv.reader(read_text(path).splitlines())
-    columns = {name: [float(row[k]) for row in rows] for k, name in enumerate(header)}
-    return convert(columns, LoadProfile, str(path))
+    columns = read_columns(path, ("time",), ("current", "power"))
+    if len(columns["time"]) > MAX_PROFILE_ROWS:
+        raise InputError(f"{path}: has over {MAX_PROFILE_ROWS:,} rows. Thin the profile out.")
+    return convert({name: list(cells) for name, cells in columns.items()}, LoadProfile, str(path))
 
 
 def _check_effects(grid: Grid, effects: PlantEffects) -> None:

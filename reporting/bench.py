@@ -10,6 +10,7 @@ from ..drivers.messages import Status
 
 SILENT = "silent"
 """The state of a node that was never heard, or not lately."""
+OTHER_DESIGN = "runs another design"
 
 
 class NodeView(NamedTuple):
@@ -89,7 +90,7 @@ class Bench:
         if unheard := [other for other, age in status.links.items() if age is None]:
             reasons.append(f"nothing from {', '.join(unheard)}")
         if self.runs_another_design(status):
-            reasons.append(f"runs another design ({status.design})")
+            reasons.append(f"{OTHER_DESIGN} ({status.design})")
         view = NodeView(
             name,
             state,

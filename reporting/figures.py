@@ -1,14 +1,17 @@
 """The numbers of a report: headline figures, and a row for each node."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ..configs.run_folder import NodeSummary
-from .run import Floats, Run, state_spans
+from ..testbed.record import Array, Record
+from .run import GAP_PERIODS, Run
 
 _SETTLED_POINTS = 1.0
 _MAX_SPANS = 400
+_LEAST_GAP = 0.25
 
 
 class Figure(NamedTuple):
@@ -39,22 +42,22 @@ class NodeRow(NamedTuple):
 
 
 def headline(run: Run) -> list[Figure]:
-    rows, nodes = _judged_rows(run), run.summary.nodes.values()
+    scenario, nodes = _rows(run.signals, _during(run)), run.summary.nodes.values()
+    known = _complete(scenario)
     spread = mean = deviation = None
     mean_remark = band = ""
-    voltages = run.voltage[_during(run)]
-    if np.isfinite(voltages).any():
-        low, high = np.nanmin(voltages), np.nanmax(voltages)
-        deviation = 100 * max(abs(volts / run.grid.rating.voltage - 1) for volts in (low, high))
-        band = f"from rated; {low:.2f} to {high:.2f} V"
-    if _reach_the_end(run, rows):
-        spread, mean = run.spread.item(rows[-1]), run.voltage[rows[-1]].mean()
+    if known:
+        spread, mean = known.sharing_error.item(-1), known.voltage[-1].mean()
         if run.design:
             designed = np.mean(list(run.design.equilibrium.voltage.values()))
-            mean_remark = f"{100 * (mean / designed - 1):+.3f}% from the designed one"
+            mean_remark = f"{100 * (mean / designed - 1):+z.3f}% from the designed one"
+    voltages = scenario.voltage[scenario.live & np.isfinite(scenario.voltage)]
+    if len(voltages):
+        deviation = 100 * np.abs(voltages / run.grid.rating.voltage - 1).max()
+        band = f"live buses: {voltages.min():.2f} to {voltages.max():.2f} V"
     return [
-        Figure("Final share spread", spread, "points", "largest share less smallest"),
-        _settling(run, rows),
+        Figure("Final share spread", spread, "points", "among the live converters"),
+        _settling(run, known),
         Figure("Final mean voltage", mean, "V", mean_remark),
         Figure("Largest voltage deviation", deviation, "%", band),
         Figure(
@@ -67,15 +70,16 @@ def headline(run: Run) -> list[Figure]:
 
 
 def node_rows(run: Run) -> list[NodeRow]:
-    during = _during(run)
+    scenario, summaries = _rows(run.signals, _during(run)), run.summary.nodes
+    share = 100 * scenario.share
     return [
         NodeRow(
             name,
-            run.summary.nodes[name].state if name in run.summary.nodes else "unknown",
-            run.summary.nodes.get(name),
+            summaries[name].state if name in summaries else "unknown",
+            summaries.get(name),
             _spans(run, name),
-            _last(run.voltage[during, index]),
-            _last(run.share[during, index]),
+            _last(scenario.voltage[:, index]),
+            _last(share[:, index]),
             _percentile(record.lateness),
             _percentile(record.latency),
         )
@@ -85,56 +89,55 @@ def node_rows(run: Run) -> list[NodeRow]:
 
 def _during(run: Run) -> np.ndarray:
     """Which rows lie between start-up and shutdown."""
-    return (run.time >= 0) & (run.time <= run.summary.duration + 1e-9)
+    return (run.signals.time >= 0) & (run.signals.time <= run.summary.duration + 1e-9)
 
 
-def _judged_rows(run: Run) -> np.ndarray:
-    """The rows in which every generator is known."""
-    return np.flatnonzero(_during(run) & np.isfinite(run.spread + run.voltage.sum(axis=1)))
+def _rows(signals: Record, rows: np.ndarray) -> Record:
+    parts = signals.time, signals.voltage, signals.current, signals.command
+    return Record(signals.grid, *(part[rows] for part in parts))
 
 
-def _reach_the_end(run: Run, rows: np.ndarray) -> bool:
-    """Nodes report in batches, so their records never end at quite the same time."""
-    leeway = max(1.0, 3 * run.grid.control.period)
-    return len(rows) > 0 and run.time[rows[-1]] >= run.time[_during(run)][-1] - leeway
+def _complete(signals: Record) -> Record | None:
+    """The rows in which every generator is known, unless they stop well before the end."""
+    known = _rows(signals, np.isfinite((signals.voltage + signals.current).sum(axis=1)))
+    # Nodes report in batches, so their records never end at quite the same time.
+    leeway = max(1.0, 3 * signals.grid.control.period)
+    return known if len(known.time) and known.time[-1] >= signals.time[-1] - leeway else None
 
 
-def _settling(run: Run, rows: np.ndarray) -> Figure:
+def _settling(run: Run, known: Record | None) -> Figure:
     """From the last event before the shares last met, until they stay together."""
     label = f"Shares within {_SETTLED_POINTS:g} point"
-    if not _reach_the_end(run, rows):
+    if known is None:
         return Figure(label, None, "s")
-    apart = np.flatnonzero(run.spread[rows] > _SETTLED_POINTS)
-    if not len(apart):
-        return Figure(label, 0.0, "s", "throughout the run")
-    if apart[-1] == len(rows) - 1:
-        return Figure(label, None, "s", "not by the end")
-    last_apart, met = run.time[rows[apart[-1] : apart[-1] + 2]]
-    since = max(
-        (note.time for note in run.summary.events if 0 <= note.time <= last_apart), default=0
-    )
+    met = known.settling_time(band=_SETTLED_POINTS)
+    if met in (0, math.inf):
+        return Figure(label, met, "s", "not by the end" if met else "throughout the run")
+    since = max((note.time for note in run.summary.events if 0 <= note.time < met), default=0)
     return Figure(
-        label, met - since, "s", f"after the event at {since:.4g} s" if since else "after time 0"
+        label, met - since, "s", f"after the event at {since:.5g} s" if since else "from time 0"
     )
 
 
 def _spans(run: Run, name: str) -> list[Span]:
-    if len(run.time) < 2 or run.time[-1] <= run.time[0]:
+    """The stretches that a node spent in one state. Gaps in its record stay empty."""
+    shown, record, period = run.signals.time, run.nodes[name], run.grid.control.period
+    if len(shown) < 2 or shown[-1] <= shown[0] or not len(record.time):
         return []
-    start, length = run.time[0], run.time[-1] - run.time[0]
-    spans = []
-    for state, *ends in state_spans(run.nodes[name], run.grid.control.period):
-        left, right = np.clip((np.array(ends) - start) / length * 100, 0, 100)
-        if right > left:
-            spans.append(Span(state, left, right - left))
-    return sorted(spans, key=lambda span: -span.width)[:_MAX_SPANS]
+    gaps = np.diff(record.time) > max(_LEAST_GAP, GAP_PERIODS * period)
+    starts = np.flatnonzero(np.append(True, gaps | (record.state[1:] != record.state[:-1])))
+    ends = record.time[starts], record.time[np.append(starts[1:], 0) - 1] + period
+    left, right = (np.interp(end, shown[[0, -1]], [0, 100]) for end in ends)
+    spans = map(Span, record.state[starts], left, right - left)
+    visible = [span for span in spans if span.width > 0]
+    return sorted(visible, key=lambda span: -span.width)[:_MAX_SPANS]
 
 
-def _last(values: Floats) -> float | None:
+def _last(values: Array) -> float | None:
     known = values[np.isfinite(values)]
     return known[-1] if len(known) else None
 
 
-def _percentile(values: Floats) -> float | None:
+def _percentile(values: Array) -> float | None:
     known = values[np.isfinite(values)]
     return float(np.percentile(known, 99)) if len(known) else None

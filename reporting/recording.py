@@ -19,7 +19,7 @@ from ..configs.grid import Grid
 from ..configs.run_folder import NodeSummary, Note, Summary
 from ..drivers.messages import Status
 from ..runtime.recorder import Recorder
-from .bench import SILENT, Bench
+from .bench import OTHER_DESIGN, SILENT, Bench
 from .run import GRID
 from .telemetry import listener
 
@@ -72,7 +72,7 @@ class Recording:
         if track.silent or status.state != (before.state if before else "running"):
             self._note(now, ": ".join(filter(None, [f"{name} is {status.state}", status.reason])))
         if self._bench.runs_another_design(status) and status.design != (before and before.design):
-            self._note(now, f"{name} runs another design ({status.design}) than this report's")
+            self._note(now, f"{name} {OTHER_DESIGN} ({status.design}) than this report's")
         track.silent = False
         # The quickest message so far bounds the offset best; the bound ages as clocks drift.
         aged = track.clock_offset + _MAX_CLOCK_DRIFT * (now - then)
@@ -86,9 +86,12 @@ class Recording:
             counts, restarts = (0, 0, 0.0), 0
             if track := self._tracks.get(view.name):
                 counts, restarts = (track.ticks, track.missed, track.cpu_seconds), track.restarts
-                if view.state == SILENT and not track.silent:
+                last, heard = self._bench.latest[view.name]
+                if view.state == SILENT and last.state == "stopped":
+                    view = view._replace(state=last.state, reason=last.reason)
+                elif view.state == SILENT and not track.silent:
                     track.silent = True
-                    self._note(self._bench.latest[view.name][1], f"{view.name} fell silent")
+                    self._note(heard, f"{view.name} fell silent")
             nodes[view.name] = NodeSummary(*counts, view.state, view.reason, restarts)
         return Summary(run_folder.FORMAT, "recorded", now, nodes, tuple(self._notes), (), failure)
 

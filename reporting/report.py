@@ -3,12 +3,12 @@
 from pathlib import Path
 from typing import NamedTuple
 
-from ..configs.design_file import fingerprint
+from ..configs.design_file import Design, fingerprint
 from ..configs.files import write_atomically
 from ..configs.run_folder import REPORT
-from .bench import SILENT, LinkView
+from ..design.microgrid.summary import Section, describe
+from .bench import OTHER_DESIGN, SILENT, LinkView
 from .drawing import Drawing, draw
-from .evidence import Section, evidence_of
 from .figures import Figure, NodeRow, headline, node_rows
 from .pages import colours_of, render
 from .run import Run, load_run
@@ -40,6 +40,7 @@ def write_report(run_folder: Path, other: Path | None = None, *, out: Path | Non
             "label": part.label,
             "generators": [(name, colours[name]) for name in part.run.grid.names],
             "events": sorted(note.time for note in part.run.summary.events),
+            "duration": part.run.summary.duration,
             "charts": charts_of(part.run)._asdict(),
         }
         for part in parts
@@ -51,6 +52,7 @@ def write_report(run_folder: Path, other: Path | None = None, *, out: Path | Non
 
 
 def _part(run: Run, label: str) -> _Part:
+    evidence = _evidence(run.design) if run.design else []
     links = [LinkView(ends, None, True) for ends in (run.design.links if run.design else ())]
     return _Part(
         run,
@@ -60,8 +62,15 @@ def _part(run: Run, label: str) -> _Part:
         node_rows(run),
         draw(run.grid),
         links,
-        evidence_of(run.design),
+        evidence,
     )
+
+
+def _evidence(design: Design) -> list[Section]:
+    """The overview goes last, so that certificate and verification stand side by side."""
+    overview, *claims = describe(design)
+    rows = [*overview.rows, *(("note", note) for note in design.notes), ("seal", design.seal)]
+    return [*claims, Section(overview.title, rows)]
 
 
 def _labels(runs: list[Run]) -> list[str]:
@@ -87,6 +96,7 @@ def _problems(run: Run) -> list[str]:
             problems.append(f"{name} was silent at the end.")
         elif (record.state == "tripped").any():
             problems.append(f"{name} tripped during the run.")
+    problems += [note.text for note in summary.events if OTHER_DESIGN in note.text]
     if run.design and run.design.seal != fingerprint(run.design):
         problems.append("The design changed after it was verified: its certificate doesn't apply.")
     return problems

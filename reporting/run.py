@@ -18,50 +18,40 @@ from ..configs.files import encoding_of, read_text
 from ..configs.grid import Grid
 from ..configs.run_folder import Sample, Summary
 from ..configs.schema import convert, parse_json
-
-Floats = NDArray[np.floating]
+from ..testbed.record import Array, Record
 
 GRID = "grid.json"
 """Describes the bench in a recording that has no design."""
 
+GAP_PERIODS = 2.5
+"""A node's ticks further apart than this have a gap between them."""
+
 _MAX_ALIGNED_VALUES = 20_000_000
 _MAX_MAGNITUDE = 1e100
-_GAP_PERIODS = 2.5
 
 
 class NodeRecord(NamedTuple):
     """One node's ticks on the run's clock. NaN stands for what was not read or written."""
 
-    time: Floats
-    voltage: Floats
-    current: Floats
-    command: Floats
-    lateness: Floats
-    latency: Floats
-    state: NDArray[np.str_]
+    time: Array
+    voltage: Array
+    current: Array
+    command: Array
+    lateness: Array
+    latency: Array
+    state: NDArray[np.object_]
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """The signals have a row for each time and a column for each generator."""
-
     folder: Path
     grid: Grid
     design: Design | None
     summary: Summary
     nodes: dict[str, NodeRecord]
-    time: Floats
-    voltage: Floats
-    share: Floats
-    """In percent of the rated current."""
-    command: Floats
+    signals: Record
     from_plant: bool
     """Whether the signals are the plant's true state, or what the nodes measured."""
-
-    @property
-    def spread(self) -> Floats:
-        """The largest share less the smallest, in percentage points; NaN unless all are known."""
-        return np.ptp(self.share, axis=1)
 
 
 def load_run(folder: Path) -> Run:
@@ -78,9 +68,7 @@ def load_run(folder: Path) -> Run:
         nodes[name] = _read_node(run_folder.node_record(folder, name), offset)
     plant = _read_plant(folder / run_folder.PLANT_RECORD, grid)
     table = plant if len(plant) else _align(list(nodes.values()), grid.control.period)
-    share = 100 * table[:, 2::3] / [dg.rated_current for dg in grid.generators]
-    time, voltage, command = table[:, 0], table[:, 1::3], table[:, 3::3]
-    return Run(folder, grid, design, summary, nodes, time, voltage, share, command, len(plant) > 0)
+    return Run(folder, grid, design, summary, nodes, Record.from_table(grid, table), len(plant) > 0)
 
 
 def _load_bench(folder: Path) -> tuple[Grid, Design | None]:
@@ -91,7 +79,7 @@ def _load_bench(folder: Path) -> tuple[Grid, Design | None]:
     return design.grid, design
 
 
-def _read_plant(path: Path, grid: Grid) -> Floats:
+def _read_plant(path: Path, grid: Grid) -> Array:
     header, values = run_folder.plant_columns(grid.names), array("d")
     for numbers, _ in _rows(path, header, len(header)):
         values.extend(numbers)
@@ -138,13 +126,13 @@ def _rows(path: Path, header: list[str], numeric: int) -> Iterator[tuple[list[fl
         ) from None
 
 
-def _finite(values: array, width: int) -> Floats:
+def _finite(values: array, width: int) -> Array:
     table = np.array(values).reshape(-1, width)
     table[np.abs(table) > _MAX_MAGNITUDE] = np.nan
     return table
 
 
-def _align(records: list[NodeRecord], period: float) -> Floats:
+def _align(records: list[NodeRecord], period: float) -> Array:
     """The nodes' records in the layout of the plant's: each one's latest tick at even times."""
     ends = [end for record in records if len(record.time) for end in record.time[[0, -1]]]
     if not ends:
@@ -157,20 +145,7 @@ def _align(records: list[NodeRecord], period: float) -> Floats:
     for index, record in enumerate(records):
         if len(record.time):
             tick = np.searchsorted(record.time, time + period / 100, "right") - 1
-            fresh = (tick >= 0) & (time - record.time[tick] <= _GAP_PERIODS * period)
+            fresh = (tick >= 0) & (time - record.time[tick] <= GAP_PERIODS * period)
             for column, signal in enumerate(record[1:4], 1 + 3 * index):
                 table[fresh, column] = signal[tick[fresh]]
     return table
-
-
-def state_spans(record: NodeRecord, period: float) -> list[tuple[str, float, float]]:
-    """Each stretch that the node spent in one state, with its start and end. Gaps are left out."""
-    time, state = record.time, record.state
-    if not len(time):
-        return []
-    breaks = (state[1:] != state[:-1]) | (np.diff(time) > max(0.25, _GAP_PERIODS * period))
-    starts = np.flatnonzero(np.append(True, breaks))
-    lasts = np.append(starts[1:], len(time)) - 1
-    return [
-        (state[a], time.item(a), time.item(b) + period) for a, b in zip(starts, lasts, strict=True)
-    ]

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .run import Floats, Run
+from ..testbed.record import Array
+from .run import Run
 
 Table = list[list[float]]
-"""Times, then one list of values for each series. NaN is a gap."""
+"""Times, then one list of values for each series. What is not finite is a gap."""
 
 _POINTS_PER_CHART = 100_000
 _MOST_POINTS = 6000
@@ -23,16 +24,13 @@ class Charts(NamedTuple):
 
 def charts_of(run: Run) -> Charts:
     points = min(_MOST_POINTS, _POINTS_PER_CHART // len(run.nodes))
-    return Charts(
-        voltage=_table(*envelope(run.time, run.voltage, points)),
-        share=_table(*envelope(run.time, run.share, points)),
-        spread=_table(*envelope(run.time, run.spread[:, None], points)),
-        command=_table(*envelope(run.time, run.command, points)),
-        timing=_table(*_worst_timing(run)),
-    )
+    signals = run.signals
+    curves = signals.voltage, 100 * signals.share, signals.sharing_error[:, None], signals.command
+    thinned = [envelope(signals.time, values, points) for values in curves]
+    return Charts(*(_table(*chart) for chart in [*thinned, _worst_timing(run)]))
 
 
-def envelope(time: Floats, values: Floats, points: int) -> tuple[Floats, Floats]:
+def envelope(time: Array, values: Array, points: int) -> tuple[Array, Array]:
     """At most `points` rows: each stretch's least and greatest value, in the order they came."""
     if len(time) <= points:
         return time, values
@@ -44,11 +42,12 @@ def envelope(time: Floats, values: Floats, points: int) -> tuple[Floats, Floats]
     return np.stack([time[starts], time[lasts]], axis=1).ravel(), pairs.reshape(-1, values.shape[1])
 
 
-def _worst_timing(run: Run) -> tuple[Floats, Floats]:
+def _worst_timing(run: Run) -> tuple[Array, Array]:
     """The worst lateness and latency of any node in each short stretch, in milliseconds."""
-    if not len(run.time):
-        return run.time, np.empty((0, 2))
-    start, span = run.time[0], max(0.0, np.ptp(run.time))
+    time = run.signals.time
+    if not len(time):
+        return time, np.empty((0, 2))
+    start, span = time.min(), np.ptp(time)
     step = max(2 * run.grid.control.period, span / 1000)
     worst = np.full((int(span / step) + 1, 2), np.nan)
     for record in run.nodes.values():
@@ -58,5 +57,5 @@ def _worst_timing(run: Run) -> tuple[Floats, Floats]:
     return start + step * np.arange(len(worst)), 1e3 * worst
 
 
-def _table(time: Floats, values: Floats) -> Table:
+def _table(time: Array, values: Array) -> Table:
     return [time.round(7).tolist(), *values.T.round(4).tolist()]

@@ -48,6 +48,11 @@ class Circuit:
         return len(self.resistance)
 
     @property
+    def knees(self) -> tuple[float, float]:
+        """The voltages below which constant-current and constant-power loads are resistors."""
+        return CURRENT_KNEE * self.rated_voltage, POWER_KNEE * self.rated_voltage
+
+    @property
     def inductive(self) -> Flags:
         """The lines whose current is a state. A lag under a nanosecond counts as none."""
         return self.line_inductance > 1e-9 * self.line_resistance
@@ -62,7 +67,7 @@ class Circuit:
         Each bus's net current, plus `slope` times its voltage, rises with that voltage. So the
         iteration falls steadily to the highest solution, even with limits and collapsed loads.
         """
-        power_knee, current_knee = (k * self.rated_voltage for k in (POWER_KNEE, CURRENT_KNEE))
+        current_knee, power_knee = self.knees
         drive = np.clip(self.rated_voltage, self.voltage_min, self.voltage_max)
         slope = 1 / self.resistance + self.load_current / current_knee
         slope += self.load_power / power_knee**2

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .circuit import CURRENT_KNEE, POWER_KNEE, Circuit, Flags, Floats
+from .circuit import Circuit, Flags, Floats
 
 # A limit counts as crossed this far beyond it, in rated values, so rounding cannot cross it.
 _TOLERANCE = 1e-8
@@ -62,9 +62,8 @@ class Regime(NamedTuple):
     current_side: Floats
     conductance: Floats
     """Of each bus's loads, with constant power linearised at the rated voltage."""
-    bus_min: Floats
-    bus_max: Floats
-    """The bus voltages between which the loads keep their character."""
+    bus_side: Floats
+    """−1 on a dead bus, where all loads are resistors; +1 on a live one; 0 if they are anyway."""
 
     @property
     def key(self) -> bytes:
@@ -93,16 +92,14 @@ def classify(circuit: Circuit, now: Conditions, state: Floats) -> tuple[Regime, 
     at_max = (current >= circuit.current_max) & (push > 0)
     at_min = (current <= circuit.current_min) & (push < 0)
 
-    conductance = circuit.load_conductance.copy()
-    bus_min, bus_max = np.full(size, -np.inf), np.full(size, np.inf)
-    drawn, power = now.load_current.copy(), np.maximum(now.load_power, 0)
-    for load, fraction, exponent in (drawn, CURRENT_KNEE, 1), (power, POWER_KNEE, 2):
-        knee = fraction * circuit.rated_voltage
-        collapsed = (load > 0) & (voltage < knee)
-        conductance += collapsed * load / knee**exponent
-        load[collapsed] = 0
-        bus_min[load > 0] = knee
-        bus_max[collapsed & (bus_max > knee)] = knee
+    current_knee, power_knee = circuit.knees
+    loaded = (now.load_current > 0) | (now.load_power > 0)
+    dead = loaded & (voltage < current_knee)
+    drawn = np.where(dead, np.minimum(now.load_current, 0), now.load_current)
+    power = np.maximum(now.load_power, 0)
+    conductance = circuit.load_conductance + (now.load_current - drawn) / current_knee
+    conductance += dead * power / power_knee**2
+    power[dead] = 0
     steps = np.round(_POWER_STEPS * np.log2(power[power > 0]))
     conductance[power > 0] -= 2 ** (steps / _POWER_STEPS) / circuit.rated_voltage**2
 
@@ -114,8 +111,7 @@ def classify(circuit: Circuit, now: Conditions, state: Floats) -> tuple[Regime, 
         np.sign(demand - applied),
         now.connected * at_max * 1.0 - now.connected * at_min,
         conductance,
-        bus_min,
-        bus_max,
+        loaded - 2.0 * dead,
     )
     inputs = [now.offset, now.voltage_disturbance, drawn + now.current_disturbance, [1.0]]
     return regime, np.concatenate(inputs), power
@@ -128,7 +124,7 @@ def equations(circuit: Circuit, regime: Regime) -> Equations:
     voltage, current, flow, offset, disturbance, drawn, one = np.split(
         np.eye(sum(sizes)), np.cumsum(sizes)[:-1]
     )
-    side, held = regime.voltage_side, regime.current_side
+    side, held, bus = regime.voltage_side, regime.current_side, regime.bus_side
     demand = offset + _times(regime.voltage_gain, voltage) + _times(regime.current_gain, current)
     limit = np.where(side > 0, circuit.voltage_max, circuit.voltage_min)
     applied = _times(side == 0, demand) + _times((side != 0) * limit, one)
@@ -143,11 +139,10 @@ def equations(circuit: Circuit, regime: Regime) -> Equations:
         scale = np.broadcast_to(1 / rated, size)[where]
         return _times(scale, quantity[where] - _times(bound[where], one)) + _TOLERANCE * one
 
-    volts, amps, on = circuit.rated_voltage, circuit.rated_current, regime.connected
-    free, everywhere = on & (held == 0), np.ones(size, bool)
+    volts, amps = circuit.rated_voltage, circuit.rated_current
+    free = regime.connected & (held == 0)
     guards = [
-        above(voltage, regime.bus_min, everywhere, volts),
-        above(-voltage, -regime.bus_max, everywhere, volts),
+        above(_times(bus, voltage), bus * circuit.knees[0], bus != 0, volts),
         above(current, circuit.current_min, free, amps),
         above(-current, -circuit.current_max, free, amps),
         above(_times(held, push), np.zeros(size), held != 0, volts),
@@ -160,7 +155,7 @@ def equations(circuit: Circuit, regime: Regime) -> Equations:
             [circuit.capacitance, circuit.inductance, circuit.line_inductance[inductive]]
         ),
         np.vstack([charge, push, drop]),
-        np.concatenate([everywhere, free, regime.closed[inductive]]),
+        np.concatenate([np.ones(size, bool), free, regime.closed[inductive]]),
         np.vstack(guards),
     )
 

@@ -169,5 +169,5 @@ class Solver:
 
     def _power_remainder(self, z: Complexes) -> Floats:
         voltage = z.view(float) @ self._power_voltage
-        knee = POWER_KNEE * self._circuit.rated_voltage
-        return self._power / np.maximum(voltage, knee) - self._power_slope * voltage
+        conductance = self._power / np.maximum(voltage, self._circuit.knees[1]) ** 2
+        return (conductance - self._power_slope) * voltage

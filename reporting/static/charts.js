@@ -2,7 +2,7 @@
 "use strict";
 
 const charts = {};
-const TIMING = [["start after the deadline", "#e8832a"], ["measurement to command", "#2f6fde"]];
+const TIMING = [["late start", "#e8832a"], ["latency", "#2f6fde"]];
 const DASHED = [6, 4];
 
 const AXIS = {
@@ -37,7 +37,7 @@ function addChart(id, series, data, { y = { range: paddedRange }, x = {}, draw =
   readout.className = "readout";
   document.querySelector(`#${id} h2`).append(readout);
   const size = () => ({ width: holder.clientWidth, height: holder.clientHeight });
-  const ticks = (_plot, values) => values.map((value) => plain(value, 8));
+  const ticks = (unit) => (_plot, values) => values.map((value) => plain(value, 8) + unit);
   let focused = null;
 
   function showReadout(plot) {
@@ -50,14 +50,14 @@ function addChart(id, series, data, { y = { range: paddedRange }, x = {}, draw =
   const plot = new uPlot(
     {
       ...size(),
-      padding: [8, 14, 0, 0],
+      padding: [8, 20, 0, 0],
       legend: { show: false },
       focus: { alpha: 0.25 },
       cursor: { y: false, points: { show: false }, focus: { prox: 20 }, drag: { x: zoom }, sync: { key: "time" } },
       scales: { x: { time: false, ...x }, y },
       axes: [
-        { ...AXIS, size: 26, values: ticks },
-        { ...AXIS, size: 54, space: 32, values: ticks, ...(y.distr && { splits: powersOfTen }) },
+        { ...AXIS, size: 26, space: 70, values: ticks(" s") },
+        { ...AXIS, size: 54, space: 32, values: ticks(""), ...(y.distr && { splits: powersOfTen }) },
       ],
       series: [
         {},

@@ -43,3 +43,9 @@ const decades = {
 const spreads = drawRuns("spread", (_run, second) => [["spread", second ? "#d6455d" : "#1b2430"]], decades);
 if (runs.length > 1) addKey("spread", spreads);
 addKey("timing", drawRuns("timing", () => TIMING, FROM_ZERO));
+
+// Start-up may last far longer than the scenario, so at first only its end is in view.
+const times = charts.voltage.data[0];
+const longest = Math.max(...runs.map((run) => run.duration));
+const view = { min: Math.max(times[0], -0.08 * longest), max: times.at(-1) };
+if (view.max > 0 && view.max > view.min) for (const plot of Object.values(charts)) plot.setScale("x", view);

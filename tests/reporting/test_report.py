@@ -44,7 +44,7 @@ def test_the_headline_figures_follow_the_closed_form(tmp_path, from_plant):
 
 
 def test_shares_that_never_meet_have_no_settling_time(tmp_path):
-    assert figures(write_run(tmp_path, duration=2.0))[1] is None
+    assert figures(write_run(tmp_path, duration=2.0))[1] == math.inf
 
 
 def test_a_node_that_fell_silent_leaves_the_final_spread_unknown(tmp_path):
@@ -59,7 +59,7 @@ def test_a_row_cut_short_by_a_crash_is_left_out(tmp_path):
     whole = load_run(write_run(tmp_path))
     plant = tmp_path / "plant.csv"
     plant.write_bytes(plant.read_bytes()[:-4])
-    assert np.array_equal(load_run(tmp_path).command, whole.command[:-1])
+    assert np.array_equal(load_run(tmp_path).signals.command, whole.signals.command[:-1])
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
@@ -90,7 +90,7 @@ def test_a_damaged_record_is_refused_and_the_old_report_kept(tmp_path, damage, m
 def test_the_command_refuses_other_folders_and_never_writes_over_a_record(tmp_path):
     assert "not a run folder" in report(tmp_path).stderr
     assert report(write_run(tmp_path), "-o", tmp_path / "plant.csv").exit_code == 2
-    assert len(load_run(tmp_path).time)
+    assert len(load_run(tmp_path).signals.time)
 
 
 def test_an_edited_design_is_not_shown_as_certified(tmp_path):

@@ -1,5 +1,7 @@
 """Nodes' clocks against the listener's, in virtual time."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -8,7 +10,7 @@ from gridloop.reporting.history import WINDOW, History
 from gridloop.reporting.recording import Recording
 from gridloop.reporting.report import write_report
 from gridloop.reporting.run import load_run
-from support.telemetry import chain, status
+from support.telemetry import chain, design_for, status
 
 GRID = chain(["a", "b"])
 
@@ -43,7 +45,8 @@ def test_a_recording_counts_over_a_restart_and_notes_what_happened(tmp_path):
     notes = [(note.time, note.text) for note in run.summary.events]
     assert notes == [(1.2, "a fell silent"), (5.0, "a restarted"), (5.0, "a is tripped: 61 V")]
     assert run.nodes["a"].time[-1] == pytest.approx(5.0)
-    assert np.isnan(run.voltage[(run.time > 1.3) & (run.time < 4.8), 0]).all()
+    silence = (run.signals.time > 1.3) & (run.signals.time < 4.8)
+    assert set(np.isnan(run.signals.voltage[silence, 0])) == {True}
 
 
 @pytest.mark.parametrize("speed", [0.2, 1.0, 20.0])
@@ -63,3 +66,13 @@ def test_history_marks_a_gap_where_a_node_was_silent():
         history.add(status(now), now)
     (gap,) = (point.time for point in history.since(0) if point.voltage is None)
     assert 1.2 < gap < 1.3
+
+
+def test_the_report_warns_of_another_design_but_not_of_a_node_that_was_stopped(tmp_path):
+    recording = Recording(GRID, design_for(GRID), tmp_path)
+    recording.hear("a", status(1.0, state="stopped"), 1.0)
+    recording.hear("b", status(9.0, design="feed"), 9.0)
+    finished(recording, 9.1, tmp_path)
+    banner = re.search(r'class="banner">(.*?)</ul>', write_report(tmp_path).read_text())[1]
+    assert re.findall(r"<li>(.*?) \(", banner) == ["b runs another design"]
+    assert banner.count("<li>") == 1
