@@ -1,7 +1,6 @@
 """The H∞ norm of a linear system, by the level-set iteration of Bruinsma and Steinbuch."""
 
 import math
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -29,9 +28,12 @@ def peak_gain(
     d: Array | None = None,
     *,
     discrete: bool,
-    hints: Iterable[float] = (),
+    start: Peak | None = None,
 ) -> Peak:
-    """The largest gain over all frequencies. `hints` are frequencies worth trying first."""
+    """The largest gain over all frequencies.
+
+    Given a `start`, the search is for a higher peak only; without one found, its level is returned.
+    """
     d = np.zeros((len(c), b.shape[1])) if d is None else d
     a, (scale, _) = linalg.matrix_balance(a, permute=False, separate=True)
     b, c = b / scale[:, None], c * scale
@@ -39,7 +41,7 @@ def peak_gain(
     if (np.abs(poles).max() - 1 if discrete else poles.real.max()) >= 0:
         return Peak(math.inf, 0.0)
     if not discrete:
-        return _continuous_peak(a, b, c, d, poles, hints)
+        return _continuous_peak(a, b, c, d, poles, start)
     # z = (1 + s)/(1 − s) maps the imaginary axis onto the unit circle and keeps the norm.
     inverse = np.linalg.inv(a + np.eye(len(a)))
     gain, frequency = _continuous_peak(
@@ -48,22 +50,23 @@ def peak_gain(
         math.sqrt(2) * c @ inverse,
         d - c @ inverse @ b,
         (poles - 1) / (poles + 1),
-        [math.tan(hint / 2) for hint in hints],
+        start and Peak(start.gain, math.tan(start.frequency / 2)),
     )
     return Peak(gain, 2 * math.atan(frequency))
 
 
 def _continuous_peak(
-    a: Array, b: Array, c: Array, d: Array, poles: NDArray, hints: Iterable[float]
+    a: Array, b: Array, c: Array, d: Array, poles: NDArray[np.inexact], start: Peak | None
 ) -> Peak:
     def gain_at(frequency: float) -> Peak:
         response = c @ np.linalg.solve(1j * frequency * np.eye(len(a)) - a, b) + d
         return Peak(float(np.linalg.norm(response, 2)), float(frequency))
 
-    upper = poles[poles.imag >= 0]
-    sharpest = np.abs(upper[np.argsort(-upper.real / np.abs(upper))[:_TRIED_POLES]])
-    best = max(map(gain_at, [0.0, *(list(hints) or sharpest)]))
-    best = max(best, Peak(float(np.linalg.norm(d, 2)), math.inf))
+    upper = poles[np.imag(poles) >= 0]
+    sharpest = np.abs(upper[np.argsort(-np.real(upper) / np.abs(upper))[:_TRIED_POLES]])
+    # The level must start above both ends, so that every higher stretch lies between crossings.
+    ends = gain_at(0.0), Peak(float(np.linalg.norm(d, 2)), math.inf)
+    best = max(*ends, *([start] if start else map(gain_at, sharpest)))
     while True:
         level = max(best.gain * (1 + _TOLERANCE), 1e-100)
         edges = _crossings(a, b, c / level, d / level)

@@ -6,6 +6,10 @@ from typing import NamedTuple
 
 from ..configs.design_file import Design
 
+# Parts of the rated voltage beyond the grid's voltage band.
+_GUARD = 0.03
+_LAST_GUARD = 0.045
+
 
 class Output(NamedTuple):
     """What a node tells its neighbours each tick."""
@@ -64,6 +68,11 @@ class DesignedLaw(ControlLaw):
         self._voltage_gain = sharing.voltage_gain
         self._momentum, self._memory = sharing.momentum, sharing.memory
         self._voltage = design.equilibrium.voltage[name]
+        rating = design.grid.rating
+        self._rated_voltage = rating.voltage
+        band = max(rating.voltage_band, 0.05)
+        self._guard = (band + _GUARD) * rating.voltage
+        self._last_guard = (band + _LAST_GUARD) * rating.voltage
         self._command = design.equilibrium.command[name]
         self._trim_gain = 1.0 - design.local_gain(name)[0]
         local_in_node = design.grid.control.local_loop == "node"
@@ -120,8 +129,22 @@ class DesignedLaw(ControlLaw):
             self._consensus_mean - consensus_step
         )
         self._trim_step = trim_step + self._momentum * self._trim_mean
+        outside = own.voltage - self._rated_voltage
+        if abs(outside) > self._guard and self._must_wait(outside, len(neighbours)):
+            self._trim_step = self._trim_mean = 0.0
         self.trim += self._trim_step
         self.consensus += consensus_step + self._momentum * self._consensus_mean
+
+    def _must_wait(self, outside: float, heard: int) -> bool:
+        """Whether a bus this far from the rated voltage must not be trimmed further out.
+
+        It waits while the mean voltage is off the same way, which θ's drift shows. With a
+        neighbour lost, that mean is no longer the whole grid's, so there is a fixed limit too.
+        """
+        return outside * self._trim_step > 0 and (
+            outside * self._consensus_mean > 0
+            or (heard < len(self._weights) and abs(outside) > self._last_guard)
+        )
 
     def _rest(self) -> None:
         self._trim_step = self._trim_mean = self._consensus_mean = 0.0

@@ -9,10 +9,11 @@ stable. With h = 0 this is the plain test, which allows about half the gain.
 
 import math
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import minimize
+from scipy.optimize import minimize, minimize_scalar
 
 from ...configs.design_file import AgeWitness
 from ...configs.grid import Grid
@@ -24,6 +25,15 @@ Complex = NDArray[np.complex128]
 
 _SQUARINGS = 4
 _STORED_STATES = 400
+
+
+class Suspect(NamedTuple):
+    """A value of the scaled norm, and where it was found."""
+
+    gain: float
+    frequency: float
+    delay: float
+    """Of the commands, in periods."""
 
 
 def age_ticks(grid: Grid) -> int:
@@ -50,34 +60,61 @@ def certified_ticks(norm: float, witness: AgeWitness) -> float:
     return half + 1 / norm if norm * half < 1 and math.isfinite(norm) else 0.0
 
 
-def exact_norm(law: Law, witness: AgeWitness, delay: float, hints: Iterable[float] = ()) -> Peak:
-    """The scaled norm from message errors to increments, at one command delay."""
-    loop = law.loop(delay, witness.reference_age, fresh=0.5)
+def exact_norm(law: Law, witness: AgeWitness, suspect: Suspect) -> Suspect:
+    """The scaled norm at the suspect's command delay, or its gain if that is larger."""
+    loop = law.loop(suspect.delay, witness.reference_age, fresh=0.5)
     inward, outward = _channel_gains(np.abs(law.heard), _log_scale(witness))
     entering = (loop.terms * inward)[:, inward > 0]
     leaving = np.diag(outward)[outward > 0]
-    direct = leaving @ loop.signals @ entering
-    return peak_gain(
-        loop.a, entering, leaving @ loop.increments, direct, discrete=True, hints=hints
-    )
+    system = loop.a, entering, leaving @ loop.increments, leaving @ loop.signals @ entering
+    peak = peak_gain(*system, discrete=True, start=Peak(suspect.gain, suspect.frequency))
+    return Suspect(*peak, suspect.delay)
 
 
-def worst_peak(law: Law, witness: AgeWitness) -> tuple[Peak, float]:
-    """The largest exact norm, and its command delay: none, a period, or the worst between."""
-    frequencies, likely = telling_frequencies(law.plant), {}
-    for delay in law.plant.delays:
+def worst_peak(law: Law, witness: AgeWitness, *, failures: bool) -> Suspect:
+    """The largest exact norm at three command delays: none, a period, and the worst between.
+
+    With `failures`, also without each link in turn, at the worst of those delays.
+    """
+    worst = likely_peak(law, witness)
+    cases = [(law, delay) for delay in sorted({worst.delay, 0.0, 1.0})]
+    if failures:
+        cases += [(law.without(link), worst.delay) for link in range(len(law.links))]
+    bound = 0.0
+    for case, delay in cases:
+        found = exact_norm(case, witness, worst._replace(delay=delay))
+        bound = max(bound, found.gain)
+        if found.gain > 1.001 * worst.gain:
+            worst = found
+        if math.isinf(bound):
+            break
+    return worst._replace(gain=bound)
+
+
+def likely_peak(law: Law, witness: AgeWitness) -> Suspect:
+    """The highest peak that a sweep finds, over all command delays."""
+
+    def gains(delay: float, frequencies: list[float]) -> Array:
         sweep = Sweep(law.plant, witness.reference_age)
         sweep.add(delay, frequencies)
-        gains = sweep.gains(law, witness, 0)[0]
-        likely[delay] = gains.max(), frequencies[gains.argmax()]
-    return max(
-        (exact_norm(law, witness, delay, _around(likely[delay][1])), delay)
-        for delay in {0.0, 1.0, max(likely, key=likely.__getitem__)}
-    )
+        return sweep.gains(law, witness, 0)[0]
 
-
-def _around(frequency: float) -> list[float]:
-    return [min(frequency * factor, math.pi) for factor in (0.9, 1.0, 1.1)]
+    frequencies = sorted(telling_frequencies(law.plant))
+    found = {delay: gains(delay, frequencies) for delay in law.plant.delays}
+    peaks = []
+    for delay in sorted(found, key=lambda delay: -found[delay].max())[:2]:
+        top = int(found[delay].argmax())
+        around = frequencies[max(top - 1, 0)], frequencies[min(top + 1, len(frequencies) - 1)]
+        summit = minimize_scalar(
+            lambda frequency, delay=delay: -gains(delay, [frequency])[0],
+            bounds=around,
+            options={"xatol": 3e-3 * frequencies[top]},
+        )
+        peaks += [
+            Suspect(float(found[delay][top]), float(frequencies[top]), delay),
+            Suspect(float(-summit.fun), float(summit.x), delay),
+        ]
+    return max(peaks)
 
 
 class Sweep:

@@ -18,7 +18,7 @@ from .loop import Law
 from .pipeline import Progress, draft, model_of, named, verified, with_sharing
 from .plant import Model, Plant, instability_remedy
 from .topology import Search
-from .tuning import Shape, Tuner
+from .tuning import Tuner
 from .verification import measure
 
 _TRIES = 24
@@ -31,8 +31,9 @@ def along_lines(grid: Grid, progress: Progress) -> Design:
     plant = Plant(model, gain)
     links = np.unique(np.sort(pairs_of(grid, (line.between for line in grid.lines))), axis=0)
     progress(f"tuning {len(links)} links")
-    tuner = Tuner(plant)
-    tuned = tuner.refined(tuner.tuned(Search(plant, Topology()).weighted(links), Shape()), 36)
+    search, tuner = Search(plant, Topology()), Tuner(plant)
+    graph = search.weighted(links)
+    tuned = tuner.best(graph, search.slowness(graph))
     design = replace(draft(plant, certificate, notes + _ignored_table(grid)), method="lines")
     return with_sharing(design, tuner, tuned, progress)
 

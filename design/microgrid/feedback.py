@@ -22,6 +22,8 @@ _DAMPING_RATIO = 0.7
 _SHRINKS = (1.0, 0.5, 0.25, 0.1)
 _WORTHWHILE = 1.2
 _MAX_FULL_CODESIGN = 8
+# High enough that no link is bought for a fraction of a percent of γ.
+_LINK_PRICE = 0.2
 
 
 class Feedback(NamedTuple):
@@ -136,7 +138,7 @@ def _for_node(model: Model, gains: _Gains) -> tuple[_Gains, list[str]]:
     return gains.times(0), [
         f"Zero local gain is the right answer here: with a {period} tick, feedback from the node "
         "damps the filters no better than they damp themselves. The nodes only share current. "
-        'For more damping use local_loop = "converter", or a much shorter period.'
+        "More damping takes a much shorter period, or converters that run the gain themselves."
     ]
 
 
@@ -153,7 +155,7 @@ def _certified(frame: Frame, gains: _Gains, between: bool) -> tuple[Array, Hiera
     prices = np.full((count, count), np.inf)
     # In continuous time the lines fix the voltage rows, and gains between generators can't help.
     if between and count <= _MAX_FULL_CODESIGN and not grid.topology.max_links:
-        prices[~np.eye(count, dtype=bool)] = 0.01
+        prices[~np.eye(count, dtype=bool)] = _LINK_PRICE
         for one, other in pairs_of(grid, grid.topology.forbidden):
             prices[one, other] = prices[other, one] = np.inf
     for limits in _nu_limits(frame):

@@ -17,6 +17,7 @@ from ...configs.design_file import (
 from ...configs.errors import GridloopError, InputError
 from ...configs.grid import Grid
 from ..norm import Array
+from .ages import Suspect
 from .circuit import Pairs
 from .equilibrium import solve_equilibrium
 from .feedback import design_feedback
@@ -24,7 +25,7 @@ from .plant import Model, Plant, require_stable
 from .rules import unfit_devices
 from .sharing import SharingDesigner
 from .tuning import Tuned, Tuner
-from .verification import Findings, judge, measure
+from .verification import Findings, covers_max_age, judge, measure
 
 Progress = Callable[[str], None]
 
@@ -69,8 +70,8 @@ def complete(
     tuned = designer.sparsest() if links is None else designer.with_links(links)
     if tuned.lateness > 1 and links is None:
         notes += (
-            "Sharing is slower than the usual target, and more links would hardly help or are "
-            "not allowed. A shorter control.period and max_age usually would.",
+            "Sharing is slower than the design aims for. A shorter control.period and max_age "
+            "usually help; `gridloop compare --trade-off` shows whether more links would.",
         )
     return with_sharing(draft(plant, certificate, notes), designer.tuner, tuned, progress)
 
@@ -97,16 +98,16 @@ def draft(plant: Plant, certificate: Certificate, notes: tuple[str, ...]) -> Des
 
 def with_sharing(design: Design, tuner: Tuner, tuned: Tuned, progress: Progress) -> Design:
     """Lower the tuned gains, if need be, until the exact test of message age passes too."""
-    links, left = named(design.grid, tuned.graph.links), _RETUNINGS
+    progress("verifying")
+    links, tuned, left = named(design.grid, tuned.graph.links), tuner.confirmed(tuned), _RETUNINGS
     while True:
-        progress("verifying")
-        design = replace(design, links=links, sharing=tuned.sharing, age_witness=tuned.witness)
+        design = replace(design, links=links, sharing=tuned.law.sharing, age_witness=tuned.witness)
         findings = measure(design)
-        excess = tuner.excess(findings.age_peak.gain if findings.age_peak else math.inf)
-        if excess < 1 or not left:
+        if not left or covers_max_age(design.grid, findings.figures):
             return verified(design, findings)
+        progress("lowering the gains")
         left -= 1
-        tuned = tuner.corrected(tuned, excess, findings.age_delay, findings.age_peak)
+        tuned = tuner.lowered(tuned, findings.age_peak or Suspect(math.inf, 0.0, 1.0))
 
 
 def verified(design: Design, findings: Findings) -> Design:

@@ -14,6 +14,8 @@ from ..norm import Array
 from .circuit import Dynamics, linearised, own_part
 from .rules import device_profiles
 
+_LARGE = 40
+
 
 @dataclass(frozen=True)
 class Model:
@@ -87,12 +89,15 @@ class Plant:
     @cached_property
     def delays(self) -> tuple[float, ...]:
         """Command delays worth checking, as parts of a period."""
-        delays = {step / 8 for step in range(9)}
+        large = len(self.gain) > _LARGE
+        delays = set(np.linspace(0, 1, 3 if large else 9).tolist())
         if not self.model.identified:
             # A command that lands just before a sample is seen at the top of its overshoot.
             poles = np.linalg.eigvals(self.model.dynamics.closed(self._converter_gain).a)
             ringing = poles.imag[poles.imag > -poles.real] * self.period
-            for angle in np.quantile(ringing, [0, 0.5, 1]) if len(ringing) else ():
+            for angle in (
+                np.quantile(ringing, [0.5] if large else [0, 0.5, 1]) if len(ringing) else ()
+            ):
                 delays |= {1 - math.pi * turn / angle for turn in (0.5, 1, 1.5)}
         return tuple(sorted({self._possible(delay) for delay in delays if delay >= 0}))
 

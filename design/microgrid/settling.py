@@ -9,10 +9,9 @@ from ..norm import Array
 from .circuit import rated_currents
 from .loop import Law
 
-TEST_STEP = 0.75
+_TEST_STEP = 0.75
 """Each bus in turn takes this part of its generator's rated current as a new load."""
 _COMMAND_DELAY = 0.5
-_SAMPLES_PER_OCTAVE = 12
 _MAX_TICKS = 1 << 24
 
 
@@ -37,16 +36,16 @@ class Settling(NamedTuple):
     """Mean voltage within 0.1%."""
 
 
-def step_response(law: Law, steps: Array | None = None) -> Response:
-    """Until it is at rest, with messages a tick old. Each column of `steps` is added loads."""
+def step_response(law: Law, samples_per_octave: int = 12) -> Response:
+    """Until it is at rest, with messages a tick old and commands half a tick late."""
     rated, count = rated_currents(law.plant.grid), law.count
     a, _, load, *_ = law.loop(_COMMAND_DELAY, age=1)
-    push = load @ (np.diag(TEST_STEP * rated) if steps is None else steps)
+    push = load * _TEST_STEP * rated
     state, tick, stride = np.zeros_like(push), 0, 1
     rows = [(0.0, 0.0, 0.0)]
     while True:
         moved = 0.0
-        for _ in range(_SAMPLES_PER_OCTAVE):
+        for _ in range(samples_per_octave):
             state, tick = a @ state + push, tick + stride
             spread = np.ptp(state[1 : 2 * count : 2] / rated[:, None], axis=0).max()
             error = np.abs(state[0 : 2 * count : 2].mean(axis=0)).max()

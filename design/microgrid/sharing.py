@@ -5,7 +5,7 @@ from collections.abc import Callable
 from ...configs.errors import GridloopError
 from .plant import Plant
 from .topology import Graph, Search
-from .tuning import Shape, Tuned, Tuner
+from .tuning import Tuned, Tuner
 
 # A node's work grows with its neighbours, so by default they average at most eight.
 _MAX_LINKS_PER_NODE = 4
@@ -24,7 +24,7 @@ class SharingDesigner:
         self.fewest = len(self._family[-1].links)
         self._budget = plant.grid.topology.max_links
 
-    def with_links(self, count: int, near: Tuned | None = None) -> Tuned:
+    def with_links(self, count: int) -> Tuned:
         """The fastest layer found with exactly this many links."""
         if not self.fewest <= count <= min(self.search.most, self._budget or count):
             raise GridloopError(
@@ -32,18 +32,14 @@ class SharingDesigner:
                 f"table are {self.fewest}, and it allows {self._budget or self.search.most}. "
                 "Ask for a number between them, or change that table."
             )
-        return self.tuned(self.search.improved(self.graph(count)), near)
+        self._progress(f"tuning {count} links")
+        graph = self.graph(count)
+        return self.tuner.best(graph, self.search.slowness(graph))
 
     def graph(self, count: int) -> Graph:
         denser = [graph for graph in self._family if len(graph.links) >= count][-1]
         *_, graph = self.search.thinned(denser, count)
-        return graph
-
-    def tuned(self, graph: Graph, near: Tuned | None = None) -> Tuned:
-        self._progress(f"tuning {len(graph.links)} links")
-        start = self.tuner.tuned(graph, near.shape if near else Shape())
-        trials = 10 if self.search.count > _LARGE else 18 if near else 36
-        return self.tuner.refined(start, trials)
+        return self.search.improved(graph)
 
     def sparsest(self) -> Tuned:
         """With the fewest links that meet the target, or beyond which more hardly help."""
@@ -54,7 +50,7 @@ class SharingDesigner:
             return self.with_links(most)
         knee = _NOT_WORTH_LINKS * min(slowness.values())
         tried: dict[int, Tuned] = {}
-        wanted, last = max(_PROMISING, knee), None
+        wanted = max(_PROMISING, knee)
         for _ in range(1 if self.search.count > _LARGE else 5):
             enough = [count for count, each in tried.items() if each.lateness <= 1]
             ceiling = min(enough, default=most + 1)
@@ -64,7 +60,7 @@ class SharingDesigner:
             if not between or (enough and not fit):
                 break
             count = min(fit) if fit else min(between, key=slowness.__getitem__)
-            last = tried[count] = self.with_links(count, last)
+            last = tried[count] = self.with_links(count)
             wanted = slowness[count] / last.lateness**1.5
             wanted = wanted * 1.1 if last.lateness <= 1 else max(wanted, knee / 1.05)
         best = max(1.0, _NOT_WORTH_LINKS * min(each.lateness for each in tried.values()))

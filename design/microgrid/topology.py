@@ -63,7 +63,12 @@ class Search:
 
     def family(self) -> list[Graph]:
         """Good graphs, from every allowed link down to the fewest."""
-        return list(self.thinned(self.weighted(np.argwhere(self._allowed))))
+        family = list(self.thinned(self.weighted(np.argwhere(self._allowed))))
+        # Thinning can end in joined loops, while a single ring has the fewest links of all.
+        if self._redundant and len(family[-1].links) > self.count:
+            ring = self._ring(family[-1])
+            family += [self.weighted(ring)] if self.holds(ring) else []
+        return family
 
     def thinned(self, graph: Graph, fewest: int = 0) -> Iterator[Graph]:
         """Ever sparser graphs, until none of the links can go or `fewest` are left."""
@@ -104,9 +109,33 @@ class Search:
         resistance = inverse[one, one] + inverse[other, other] - 2 * inverse[one, other]
         return bool(resistance.max() < 1 - 0.5 / self.count)
 
+    def _ring(self, graph: Graph) -> Pairs:
+        """A tour that keeps to the required links, then this graph's; none if it can't."""
+        cost = np.where(self._allowed, 2.0, 1e6)
+        cost[tuple(graph.links.T)] = 1.0
+        cost[self._required] = -1e3
+        cost = np.triu(cost, 1) + np.triu(cost, 1).T
+        tour = np.arange(self.count)
+        while True:
+            after = np.roll(tour, -1)
+            present = np.add.outer(cost[tour, after], cost[tour, after])
+            saving = np.triu(present - cost[np.ix_(tour, tour)] - cost[np.ix_(after, after)], 2)
+            if saving.max() <= 0:
+                break
+            first, last = np.unravel_index(saving.argmax(), saving.shape)
+            tour[first + 1 : last + 1] = tour[last:first:-1].copy()
+        ring = np.sort(np.stack([tour, after], 1))
+        ends = tuple(ring.T)
+        fits = self._allowed[ends].all() and self._required[ends].sum() == self._required.sum()
+        return ring if fits else ring[:0]
+
     def _optimised(self, graph: Graph, steps: int) -> Graph:
+        # A spare link must be strong enough to take over from a failed one.
+        floor = 0.4 if self._redundant else 1e-4
         both = zip(self.layers, graph[1:], strict=True)
-        return Graph(graph.links, *(layer.optimised(graph.links, w, steps) for layer, w in both))
+        return Graph(
+            graph.links, *(layer.optimised(graph.links, w, steps, floor) for layer, w in both)
+        )
 
     def _layer_slowness(self, graph: Graph) -> Array:
         both = zip(self.layers, graph[1:], strict=True)

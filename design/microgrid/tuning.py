@@ -4,29 +4,32 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import minimize
 
 from ...configs.design_file import AgeWitness, Sharing
 from ...configs.errors import GridloopError
-from ..norm import Peak
-from .ages import Sweep, age_ticks, reference_age, telling_frequencies
+from ..norm import Array
+from .ages import Sweep, Suspect, age_ticks, likely_peak, reference_age, telling_frequencies
 from .loop import Law
 from .plant import Plant
 from .settling import Settling, settling, step_response
 from .topology import Graph
 
-# Seconds for max_age = 0.1 s, with a tenth to spare for timing that the model doesn't have.
-_TARGET = Settling(coarse=2.7, fine=6.3, voltage=5.0)
+# Seconds, for a max_age up to 0.1 s. They leave room for timing that the model doesn't have.
+_TARGET = Settling(coarse=2.5, fine=6.0, voltage=5.0)
+_TARGET_AGE = 0.1
 _HEADROOM = 0.96
 
 
 class Shape(NamedTuple):
     """The gains but for their common size, as base-2 logarithms around a usual choice."""
 
-    consensus: float = 0.0
-    voltage: float = 0.0
-    momentum: float = 0.0
-    memory: float = 0.0
+    consensus: float
+    voltage: float
+    momentum: float
+    fading: float
     back_off: float = 0.0
+    """How far the size stays below the largest that can be certified."""
 
 
 class Tuned(NamedTuple):
@@ -34,93 +37,106 @@ class Tuned(NamedTuple):
     shape: Shape
     size: float
     """The share layer's gain per tick, at its ceiling."""
-    sharing: Sharing
+    law: Law
     witness: AgeWitness
     lateness: float
     """The settling times against their targets; below 1 is fast enough."""
 
 
 class Tuner:
-    def __init__(self, plant: Plant, *, momentum: bool = True) -> None:
-        self.plant, self._momentum = plant, momentum
-        reference, sharp = reference_age(plant.grid), plant.resonances()
-        # A tick far shorter than the filters' ringing makes age no limit; robustness to a
+    def __init__(self, plant: Plant) -> None:
+        self.plant = plant
+        reference = reference_age(plant.grid)
+        self._age_gain = age_ticks(plant.grid) - reference / 2
+        # With a tick far shorter than the filters' ringing, age is no limit. Robustness to a
         # mistuned filter then is, and the same norm measures it.
-        self._exposure = max(age_ticks(plant.grid) - reference / 2, *(1 / sharp[:1]).tolist(), 1)
+        self._exposure = max(self._age_gain, *(1 / plant.resonances()[:1]).tolist(), 1)
         self._sweep = Sweep(plant, reference)
         self._sweep.add(1.0, telling_frequencies(plant))
 
-    def tuned(self, graph: Graph, shape: Shape, near: Tuned | None = None) -> Tuned:
-        """The largest gains of this shape, starting from the size and scales of `near`."""
-        size, witness = (near.size, near.witness) if near else (0.05 / self._exposure, None)
-        goal, below, above = _HEADROOM * 2**shape.back_off, 0.0, math.inf
-        for attempt in range(30):
-            law = self._law(graph, shape, size)
-            steps = (4 if attempt == 0 else 0) if near else (10 if attempt < 3 else 0)
-            gains, witness = self._sweep.gains(law, witness, steps)
-            used = float(gains.max()) * self._exposure / goal
-            if 0.97 < used <= 1.01 or (used <= 1 and above < 1.02 * size):
+    def best(self, graph: Graph, slowness: float) -> Tuned:
+        """The quickest gains found for a graph whose modes are this far apart."""
+        spread = math.log2(max(slowness, 4) / 14)
+        best = self._largest(graph, Shape(0.3, -0.7 * spread, 0.0, -0.7 * max(spread, -0.3)), None)
+        # A slow filter can ring with gains that the messages' age would allow.
+        for _ in range(6):
+            gentler = best.shape._replace(back_off=best.shape.back_off + 0.7)
+            if (trial := self._largest(graph, gentler, best)).lateness > 0.97 * best.lateness:
                 break
-            below, above = (size, above) if used < 1 else (below, size)
+            best = trial
+
+        def lateness(knobs: Array) -> float:
+            nonlocal best
+            shape = Shape(*np.clip(knobs, -6, 6).tolist(), back_off=best.shape.back_off)
+            trial = best if shape == best.shape else self._largest(graph, shape, best)
+            best = min(best, trial, key=lambda each: each.lateness)
+            return min(trial.lateness, 1e6)
+
+        simplex = best.shape[:4] + np.vstack([np.zeros(4), np.diag([-0.8, -0.6, -0.5, -0.5])])
+        trials = int(np.clip(600 / len(self.plant.gain), 7, 50))
+        options = {"maxfev": trials, "initial_simplex": simplex, "xatol": 0.1, "fatol": 0.01}
+        minimize(lateness, simplex[0], method="Nelder-Mead", options=options)
+        return best
+
+    def confirmed(self, tuned: Tuned) -> Tuned:
+        """With lower gains if another command delay, or a peak between the points, needs them."""
+        for _ in range(3):
+            worst = likely_peak(tuned.law, tuned.witness)
+            if worst.gain * self._age_gain < 0.995:
+                break
+            tuned = self._avoiding(tuned, worst)
+        return tuned
+
+    def lowered(self, tuned: Tuned, worst: Suspect) -> Tuned:
+        """With lower gains, after the exact test has failed at this peak."""
+        again = self._avoiding(tuned, worst) if math.isfinite(worst.gain) else tuned
+        if again.size < 0.99 * tuned.size:
+            return again
+        excess = math.log2(min(1.03 * worst.gain * self._age_gain, 2.0))
+        gentler = tuned.shape._replace(back_off=tuned.shape.back_off + excess)
+        return self._largest(tuned.graph, gentler, tuned)
+
+    def _avoiding(self, tuned: Tuned, worst: Suspect) -> Tuned:
+        self._sweep.add(worst.delay, worst.frequency * np.array([0.93, 1.0, 1.07]))
+        return self._largest(tuned.graph, tuned.shape, tuned)
+
+    def _largest(self, graph: Graph, shape: Shape, near: Tuned | None) -> Tuned:
+        """The largest gains of this shape, starting from the size and scales of `near`."""
+        size, witness, learning = 0.05 / self._exposure, None, [10, 10, 10]
+        if near:
+            size = near.size * 2 ** (near.shape.back_off - shape.back_off)
+            witness, learning = near.witness, [4]
+        below, above = 0.0, math.inf
+        for steps in learning + [0] * 30:
+            law = self._law(graph, shape, size)
+            gains, witness = self._sweep.gains(law, witness, steps)
+            used = float(gains.max()) * self._exposure * 2**shape.back_off / _HEADROOM
+            if 0.97 < used <= 1.01 or (used <= 1 and above < 1.02 * size):
+                return Tuned(graph, shape, size, law, witness, self._lateness(law))
+            if not steps:
+                below, above = (size, above) if used < 1 else (below, size)
             size *= min((0.99 / used) ** 0.8, 2.5)
             if not below < size < above:
                 size = math.sqrt(below * above)
-        else:
-            raise GridloopError("no sharing gains suit this grid. Lower control.max_age.")
-        return Tuned(graph, shape, size, law.sharing, witness, self._lateness(law))
-
-    def refined(self, start: Tuned, trials: int) -> Tuned:
-        """A compass search over the shape."""
-        best, stride = start, 1.0
-        knobs = [k for k in Shape._fields if self._momentum or k not in ("momentum", "memory")]
-        signs = dict.fromkeys(knobs, -1.0) | {"momentum": 1.0, "consensus": 0.5}
-        while trials > 0 and stride > 0.2:
-            before = best.lateness
-            for knob in knobs:
-                for _ in range(2):
-                    moved = False
-                    while trials > 0:
-                        value = getattr(best.shape, knob) + signs[knob] * stride
-                        if abs(value) > 6 or (knob == "back_off" and value > 0):
-                            break
-                        trials -= 1
-                        trial = self.tuned(best.graph, best.shape._replace(**{knob: value}), best)
-                        if not trial.lateness < 0.995 * best.lateness:
-                            break
-                        best, moved = trial, True
-                    if moved:
-                        break
-                    signs[knob] *= -1
-            if best.lateness > 0.9 * before:
-                stride /= 2
-        return best
-
-    def excess(self, norm: float) -> float:
-        """An exact norm as a multiple of the one that max_age allows."""
-        return norm * (age_ticks(self.plant.grid) - self._sweep.reference_age / 2)
-
-    def corrected(self, tuned: Tuned, excess: float, delay: float, peak: Peak | None) -> Tuned:
-        """With lower gains, after the exact test found a peak that the sweep had missed."""
-        if peak and math.isfinite(peak.gain):
-            self._sweep.add(delay, peak.frequency * np.array([0.93, 1.0, 1.07]))
-            again = self.tuned(tuned.graph, tuned.shape, tuned)
-            if again.size < 0.99 * tuned.size:
-                return again
-        back_off = tuned.shape.back_off - math.log2(min(1.03 * excess, 2.0))
-        return self.tuned(tuned.graph, tuned.shape._replace(back_off=back_off), tuned)
+        raise GridloopError("no sharing gains suit this grid. Lower control.max_age.")
 
     def _law(self, graph: Graph, shape: Shape, size: float) -> Law:
-        fading = min(1.0, 0.12 * 2**shape.memory / self._exposure)
+        # The knobs are scaled so that turning one leaves the others near their best.
+        crossover = 2**-shape.back_off / self._exposure
+        fading = min(1.0, 0.11 * 2**shape.fading * crossover)
+        momentum = 0.25 * 2**shape.momentum * crossover / fading
         sharing = Sharing(
             share_weights=(*(size * graph.share).tolist(),),
-            consensus_weights=(*(size * 0.6 * 2**shape.consensus * graph.consensus).tolist(),),
-            voltage_gain=0.05 * size * 2**shape.voltage,
-            momentum=1.2 * 2**shape.momentum if self._momentum else 0.0,
-            memory=1 - fading if self._momentum else 0.0,
+            consensus_weights=(*(0.6 * size * 2**shape.consensus * graph.consensus).tolist(),),
+            voltage_gain=0.11 * size * 2**shape.voltage / (1 + momentum),
+            momentum=momentum,
+            memory=1 - fading,
         )
         return Law(self.plant, graph.links, sharing)
 
     def _lateness(self, law: Law) -> float:
-        slack = max(1.0, self.plant.grid.max_age / 0.1)
-        parts = np.array(settling(step_response(law))) / _TARGET / slack
-        return float(np.linalg.norm(parts, 16))
+        times, sharing = settling(step_response(law)), law.sharing
+        # However little the test steps move the mean voltage, an error of 2% must fade in time.
+        fading = math.log(20) * self.plant.period / sharing.voltage_gain / (1 + sharing.momentum)
+        parts = np.array(times._replace(voltage=max(times.voltage, fading))) / _TARGET
+        return float(np.linalg.norm(parts, 16)) / max(1.0, self.plant.grid.max_age / _TARGET_AGE)

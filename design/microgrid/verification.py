@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import asdict
 
-from ...configs.design_file import AgeWitness, Design, Verification, fingerprint
+from ...configs.design_file import Design, Verification, fingerprint
 from ...configs.errors import GridloopError
-from ..norm import Peak
-from .ages import age_ticks, certified_ticks, exact_norm, worst_peak
+from ...configs.grid import Grid
+from .ages import Suspect, age_ticks, certified_ticks, worst_peak
 from .certificate import Frame
 from .data_checks import check_data
 from .equilibrium import solve_equilibrium
-from .loop import Law, law_of
+from .loop import law_of
 from .plant import instability_remedy
 from .rules import broken_rules
 from .settling import settling, step_response
@@ -31,9 +31,7 @@ class Check(NamedTuple):
 
 class Findings(NamedTuple):
     figures: Verification
-    age_peak: Peak | None
-    age_delay: float
-    """The command delay, in periods, at which that peak was found."""
+    age_peak: Suspect | None
 
 
 def verify_design(design: Design) -> list[Check]:
@@ -56,11 +54,11 @@ def measure(design: Design) -> Findings:
     radius = max(
         float(np.abs(np.linalg.eigvals(law.loop(delay, age=1).a)).max()) for delay in plant.delays
     )
-    peak, delay, age = None, 1.0, None
+    peak, age = None, None
     if law.heard.any():
         age = 0.0
         if design.age_witness and radius < _STABLE:
-            peak, delay = _age_peak(law, design.age_witness, design.redundant)
+            peak = worst_peak(law, design.age_witness, failures=design.redundant)
             age = certified_ticks(peak.gain, design.age_witness) * plant.period
     times = settling(step_response(law)) if radius < _STABLE else (math.inf,) * 3
     coarse, fine, voltage = map(_finite, times)
@@ -76,7 +74,7 @@ def measure(design: Design) -> Findings:
         fine_settling_time=fine,
         voltage_settling_time=voltage,
     )
-    return Findings(figures, peak, delay)
+    return Findings(figures, peak)
 
 
 def judge(design: Design, figures: Verification) -> Iterator[Check]:
@@ -104,21 +102,17 @@ def judge(design: Design, figures: Verification) -> Iterator[Check]:
         + ("" if stable else f". {instability_remedy(grid)}"),
     )
     if figures.certified_age is not None:
-        needed = age_ticks(grid) * grid.control.period
         yield Check(
             "message age",
-            figures.certified_age > needed,
+            covers_max_age(grid, figures),
             f"certified to {figures.certified_age * 1e3:.4g} ms"
             + (", also after any one link fails" if design.redundant else "")
-            + f"; max_age needs {needed * 1e3:.4g} ms",
+            + f"; max_age is {grid.max_age * 1e3:.4g} ms",
         )
 
 
-def _age_peak(law: Law, witness: AgeWitness, failures: bool) -> tuple[Peak, float]:
-    peak, delay = worst_peak(law, witness)
-    for link in range(len(law.links)) if failures else ():
-        peak = max(peak, exact_norm(law.without(link), witness, delay, [peak.frequency]))
-    return peak, delay
+def covers_max_age(grid: Grid, figures: Verification) -> bool:
+    return (figures.certified_age or 0) > age_ticks(grid) * grid.control.period
 
 
 def _equilibrium(design: Design) -> Check:

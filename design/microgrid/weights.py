@@ -64,10 +64,10 @@ class Layer:
 
     def first_weights(self, links: Pairs) -> Array:
         own = np.sum(self._root**2, axis=1) * np.bincount(links.ravel(), minlength=self.count)
-        return 1 / own[links].sum(axis=1)
+        return self._normalised(links, 1 / own[links].sum(axis=1))
 
-    def optimised(self, links: Pairs, weights: Array, steps: int) -> Array:
-        """Better weights, scaled to a ceiling of 1."""
+    def optimised(self, links: Pairs, weights: Array, steps: int, floor: float) -> Array:
+        """Better weights, none below `floor` times its first weight."""
         ends = tuple(links.T)
 
         def slowness(logarithms: Array) -> tuple[float, Array]:
@@ -75,13 +75,16 @@ class Layer:
             modes = self.modes(links, trial)
             return modes.slowness, trial * (modes.cost - modes.benefit)[ends]
 
-        start = np.log(weights)
+        lowest = np.log(floor * self.first_weights(links))
+        start = np.maximum(np.log(weights), lowest)
         options = {"maxiter": steps, "maxfun": 2 * steps, "ftol": 1e-5, "gtol": 1e-7}
-        bounds = np.stack([start - 4, start + 4], axis=1)
+        bounds = np.stack([np.maximum(start - 4, lowest), start + 4], axis=1)
         best = minimize(
             slowness, start, method="L-BFGS-B", jac=True, bounds=bounds, options=options
         )
-        weights = np.exp(best.x)
+        return self._normalised(links, np.exp(best.x))
+
+    def _normalised(self, links: Pairs, weights: Array) -> Array:
         return weights / self.modes(links, weights).ceiling
 
 
