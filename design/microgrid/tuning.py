@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from ...configs.design_file import AgeWitness, Sharing
 from ...configs.errors import GridloopError
 from ..norm import Array
-from .ages import Sweep, Suspect, age_ticks, likely_peak, reference_age, telling_frequencies
+from .ages import Suspect, Sweep, age_ticks, likely_peak, reference_age, telling_frequencies
 from .loop import Law
 from .plant import Plant
 from .settling import Settling, settling, step_response
@@ -115,9 +115,9 @@ class Tuner:
                 return Tuned(graph, shape, size, law, witness, self._lateness(law))
             if not steps:
                 below, above = (size, above) if used < 1 else (below, size)
-            size *= min((0.99 / used) ** 0.8, 2.5)
-            if not below < size < above:
-                size = math.sqrt(below * above)
+            # The norm climbs steeply near instability, so once it is bracketed, bisect.
+            bracketed = below > 0 and above < math.inf
+            size = math.sqrt(below * above) if bracketed else size * min((0.99 / used) ** 0.8, 2)
         raise GridloopError("no sharing gains suit this grid. Lower control.max_age.")
 
     def _law(self, graph: Graph, shape: Shape, size: float) -> Law:
