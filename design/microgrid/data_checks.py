@@ -1,4 +1,4 @@
-"""Rechecks what a design from data claims, without the records or a solver, and puts it in words."""
+"""What a design from data claims: rechecked without the records or a solver, and in words."""
 
 import math
 from collections.abc import Mapping
@@ -56,7 +56,7 @@ def describe_data(design: Design, data: DataEvidence) -> list[tuple[str, str]]:
         ("noise bound", bound),
         ("proved", proved),
         ("for", models),
-        ("best fit only", f"the equilibrium, {fitted} and settling times"),
+        ("fit only", f"the equilibrium, {fitted} and settling times"),
     ]
 
 
@@ -132,7 +132,7 @@ def _check_generators(
     parts = [evidence[name] for name in names]
     gains = np.array([part.gain for part in parts])
     systems = [
-        closed_generator(*map(np.array, (part.fit, part.left, part.right)), scale, gain)
+        closed_generator(np.array(part.fit), np.array(part.left), np.array(part.right), scale, gain)
         for part, scale, gain in zip(parts, frame.scale.reshape(-1, 2), gains, strict=True)
     ]
     stages = [

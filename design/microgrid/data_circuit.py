@@ -18,6 +18,8 @@ _MAX_ANGLE = 0.7
 """Of the filter's ringing in one step, in radians."""
 _MAX_UNEXPLAINED = 0.5
 _MIN_HERTZ = 2.0
+_MEAN_OF_CUBIC = np.array([-1, 13, 13, -1]) / 24
+"""Between the middle two of four rows."""
 
 
 class Circuit(NamedTuple):
@@ -37,7 +39,11 @@ def fit_circuit(capture: Capture) -> Circuit | None:
     change = np.diff(capture.states, axis=0)[single]
     voltage, current = (capture.states[single] + change / 2).T
     # A grid's line current moves within a step; a real-time simulator may hold it.
-    held, moving = capture.line_current[:-1], np.convolve(capture.line_current, [0.5, 0.5], "valid")
+    held, padded = (
+        capture.line_current[:-1],
+        np.pad(capture.line_current, 1, "reflect", reflect_type="odd"),
+    )
+    moving = np.convolve(padded, _MEAN_OF_CUBIC, "valid")
     try:
         coil = _regressed(change[:, 1], capture.command[single] - voltage, current)
         bus, lines = min(

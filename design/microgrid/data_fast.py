@@ -18,6 +18,7 @@ from ..network import (
     BoundContradicted,
     EstimatedBound,
     NoDesign,
+    PoorExcitation,
     QuadraticBound,
     Subsystem,
     design_global,
@@ -34,7 +35,6 @@ from .feedback import design_feedback
 from .pipeline import Progress, complete, model_of, verified
 from .verification import measure
 
-_SAFETY = 1.5
 _MAX_NU = 1.5
 
 
@@ -60,7 +60,7 @@ def design_from_captures(
         step=step,
         steps=min(len(capture.ticks) for capture in captures) - 1,
         noise=noise,
-        safety=None if noise else _SAFETY,
+        safety=None if noise else EstimatedBound().safety,
         generators=dict(zip(grid.names, witnesses, strict=True)),
     )
     design = complete(
@@ -84,34 +84,35 @@ def _consistent(capture: Capture, circuit: Circuit, noise: Noise | None) -> Subs
             "all. Capture again in one shot, or keep one unbroken part."
         )
     steps = len(capture.ticks) - 1
-    bound = QuadraticBound(noise_energy(noise, steps, 1)) if noise else EstimatedBound(_SAFETY)
+    bound = QuadraticBound(noise_energy(noise, steps, 1)) if noise else EstimatedBound()
     try:
         return from_data(
             capture.states, capture.command, bound, physical=circuit.line_current, offset=True
         )
     except BoundContradicted as error:
         raise (contradiction(error, noise, [capture.path]) if noise else error) from None
+    except PoorExcitation as error:
+        raise PoorExcitation(f"{capture.path}: poor excitation: {error}") from None
 
 
 def _proof(
     frame: Frame, sets: list[Subsystem], own: Array
 ) -> tuple[float, list[GeneratorEvidence]]:
-    """The least γ over a few bounds on |ν|, with its witnesses."""
+    """γ and its witnesses, at the loosest bound on |ν| that works."""
     grid = frame.model.grid
     lines_allow = filters(grid)[2] / (2 * np.diag(line_admittance(grid))) / frame.time_unit
     if lines_allow.min() <= 0.5:
         needed = frame.time_unit * lines_allow.min()
         raise NoDesign(f"lines this stiff need a sample every {needed * 1e6:.2g} µs or sooner")
-    proofs = []
     for part in (1.0, 0.7, 0.35):
         with suppress(NoDesign):
-            limits = 0.5 + part * (np.minimum(lines_allow, _MAX_NU) - 0.5)
-            proofs.append(_solved(frame, sets, own, limits))
-    if not proofs:
-        raise NoDesign(
-            "the noise is too large against the excitation and the grid's damping for their LMIs"
-        )
-    return min(proofs, key=lambda proof: proof[0])
+            return _solved(frame, sets, own, 0.5 + part * (np.minimum(lines_allow, _MAX_NU) - 0.5))
+    if not own.any():
+        raise NoDesign("they need a local gain, and the nodes' period is too long for one")
+    raise NoDesign(
+        "the noise outweighs the grid's damping; capture at about 50 rows per period of the "
+        "filters' ringing, with a larger signal"
+    )
 
 
 def _solved(

@@ -4,6 +4,7 @@ The set is kept as a least-squares fit and an ellipsoid around it. Its size does
 length of the record, and `design_local` and `design_global` take it like any other subsystem.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -60,7 +61,7 @@ class EstimatedBound:
     This is an estimate. The data can't prove it, so neither can a design that rests on it.
     """
 
-    safety: float = 1.5
+    safety: float = 1.1
 
 
 Bound = QuadraticBound | SampleBound | EstimatedBound
@@ -102,6 +103,16 @@ class Fit:
             )
         inverse = solve_triangular(z, np.eye(count))
         return cls((inverse @ explained).T, rest.T @ rest, inverse.T, steps)
+
+    @property
+    def scatter(self) -> float:
+        """How much of a white disturbance a fit of this size absorbs, in amplitude."""
+        return sum(map(math.sqrt, self.coefficients.shape)) / math.sqrt(self.steps)
+
+    @property
+    def least_safety(self) -> float:
+        """The least multiple of the residual that makes a believable bound."""
+        return math.hypot(1, 1.2 * self.scatter)
 
     def radius(self, energy: Matrix) -> Matrix:
         """R such that the coefficients within W·Wᵀ ⪯ energy are the fit's plus R·Δ·spread."""
@@ -162,8 +173,11 @@ def _fit_within(bound: Bound, regressors: Matrix, targets: Matrix) -> tuple[Fit,
         return Fit.of(regressors, targets), steps * bound.size**2 * np.eye(n)
     if isinstance(bound, EstimatedBound) and 1 < bound.safety < 1e100:
         fit = Fit.of(regressors, targets)
-        if steps < 3 * (regressors.shape[1] + n):
-            raise PoorExcitation(f"{steps} steps are too few to estimate a bound. Record longer.")
+        if bound.safety < fit.least_safety:
+            raise PoorExcitation(
+                f"{steps} steps are too few to estimate a bound with a safety factor below "
+                f"{fit.least_safety:.2f}. Record longer."
+            )
         rounding = np.diag(np.square(1e-12 * np.linalg.norm(targets, axis=0)))
         return fit, bound.safety**2 * fit.residual + rounding
     if not isinstance(bound, QuadraticBound):

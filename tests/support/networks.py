@@ -34,11 +34,15 @@ def true_gain(a, b, c, dt, d=None):
     poles = np.linalg.eigvals(a)
     if (np.abs(poles).max() - 1 if dt else poles.real.max()) >= 0:
         return np.inf
+    d = np.zeros((len(c), b.shape[1])) if d is None else d
+    if dt:
+        # Tustin's map keeps the norm, and python-control refuses poles at z = 0.
+        inverse = np.linalg.inv(a + np.eye(len(a)))
+        a, b, c, d = np.eye(len(a)) - 2 * inverse, 2 * inverse @ b, c @ inverse, d - c @ inverse @ b
     size = max(b.shape[1], len(c))
     b, square = np.pad(b, ((0, 0), (0, size - b.shape[1]))), np.zeros((size, size))
-    if d is not None:
-        square[: len(d), : d.shape[1]] = d
-    system = control.ss(a, b, np.pad(c, ((0, size - len(c)), (0, 0))), square, dt)
+    square[: len(d), : d.shape[1]] = d
+    system = control.ss(a, b, np.pad(c, ((0, size - len(c)), (0, 0))), square)
     return control.norm(system, "inf", tol=1e-7, print_warning=False, method="scipy")
 
 
@@ -62,10 +66,13 @@ def network_storage(local_designs, design):
     return block_diag(*(weight * np.linalg.inv(local.p) for weight, local in parts))
 
 
+def on_edge(fit, left, right, random):
+    """fit + left·Δ·right for a random Δ whose singular values are all 1."""
+    u, _, v = np.linalg.svd(random.normal(size=(len(left[0]), len(right))), full_matrices=False)
+    return np.array(fit) + np.array(left) @ u @ v @ np.array(right)
+
+
 def edge_model(system, random):
-    """A model on the boundary of an uncertain subsystem's set: Δ has all singular values 1."""
-    left, right = system.uncertainty
-    u, _, v = np.linalg.svd(random.normal(size=(left.shape[1], len(right))), full_matrices=False)
-    whole = np.hstack([system.a, system.b, system.e]) + left @ u @ v @ right
+    whole = on_edge(np.hstack([system.a, system.b, system.e]), *system.uncertainty, random)
     a, b, e = np.hsplit(whole, [system.states, system.states + system.inputs])
     return Subsystem(a, b, system.c, e=e, dt=system.dt)

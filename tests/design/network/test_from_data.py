@@ -21,6 +21,7 @@ from gridloop.design.network import (
     local_margin,
     search_theta,
 )
+from support import data_trials
 from support.networks import MASS, edge_model, spring_coupling, true_gain
 
 STEP = 0.1
@@ -29,12 +30,7 @@ TRUE = Subsystem(_SAMPLED.A, _SAMPLED.B, dt=STEP)
 
 
 def trajectory(noise, seed=0, steps=200):
-    random = np.random.default_rng(seed)
-    inputs, w = random.choice([-1.0, 1.0], (steps, 1)), random.uniform(-noise, noise, (steps, 2))
-    states = np.zeros((steps + 1, 2))
-    for k in range(steps):
-        states[k + 1] = TRUE.a @ states[k] + TRUE.b @ inputs[k] + w[k]
-    return states, inputs, w.T
+    return data_trials.trajectory(TRUE, noise, np.random.default_rng(seed), steps)
 
 
 def identified(noise, seed=0):
@@ -105,6 +101,12 @@ def test_the_global_design_holds_for_the_truth_and_on_the_edge():
             < stages[1].supply.gamma
         )
     assert global_margin([identified(1e-2)] * 4, *stages) < 0
+
+
+@pytest.mark.parametrize("seed", [2, 3])
+def test_a_seeded_trial_is_not_violated(seed):
+    trial = data_trials.chain_trial(seed)
+    assert max(trial.truth, trial.edge) < 1
 
 
 def test_gamma_approaches_the_model_based_one():

@@ -1,0 +1,9 @@
+import runpy
+from pathlib import Path
+
+
+def test_the_mass_chain_example_links_the_chain_from_model_and_data(capsys):
+    runpy.run_path(str(Path(__file__).parents[3] / "examples/mass_chain.py"), run_name="__main__")
+    printed = capsys.readouterr().out
+    assert "continuous time: gamma 3.61" in printed
+    assert printed.count("links: 1 to 0, 0 to 1, 2 to 1, 1 to 2, 3 to 2, 2 to 3\n") == 2
