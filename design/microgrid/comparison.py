@@ -82,7 +82,7 @@ def trade_off(design: Design, progress: Progress) -> dict[int, Settling]:
     counts = designer.fewest - 1 + np.geomspace(1, max(spare, 0) + 1, _TRADE_OFF_POINTS)
     times = {}
     for count in sorted({len(design.links), *map(round, counts)}):
-        tuned = designer.tuner.confirmed(designer.with_links(max(count, designer.fewest)))
+        tuned = designer.with_links(max(count, designer.fewest))
         times[count] = settling(step_response(tuned.law))
     return {count: each for count, each in times.items() if math.isfinite(each.fine)}
 

@@ -71,8 +71,8 @@ def _feedback(
         if discrete:
             raise
         notes.append(
-            "The hierarchy's LMIs have no solution here, as happens when constant-power loads "
-            "outweigh a generator's damping. γ rests on the whole grid's norm alone."
+            "The hierarchy's LMIs gave no solution, as happens with large constant-power loads or "
+            "lines of almost no resistance. γ rests on the whole grid's norm alone."
         )
         return Feedback(gain, frame.analysed(gain), (*notes,))
     open_loop = math.inf if in_node else frame.true_gain(0 * gain)
@@ -91,8 +91,10 @@ def _nu_bounds(model: Model, time_unit: float) -> Array:
 
 def _nu_limits(frame: Frame) -> Iterator[Array]:
     """Those bounds, then tighter ones; a large |ν| would cost γ more than it gains."""
-    bounds = np.minimum(_nu_bounds(frame.model, frame.time_unit), 1.5 if frame.discrete else 0.5)
+    _, inductance, capacitance = filters(frame.model.grid)
     floor = 0.5 * frame.discrete
+    useful = 2 * floor + 0.5 * np.sqrt(inductance * capacitance) / frame.time_unit
+    bounds = np.minimum(_nu_bounds(frame.model, frame.time_unit), useful)
     for part in (1.0, 0.7, 0.35):
         yield floor + part * (bounds - floor)
 

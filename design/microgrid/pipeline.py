@@ -99,7 +99,7 @@ def draft(plant: Plant, certificate: Certificate, notes: tuple[str, ...]) -> Des
 def with_sharing(design: Design, tuner: Tuner, tuned: Tuned, progress: Progress) -> Design:
     """Lower the tuned gains, if need be, until the exact test of message age passes too."""
     progress("verifying")
-    links, tuned, left = named(design.grid, tuned.graph.links), tuner.confirmed(tuned), _RETUNINGS
+    links, left = named(design.grid, tuned.graph.links), _RETUNINGS
     while True:
         design = replace(design, links=links, sharing=tuned.law.sharing, age_witness=tuned.witness)
         findings = measure(design)

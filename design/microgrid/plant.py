@@ -14,7 +14,8 @@ from ..norm import Array
 from .circuit import Dynamics, linearised, own_part
 from .rules import device_profiles
 
-_LARGE = 40
+LARGE = 40
+"""Beyond this many generators, the searches try fewer cases."""
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,7 @@ class Plant:
     @cached_property
     def delays(self) -> tuple[float, ...]:
         """Command delays worth checking, as parts of a period."""
-        large = len(self.gain) > _LARGE
+        large = len(self.gain) > LARGE
         delays = set(np.linspace(0, 1, 3 if large else 9).tolist())
         if not self.model.identified:
             # A command that lands just before a sample is seen at the top of its overshoot.

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from ...configs.errors import GridloopError
-from .plant import Plant
+from .plant import LARGE, Plant
 from .topology import Graph, Search
 from .tuning import Tuned, Tuner
 
@@ -12,7 +12,6 @@ _MAX_LINKS_PER_NODE = 4
 # Graphs up to this slow usually meet the target.
 _PROMISING = 16.0
 _NOT_WORTH_LINKS = 1.1
-_LARGE = 40
 
 
 class SharingDesigner:
@@ -51,7 +50,7 @@ class SharingDesigner:
         knee = _NOT_WORTH_LINKS * min(slowness.values())
         tried: dict[int, Tuned] = {}
         wanted = max(_PROMISING, knee)
-        for _ in range(1 if self.search.count > _LARGE else 5):
+        for _ in range(1 if self.search.count > LARGE else 5):
             enough = [count for count, each in tried.items() if each.lateness <= 1]
             ceiling = min(enough, default=most + 1)
             floor = max((count for count in tried if count < ceiling), default=0)

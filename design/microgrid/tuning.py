@@ -11,7 +11,7 @@ from ...configs.errors import GridloopError
 from ..norm import Array
 from .ages import Suspect, Sweep, age_ticks, likely_peak, reference_age, telling_frequencies
 from .loop import Law
-from .plant import Plant
+from .plant import LARGE, Plant
 from .settling import Settling, settling, step_response
 from .topology import Graph
 
@@ -58,6 +58,8 @@ class Tuner:
         """The quickest gains found for a graph whose modes are this far apart."""
         spread = math.log2(max(slowness, 4) / 14)
         best = self._largest(graph, Shape(0.3, -0.7 * spread, 0.0, -0.7 * max(spread, -0.3)), None)
+        if len(self.plant.gain) <= LARGE:
+            best = self._confirmed(best)
         # A slow filter can ring with gains that the messages' age would allow.
         for _ in range(6):
             gentler = best.shape._replace(back_off=best.shape.back_off + 0.7)
@@ -76,9 +78,9 @@ class Tuner:
         trials = int(np.clip(600 / len(self.plant.gain), 7, 50))
         options = {"maxfev": trials, "initial_simplex": simplex, "xatol": 0.1, "fatol": 0.01}
         minimize(lateness, simplex[0], method="Nelder-Mead", options=options)
-        return best
+        return self._confirmed(best)
 
-    def confirmed(self, tuned: Tuned) -> Tuned:
+    def _confirmed(self, tuned: Tuned) -> Tuned:
         """With lower gains if another command delay, or a peak between the points, needs them."""
         for _ in range(3):
             worst = likely_peak(tuned.law, tuned.witness)
