@@ -1,13 +1,13 @@
 """The H∞ norm of a linear system, by the level-set iteration of Bruinsma and Steinbuch."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]
 
 _TOLERANCE = 1e-4
 _NEAR_AXIS = 1e-5
@@ -56,7 +56,7 @@ def peak_gain(
 
 
 def _continuous_peak(
-    a: Array, b: Array, c: Array, d: Array, poles: NDArray[np.inexact], start: Peak | None
+    a: Array, b: Array, c: Array, d: Array, poles: Array, start: Peak | None
 ) -> Peak:
     def gain_at(frequency: float) -> Peak:
         response = c @ np.linalg.solve(1j * frequency * np.eye(len(a)) - a, b) + d

@@ -9,10 +9,9 @@ stable. With h = 0 this is the plain test, which allows about half the gain.
 
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.optimize import minimize, minimize_scalar
 
 from ...configs.design_file import AgeWitness
@@ -20,8 +19,6 @@ from ...configs.grid import Grid
 from ..norm import Array, Peak, peak_gain
 from .loop import Law
 from .plant import Plant
-
-Complex = NDArray[np.complex128]
 
 _SQUARINGS = 4
 _STORED_STATES = 400
@@ -105,7 +102,7 @@ def likely_peak(law: Law, witness: AgeWitness) -> Suspect:
     for delay in sorted(found, key=lambda delay: -found[delay].max())[:2]:
         top = int(found[delay].argmax())
         around = frequencies[max(top - 1, 0)], frequencies[min(top + 1, len(frequencies) - 1)]
-        summit = minimize_scalar(
+        summit: Any = minimize_scalar(
             lambda frequency, delay=delay: -gains(delay, [frequency])[0],
             bounds=around,
             options={"xatol": 3e-3 * frequencies[top]},
@@ -136,7 +133,7 @@ class Sweep:
         self.points += points
         self._plant_response = np.concatenate([self._plant_response, response])
 
-    def response(self, law: Law) -> Complex:
+    def response(self, law: Law) -> Array:
         """From errors in the terms that use messages to the increments of the signals sent."""
         z = np.exp(1j * np.array([frequency for _, frequency in self.points]))[:, None, None]
         count, plant = law.count, self._plant_response
@@ -195,16 +192,16 @@ def _channel_gains(weight: Array, log_scale: Array) -> tuple[Array, Array]:
     return np.sqrt(weight @ (1 / sender) / receiver), np.sqrt(receiver @ weight * sender)
 
 
-def _scaled(response: Complex, weight: Array, log_scale: Array) -> Complex:
+def _scaled(response: Array, weight: Array, log_scale: Array) -> Array:
     inward, outward = _channel_gains(weight, log_scale)
     return response * np.outer(outward[outward > 0], inward[inward > 0])
 
 
-def _largest_gains(response: Complex) -> Array:
+def _largest_gains(response: Array) -> Array:
     return np.sqrt(np.linalg.eigvalsh(response.conj().mT @ response)[:, -1])
 
 
-def _soft_norm(log_scale: Array, response: Complex, weight: Array) -> tuple[float, Array]:
+def _soft_norm(log_scale: Array, response: Array, weight: Array) -> tuple[float, Array]:
     """The logarithm of a high Schatten norm over all points, and its gradient."""
     scaled = _scaled(response, weight, log_scale)
     size = np.linalg.norm(scaled, axis=(1, 2)).max()

@@ -10,7 +10,8 @@ from ..norm import Array, peak_gain
 from .circuit import filters, line_admittance, linearised
 from .plant import Model
 
-_ROOM = 1.01
+ROOM = 1.01
+"""A γ that rests on the whole grid's norm is this multiple of it."""
 
 
 class Frame:
@@ -38,7 +39,7 @@ class Frame:
 
     def analysed(self, gain: Array, hierarchy: Hierarchy | None = None) -> Certificate:
         """A certificate that rests on the whole grid's norm alone."""
-        return self.certificate(_ROOM * self.true_gain(gain), hierarchy)
+        return self.certificate(ROOM * self.true_gain(gain), hierarchy)
 
     def true_gain(self, gain: Array) -> float:
         """The H∞ norm that γ bounds. In discrete time it is the exactly sampled grid's."""

@@ -51,7 +51,8 @@ def compare(grid: Grid, progress: Progress) -> Comparison:
 
 
 def table(comparison: Comparison) -> list[str]:
-    rows, open_loop = [_HEADINGS], "infinite"
+    rows: list[tuple[str, ...]] = [_HEADINGS]
+    open_loop = "infinite"
     for method, design in comparison.designs.items():
         figures = design.verification or measure(design).figures
         open_loop = f"{figures.open_loop_gain:.4g}" if figures.open_loop_gain else open_loop

@@ -3,7 +3,7 @@
 Equal shares leave one degree of freedom, the mean voltage, so no solver is needed.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -79,14 +79,14 @@ def _best_move(grid: Grid, demand: Demand, mean: float) -> float:
     highest = np.min(-excess[rising] / slope[rising])
     if lowest > highest:
         moving = rising | falling
-        nearest = minimize_scalar(
+        nearest: Any = minimize_scalar(
             lambda move: np.max(excess[moving] + slope[moving] * move),
             bounds=(highest, lowest),
             options={"xatol": _SLACK * rated / 10},
         )
         # Beyond the voltage band, relief of one limit would only hide the cause.
         band = max(grid.rating.voltage_band, 0.05) * rated
-        return float(np.clip(mean + nearest.x, rated - band, rated + band) - mean)  # pyright: ignore[reportAttributeAccessIssue]
+        return float(np.clip(mean + nearest.x, rated - band, rated + band) - mean)
     error, growth = here[0] / rated - 1, (there[0] - here[0]) / rated / probe
     price = grid.rating.share_weight * (there[1] - here[1]) / probe
     return float(np.clip(-(error @ growth + price / 2) / (growth @ growth), lowest, highest))

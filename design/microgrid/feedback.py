@@ -1,17 +1,18 @@
 """The static gain and its certificate: the paper's hierarchy, within what a converter can take."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from ...configs.design_file import Certificate, Hierarchy, Witness
-from ..network import NoDesign, Subsystem, design_global, design_local
+from ...configs.design_file import Certificate
+from ..network import NoDesign, design_local
 from ..norm import Array
 from .certificate import Frame, spread_out
-from .circuit import filters, line_admittance, pairs_of, rated_currents
+from .circuit import filters, rated_currents
+from .hierarchy import Gains, certify, nu_bounds, nu_limits
 from .plant import Model, Plant, require_stable
 
 # A more negative k_V would spend the command's range on the trim, which it multiplies by 1 − k_V.
@@ -21,9 +22,6 @@ _MAX_DROOP = 0.15
 _DAMPING_RATIO = 0.7
 _SHRINKS = (1.0, 0.5, 0.25, 0.1)
 _WORTHWHILE = 1.2
-_MAX_FULL_CODESIGN = 8
-# High enough that no link is bought for a fraction of a percent of γ.
-_LINK_PRICE = 0.2
 
 
 class Feedback(NamedTuple):
@@ -32,23 +30,13 @@ class Feedback(NamedTuple):
     notes: tuple[str, ...]
 
 
-class _Gains(NamedTuple):
-    """(k_V, k_I) for each generator: the local stage's, and the whole."""
-
-    local: Array
-    whole: Array
-
-    def times(self, factor: float) -> "_Gains":
-        return _Gains(self.local * factor + 0.0, self.whole * factor + 0.0)
-
-
 def design_feedback(
     model: Model, progress: Callable[[str], None], *, between: bool = True
 ) -> Feedback:
     """`between` lets the global stage choose gains between generators."""
     in_node = model.grid.control.local_loop == "node"
     progress("local stage")
-    if in_node and _nu_bounds(model, model.grid.control.period).min() > 0.55:
+    if in_node and nu_bounds(model, model.grid.control.period).min() > 0.55:
         with suppress(NoDesign):
             return _feedback(model, progress, True, between)
     return _feedback(model, progress, False, False)
@@ -66,7 +54,7 @@ def _feedback(
     frame = Frame.of_energy(model, gains.whole[:, 0], discrete=discrete)
     progress("global stage")
     try:
-        gain, hierarchy = _certified(frame, gains, between)
+        gain, hierarchy = certify(frame, gains, between)
     except NoDesign:
         if discrete:
             raise
@@ -84,22 +72,7 @@ def _feedback(
     return Feedback(gain, certificate, (*notes,))
 
 
-def _nu_bounds(model: Model, time_unit: float) -> Array:
-    """The line-aware bound on |ν|: beyond it the lines no longer help the global stage."""
-    return filters(model.grid)[2] / (2 * np.diag(line_admittance(model.grid))) / time_unit
-
-
-def _nu_limits(frame: Frame) -> Iterator[Array]:
-    """Those bounds, then tighter ones; a large |ν| would cost γ more than it gains."""
-    _, inductance, capacitance = filters(frame.model.grid)
-    floor = 0.5 * frame.discrete
-    useful = 2 * floor + 0.5 * np.sqrt(inductance * capacitance) / frame.time_unit
-    bounds = np.minimum(_nu_bounds(frame.model, frame.time_unit), useful)
-    for part in (1.0, 0.7, 0.35):
-        yield floor + part * (bounds - floor)
-
-
-def _proposed(model: Model, discrete: bool) -> _Gains:
+def _proposed(model: Model, discrete: bool) -> Gains:
     """Prop. 5's gains, kept passive and within the droop limit, then damped as far as it allows.
 
     Prop. 5 sees only the voltage row's need. The rest of the damping counts as the generator's
@@ -108,7 +81,7 @@ def _proposed(model: Model, discrete: bool) -> _Gains:
     resistance, inductance, capacitance = filters(model.grid)
     frame = Frame.of_energy(model, np.full(len(resistance), _VOLTAGE_GAIN), discrete=discrete)
     local = np.tile([_VOLTAGE_GAIN, 0.0], (len(resistance), 1))
-    limits = zip(frame.subsystems(), next(_nu_limits(frame)), strict=True)
+    limits = zip(frame.subsystems(), next(nu_limits(frame)), strict=True)
     for index, (system, nu_max) in enumerate(limits):
         scale = frame.scale[2 * index : 2 * index + 2]
         with suppress(NoDesign):
@@ -119,13 +92,13 @@ def _proposed(model: Model, discrete: bool) -> _Gains:
     allowed = stiffness * _MAX_DROOP * model.grid.rating.voltage / rated_currents(model.grid)
     damping = 2 * _DAMPING_RATIO * np.sqrt(stiffness * inductance / capacitance)
     current_gain = np.minimum(resistance - np.minimum(allowed, damping), 0)
-    return _Gains(
+    return Gains(
         np.stack([voltage_gain, np.clip(local[:, 1], current_gain, 0)], 1),
         np.stack([voltage_gain, current_gain], 1),
     )
 
 
-def _for_node(model: Model, gains: _Gains) -> tuple[_Gains, list[str]]:
+def _for_node(model: Model, gains: Gains) -> tuple[Gains, list[str]]:
     """The part of the gains that damps the sampled loop best, at its worst command delay."""
 
     def decay(factor: float) -> float:
@@ -142,43 +115,3 @@ def _for_node(model: Model, gains: _Gains) -> tuple[_Gains, list[str]]:
         "damps the filters no better than they damp themselves. The nodes only share current. "
         "More damping takes a much shorter period, or converters that run the gain themselves."
     ]
-
-
-def _certified(frame: Frame, gains: _Gains, between: bool) -> tuple[Array, Hierarchy]:
-    """Prop. 5's certificate for the local gains as they now are, then Prop. 4."""
-    grid, scales = frame.model.grid, frame.scale.reshape(-1, 2)
-    count = len(scales)
-    systems = [
-        Subsystem(each.a + each.b * gain, each.b, e=np.hstack([each.e, each.b]), dt=each.dt)
-        for each, gain in zip(frame.subsystems(), gains.local / scales, strict=True)
-    ]
-    own = spread_out((gains.whole - gains.local) / scales)
-    coupling = np.stack([frame.coupling(), own], 1).reshape(2 * count, -1)
-    prices = np.full((count, count), np.inf)
-    # In continuous time the lines fix the voltage rows, and gains between generators can't help.
-    if between and count <= _MAX_FULL_CODESIGN and not grid.topology.max_links:
-        prices[~np.eye(count, dtype=bool)] = _LINK_PRICE
-        for one, other in pairs_of(grid, grid.topology.forbidden):
-            prices[one, other] = prices[other, one] = np.inf
-    for limits in _nu_limits(frame):
-        with suppress(NoDesign):
-            stages = [
-                design_local(system, nu_max=limit, gain_bound=0)
-                for system, limit in zip(systems, limits, strict=True)
-            ]
-            found = design_global(systems, stages, coupling=coupling, link_price=prices)
-            witnesses = {
-                name: Witness(
-                    nu=float(stage.supply.nu),
-                    rho=float(stage.supply.rho),
-                    p=(*map(tuple, ((stage.p + stage.p.T) / 2).tolist()),),  # pyright: ignore[reportArgumentType]
-                    gain=(float(gain[0]), float(gain[1])),
-                    multiplier=float(weight),
-                )
-                for name, stage, gain, weight in zip(
-                    grid.names, stages, gains.local, found.weights, strict=True
-                )
-            }
-            gain = spread_out(gains.whole) + found.gain * frame.scale
-            return gain, Hierarchy(float(found.supply.gamma), witnesses)
-    raise NoDesign("the hierarchy has no solution for these gains")

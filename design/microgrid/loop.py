@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
-from numpy.typing import NDArray
 
 from ...configs.design_file import Design, Sharing
 from ..norm import Array
@@ -82,7 +81,7 @@ class Law:
             law.heard[2 * self.count + one, 2 * other : 2 * other + 2] = 0
         return law
 
-    def integrator(self, z: NDArray[np.complex128]) -> NDArray[np.complex128]:
+    def integrator(self, z: Array) -> Array:
         """The transfer function from a step to the state that sums it, momentum included."""
         momentum, memory = self.sharing.momentum, self.sharing.memory
         return (1 + momentum * (1 - memory) * z / (z - memory)) / (z - 1)

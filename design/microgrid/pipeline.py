@@ -80,7 +80,7 @@ def draft(plant: Plant, certificate: Certificate, notes: tuple[str, ...]) -> Des
     """A design with its static gain, and no links yet."""
     names = plant.grid.names
     rows = {
-        name: {other: (*block,) for other, block in zip(names, row, strict=True) if any(block)}
+        name: {other: (kv, ki) for other, (kv, ki) in zip(names, row, strict=True) if kv or ki}
         for name, row in zip(names, plant.gain.reshape(len(names), -1, 2).tolist(), strict=True)
     }
     return Design(

@@ -95,7 +95,7 @@ class Plant:
         if not self.model.identified:
             # A command that lands just before a sample is seen at the top of its overshoot.
             poles = np.linalg.eigvals(self.model.dynamics.closed(self._converter_gain).a)
-            ringing = poles.imag[poles.imag > -poles.real] * self.period
+            ringing = poles.imag[poles.imag > np.abs(poles.real)] * self.period
             for angle in (
                 np.quantile(ringing, [0.5] if large else [0, 0.5, 1]) if len(ringing) else ()
             ):
@@ -126,7 +126,7 @@ class Plant:
     def resonances(self) -> Array:
         """Angles of the sharp poles, lowest first, one for each cluster."""
         poles = self.poles(0.5)
-        rates = np.log(poles[(poles.imag > 0) & (np.abs(poles) > 0.4)])
+        rates: Array = np.log(poles[(poles.imag > 0) & (np.abs(poles) > 0.4)])
         angles: list[float] = []
         for rate in sorted(rates[-rates.real < 0.4 * np.abs(rates)], key=lambda rate: rate.imag):
             if not angles or rate.imag - angles[-1] > -rate.real / 2:

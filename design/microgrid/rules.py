@@ -22,7 +22,7 @@ def unfit_devices(grid: Grid) -> Iterator[str]:
         if generator.supply:
             reason = "is a bench supply, which takes no gain"
         elif not profile.has_local_loop:
-            reason = f"has the profile {profile.name!r}, which has no gain registers"
+            reason = f"has the profile {generator.device.profile!r}, which has no gain registers"
         else:
             continue
         yield (

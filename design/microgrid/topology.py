@@ -28,7 +28,7 @@ class Graph(NamedTuple):
     share: Array
     consensus: Array
 
-    def keeping(self, kept: NDArray[np.bool_]) -> "Graph":
+    def keeping(self, kept: Array) -> "Graph":
         return Graph(self.links[kept], self.share[kept], self.consensus[kept])
 
 
@@ -91,7 +91,7 @@ class Search:
             if len(trial.links) == size:
                 best = min(best, self._optimised(trial, 20), key=self.slowness)
         order = np.lexsort(best.links.T[::-1])
-        return Graph(*(each[order] for each in best))
+        return best.keeping(order)
 
     def slowness(self, graph: Graph) -> float:
         """Proportional to the settling time, roughly."""

@@ -11,7 +11,7 @@ from ...configs.design_file import Design, Verification, fingerprint
 from ...configs.errors import GridloopError
 from ...configs.grid import Grid
 from .ages import Suspect, age_ticks, certified_ticks, worst_peak
-from .certificate import Frame
+from .certificate import ROOM, Frame
 from .data_checks import check_data
 from .equilibrium import solve_equilibrium
 from .loop import law_of
@@ -88,11 +88,7 @@ def judge(design: Design, figures: Verification) -> Iterator[Check]:
             yield Check(f"{stage} LMI", (margin or 0) > 0, f"margin {margin:.2g}")
     if design.data:
         yield Check("data", *check_data(design, design.data))
-    yield Check(
-        "gain",
-        figures.true_gain <= claim.gamma,
-        f"the true gain is {figures.true_gain:.4g}, and γ is {claim.gamma:.4g}",
-    )
+    yield _gain(design, figures.true_gain)
     stable = figures.spectral_radius < _STABLE
     yield Check(
         "sampled loop",
@@ -113,6 +109,15 @@ def judge(design: Design, figures: Verification) -> Iterator[Check]:
 
 def covers_max_age(grid: Grid, figures: Verification) -> bool:
     return (figures.certified_age or 0) > age_ticks(grid) * grid.control.period
+
+
+def _gain(design: Design, true_gain: float) -> Check:
+    gamma, hierarchy = design.certificate.gamma, design.certificate.hierarchy
+    detail = f"the true gain is {true_gain:.4g}, and γ is {gamma:.4g}"
+    by_norm = math.isclose(gamma, ROOM * true_gain, rel_tol=1e-3)
+    if hierarchy and gamma < hierarchy.gamma and not by_norm:
+        return Check("gain", False, f"{detail}, which follows from neither it nor the LMIs")
+    return Check("gain", true_gain <= gamma, detail)
 
 
 def _equilibrium(design: Design) -> Check:

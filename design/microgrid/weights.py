@@ -64,7 +64,7 @@ class Layer:
 
     def first_weights(self, links: Pairs) -> Array:
         own = np.sum(self._root**2, axis=1) * np.bincount(links.ravel(), minlength=self.count)
-        return self._normalised(links, 1 / own[links].sum(axis=1))
+        return self.normalised(links, 1 / own[links].sum(axis=1))
 
     def optimised(self, links: Pairs, weights: Array, steps: int, floor: float) -> Array:
         """Better weights, none below `floor` times its first weight."""
@@ -82,9 +82,9 @@ class Layer:
         best = minimize(
             slowness, start, method="L-BFGS-B", jac=True, bounds=bounds, options=options
         )
-        return self._normalised(links, np.exp(best.x))
+        return self.normalised(links, np.exp(best.x))
 
-    def _normalised(self, links: Pairs, weights: Array) -> Array:
+    def normalised(self, links: Pairs, weights: Array) -> Array:
         return weights / self.modes(links, weights).ceiling
 
 

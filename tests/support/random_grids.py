@@ -2,6 +2,10 @@
 
 import math
 import random
+import tomllib
+
+from gridloop.configs.grid import Grid
+from gridloop.configs.schema import convert
 
 
 def random_grid(seed, count=None, local_loop=None, period=0.02):
@@ -47,6 +51,10 @@ def random_grid(seed, count=None, local_loop=None, period=0.02):
             f"resistance = {line * between(0.6, 1.6):.4g}"
         )
     return "\n".join(text) + "\n"
+
+
+def parsed_grid(seed, count=None, local_loop=None, period=0.02):
+    return convert(tomllib.loads(random_grid(seed, count, local_loop, period)), Grid, "random")
 
 
 def _lines(places, rng):

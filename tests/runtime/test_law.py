@@ -1,0 +1,93 @@
+import math
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from gridloop.runtime.law import DesignedLaw, Output
+from support.shipped_designs import designed
+
+outputs = st.builds(
+    Output, st.floats(45, 51), st.floats(-30, 30), st.floats(-2, 2), st.floats(-20, 20)
+)
+histories = st.lists(st.tuples(outputs, outputs), min_size=1, max_size=12)
+names = st.sampled_from([f"dg{number}" for number in range(1, 7)])
+
+
+def after(history, name, design=None, offset=0.0):
+    """The law after these ticks, and its last command. `offset` is added to every θ."""
+    design = design or designed("six-dg")
+    law, command = DesignedLaw(design, name), math.nan
+    law.consensus = offset
+    for own, other in history:
+        heard = other._replace(consensus=other.consensus + offset)
+        command = law.decide(own, dict.fromkeys(design.neighbours(name), heard))
+    return law, command
+
+
+def resting(design, name):
+    return Output(*design.operating_point(name), design.equilibrium.share, 0.0)
+
+
+@pytest.mark.parametrize("case", [("six-dg",), ("six-dg-fast",), ("six-dg-fast", "dense")])
+def test_at_the_equilibrium_it_commands_the_designed_voltage(case):
+    design = designed(*case)
+    for name in design.grid.names:
+        heard = {other: resting(design, other) for other in design.neighbours(name)}
+        command = DesignedLaw(design, name).decide(resting(design, name), heard)
+        assert command == design.equilibrium.command[name]
+
+
+@given(histories, names, outputs)
+def test_without_neighbours_it_holds_its_command(history, name, own):
+    law, command = after(history, name)
+    consensus = law.consensus
+    assert [law.decide(own, {}) for _ in range(3)] == [command] * 3
+    assert law.consensus == consensus
+
+
+@given(histories, names, st.floats(-100, 100))
+def test_the_neutral_mode_never_reaches_a_command(history, name, offset):
+    assert after(history, name, offset=offset)[1] == pytest.approx(after(history, name)[1])
+
+
+@given(histories, names, st.floats(-10, 10))
+def test_shift_moves_the_command_by_that_much(history, name, volts):
+    law, command = after(history, name, designed("six-dg-fast"))
+    before = law.decide(history[-1][0], {})
+    law.shift(volts)
+    assert before == pytest.approx(command)
+    assert law.decide(history[-1][0], {}) == pytest.approx(before + volts)
+
+
+@given(histories, names, st.floats(-50, 50))
+def test_a_limit_takes_back_at_most_this_ticks_step(history, name, volts):
+    before, law = after(history[:-1], name)[0].trim, after(history, name)[0]
+    low, high = sorted([before, law.trim])
+    law.clipped(volts)
+    law.clipped(volts)
+    assert low - 1e-9 <= law.trim <= high + 1e-9
+
+
+def test_a_long_time_at_a_limit_winds_nothing_up():
+    design = designed("six-dg")
+    law, own = DesignedLaw(design, "dg4"), resting(design, "dg4")
+    heard = dict.fromkeys(design.neighbours("dg4"), own._replace(share=1.0))
+    for _ in range(1000):
+        if (command := law.decide(own, heard)) > 50:
+            law.clipped(50 - command)
+    assert law.decide(own, {}) == pytest.approx(50)
+
+
+@given(histories, names, outputs)
+def test_following_takes_the_neighbours_theta_and_keeps_the_command(history, name, other):
+    law, command = after(history, name)
+    law.follow(other, dict.fromkeys(law.design.neighbours(name), other))
+    assert law.consensus == pytest.approx(other.consensus)
+    assert law.decide(other, {}) == command
+
+
+@pytest.mark.parametrize(("volts", "share", "moves"), [(43, 1, 0), (43, 0, 1), (46, 1, -1)])
+def test_a_sagging_bus_is_trimmed_no_lower_while_the_mean_voltage_is_low(volts, share, moves):
+    law, _ = after([(Output(volts, 0, share, 0), Output(48, 0, 0.5, 0))], "dg4")
+    assert (law.trim > 0) - (law.trim < 0) == moves
