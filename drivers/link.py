@@ -83,6 +83,13 @@ class _Client(aiomqtt.Client):
         if sock.fileno() >= 0:
             self._loop.remove_writer(sock.fileno())
         super()._on_socket_close(client, userdata, sock)
+        # Closed before any answer: aiomqtt would wait out its timeout.
+        self._loop.call_soon_threadsafe(self._give_up_connecting)
+
+    def _give_up_connecting(self) -> None:
+        if not self._connected.done():
+            self._connected.set_exception(aiomqtt.MqttError("closed by the other side"))
+            self._connected.exception()
 
 
 class Link:

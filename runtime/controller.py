@@ -16,7 +16,6 @@ from .start import SoftStart, TakeOver, present_output
 from .states import ENERGISED, LATCHED, TRANSITIONS, Event, State
 
 _RELEASE_TICKS = 5  # clear of every limit for this long before rejoining the consensus
-_TAKE_OVER_TICKS = 5
 _NEAR_LIMIT = 0.99
 _NO_OUTPUT = Output(0.0, 0.0, 0.0, 0.0)
 _LATE = "ticks are missed or slower than the period that the design was verified for"
@@ -41,7 +40,7 @@ class Controller:
         self._max_step = self._limits.slew * grid.control.period
         self._rated_current = generator.rated_current
         self._current_limit = generator.supply.current_limit if generator.supply else math.inf
-        self._start: SoftStart | None = None
+        self._start: SoftStart | TakeOver | None = None
         self._resume: Literal["no", "if live", "only if live"] = "no"
         self._switch_on = self._loop_due = False
         self._written = self._aligned = True
@@ -108,7 +107,7 @@ class Controller:
             resumable = plan.design and limits.command_min <= matching <= limits.command_max
             if live and self._resume != "no" and resumable:
                 self._law.shift(matching - target)
-                self._start, self._last = TakeOver(_TAKE_OVER_TICKS), matching
+                self._start, self._last = TakeOver(), matching
             else:
                 ticks = plan.grid.soft_start / plan.grid.control.period
                 self._start, self._last = SoftStart(reading, output, target, rated, ticks), output
@@ -134,12 +133,19 @@ class Controller:
         self._own = Output(reading.voltage, reading.current, share, self._law.consensus)
 
     def announce(self, neighbours: dict[str, Output]) -> tuple[Role, Output]:
-        """What to tell the neighbours. Out of the consensus, it is their own mean."""
-        reading = self._reading
-        if self.state is State.RUNNING and reading and reading.enabled is not False:
+        """What to tell the neighbours.
+
+        A converter that is off or at a limit holds no voltage, so its node passes on their own
+        mean and they carry on without it. Any other that isn't sharing is absent: they must not
+        restore the voltage against it.
+        """
+        state, reading = self.state, self._reading
+        off = reading is not None and reading.enabled is False
+        if state is State.RUNNING and reading and not off:
             return Role.SHARING, self._own
+        yields = state in (*LATCHED, State.LIMITED) or (off and state is State.STANDBY)
         total = sum(self._weights[name] for name in neighbours)
-        if not total or self.state is State.READ_ONLY:
+        if not (yields and total):
             return Role.ABSENT, self._own
         weighted = [(self._weights[name] / total, other) for name, other in neighbours.items()]
         share = sum(weight * other.share for weight, other in weighted)
@@ -175,8 +181,8 @@ class Controller:
         # A relay reports no state error, so gains between generators get nothing from it.
         self._resting_state = plan.design.operating_point(plan.name) if plan.design else (0.0, 0.0)
 
-    def _soft_start(self, start: SoftStart, neighbours: dict[str, Output]) -> Write:
-        wanted, loop = start.step(self._decide({}), self._local_loop)
+    def _soft_start(self, start: SoftStart | TakeOver, neighbours: dict[str, Output]) -> Write:
+        wanted, loop = start.step(self._decide({}), self._local_loop, bool(neighbours))
         self._follow(neighbours)
         command = self._within_limits(wanted)
         if start.done and not self._switch_on and abs(command - wanted) < self._max_step:

@@ -72,9 +72,8 @@ class Neighbours:
         }
 
     def worth_relaying(self, fresh: dict[str, Output]) -> bool:
-        """Whether passing on their mean joins anyone, rather than echoing other relays."""
-        sharing = any(self._table[name].role == Role.SHARING for name in fresh)
-        return len(self._table) > 1 and (sharing or len(fresh) > 1)
+        """Whether their mean says anything, rather than echoing another relay."""
+        return len(fresh) > 1 or any(self._table[name].role == Role.SHARING for name in fresh)
 
     def echoes(self, now: float) -> list[tuple[int, float]]:
         return [

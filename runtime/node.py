@@ -29,7 +29,7 @@ from .states import ENERGISED, LATCHED, Event, State
 
 Start = Literal["read-only", "standby", "resume", "arm"]
 
-_STATUS_INTERVAL = 0.2
+STATUS_INTERVAL = 0.2
 _AGE_ROUNDING = 0.01  # of a period: a message exactly `max_age` old is still used
 _STOP_ATTEMPTS = 3
 
@@ -55,7 +55,14 @@ class Ports(NamedTuple):
 
 
 class Node:
-    def __init__(self, plan: Plan, ports: Ports, start: Start, memo: Memo) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        ports: Ports,
+        start: Start,
+        memo: Memo,
+        status_interval: float = STATUS_INTERVAL,
+    ) -> None:
         self.controller = _initial_controller(plan, start, memo)
         self._ports = ports
         self._session = secrets.randbits(32)
@@ -65,6 +72,7 @@ class Node:
         self._ticks = self._missed = 0
         self._cpu_at_start: float | None = None
         self._samples: list[Sample] = []
+        self._status_interval = status_interval - self._period / 2
         self._status_due = -math.inf
         self._memo = memo
         self._shown: tuple[State, str] | None = None
@@ -186,7 +194,7 @@ class Node:
         self._samples.append(sample)
         changed = self._note_state()
         if changed or sample.time >= self._status_due or len(self._samples) >= MAX_STATUS_SAMPLES:
-            self._status_due = sample.time + _STATUS_INTERVAL - self._period / 2
+            self._status_due = sample.time + self._status_interval
             self._flush()
 
     def _note_state(self) -> bool:

@@ -24,12 +24,14 @@ from .host import (
     until_one_ends,
 )
 from .memory import Memo, Memory
-from .node import Node, Ports, Start
+from .node import STATUS_INTERVAL, Node, Ports, Start
 from .orders import Orders
 from .plan import Plan
 from .recorder import Recorder
 from .redesign import adopt
 from .states import LATCHED
+
+_LOCKSTEP_STATUS_TICKS = 50
 
 
 class Options(NamedTuple):
@@ -85,7 +87,11 @@ async def _run(plan: Plan, options: Options) -> None:
         link = Link(broker, options.credentials, [], receive)
         remember = stack.enter_context(contextlib.closing(Background(memory.remember))).submit
         ports = Ports(device, now, link.publish, _recording(options.record, stack), remember)
-        node = Node(plan, ports, options.start, memo)
+        # About five times a real second, however slowly the plant's time passes.
+        interval = STATUS_INTERVAL * options.time_scale
+        if gate:
+            interval = min(interval, _LOCKSTEP_STATUS_TICKS * grid.control.period)
+        node = Node(plan, ports, options.start, memo, interval)
         metronome = None
         if not gate:
             # Staggered, so that nodes on one machine or one serial bus take turns.

@@ -3,7 +3,10 @@
 from ..configs.signals import LocalLoop, Reading, Setting
 
 _RAMP_SPAN = 0.1  # of the rated voltage, in one `soft_start`
+_TAKE_OVER_TICKS = 6
 _MAX_DROP = 0.25  # of the rated voltage, across a live converter's filter
+
+Step = tuple[float, LocalLoop | None]
 
 
 def present_output(reading: Reading, setting: Setting, resistance: float, rated: float) -> float:
@@ -21,7 +24,8 @@ def present_output(reading: Reading, setting: Setting, resistance: float, rated:
 class SoftStart:
     """Moves the command, and the local loop's operating point with it, in a straight line.
 
-    A long way takes longer, so that nodes which start a dead bus a tick apart stay close.
+    A long way takes longer, so that nodes which start a dead grid a tick apart stay close. Once a
+    neighbour is running the grid is up, and any way takes just the given ticks.
     """
 
     def __init__(
@@ -29,17 +33,15 @@ class SoftStart:
     ) -> None:
         self._reading = reading
         self._output = output
-        self._ticks = ticks * max(1.0, abs(target - output) / (_RAMP_SPAN * rated))
-        self._tick = -1
+        self._usual_step = 1 / max(ticks, 1.0)
+        self._slow_step = self._usual_step / max(1.0, abs(target - output) / (_RAMP_SPAN * rated))
+        self._part = 0.0
+        self.done = False
 
-    @property
-    def done(self) -> bool:
-        return self._tick >= self._ticks
-
-    def step(self, command: float, loop: LocalLoop | None) -> tuple[float, LocalLoop | None]:
+    def step(self, command: float, loop: LocalLoop | None, grid_is_up: bool) -> Step:
         # Counted in ticks, not seconds: a stalled node must not jump ahead.
-        self._tick += 1
-        part = min(self._tick / self._ticks, 1.0)
+        part, self.done = self._part, self._part == 1.0
+        self._part = min(part + (self._usual_step if grid_is_up else self._slow_step), 1.0)
         if loop is not None:
             voltage, current = self._reading.voltage, self._reading.current
             loop = loop._replace(
@@ -49,13 +51,14 @@ class SoftStart:
         return self._output + part * (command - self._output), loop
 
 
-class TakeOver(SoftStart):
+class TakeOver:
     """For a law that already matches the converter: waits a few ticks to hear the neighbours."""
 
-    def __init__(self, ticks: float) -> None:
-        self._ticks = ticks
-        self._tick = -1
+    def __init__(self) -> None:
+        self._ticks = 0
+        self.done = False
 
-    def step(self, command: float, loop: LocalLoop | None) -> tuple[float, LocalLoop | None]:
-        self._tick += 1
+    def step(self, command: float, loop: LocalLoop | None, grid_is_up: bool) -> Step:
+        self._ticks += 1
+        self.done = self._ticks >= _TAKE_OVER_TICKS
         return command, loop

@@ -1,0 +1,105 @@
+import asyncio
+import signal
+import socket
+
+import aiomqtt
+import psutil
+import pytest
+
+from gridloop.configs import GridloopError
+from gridloop.configs.credentials import Credentials
+from gridloop.configs.wiring import Broker
+from gridloop.drivers.link import Link
+from gridloop.testbed.broker import LocalBroker
+
+
+@pytest.fixture(params=[pytest.param("mosquitto", marks=pytest.mark.needs("mosquitto")), "amqtt"])
+def broker(request):
+    broker = LocalBroker(request.param)
+    broker.start()
+    yield broker
+    broker.stop()
+
+
+def link_to(port):
+    heard = asyncio.Queue()
+    link = Link(Broker(port=port), Credentials(), ["t"], lambda _, data: heard.put_nowait(data))
+    return link, heard
+
+
+def run(coroutine):
+    asyncio.run(asyncio.wait_for(coroutine, 90))
+
+
+def test_the_broker_binds_loopback_only(broker):
+    connections = psutil.Process(broker._process.pid).net_connections()
+    assert {each.laddr.ip for each in connections if each.status == "LISTEN"} == {"127.0.0.1"}
+
+
+def test_subscriptions_return_after_a_broker_restart_and_retained_messages_do_not(broker):
+    async def scenario():
+        link, heard = link_to(broker.port)
+        async with aiomqtt.Client("127.0.0.1", broker.port) as other:
+            await other.publish("t", b"arm", qos=1, retain=True)
+        async with link.kept(required=True):
+            link.publish("t", b"first")
+            assert await heard.get() == b"first"
+            broker.stop()
+            while link.publish("t", b"lost"):  # noqa: ASYNC110
+                await asyncio.sleep(0.01)
+            await asyncio.to_thread(broker.start)
+            await link.connected.wait()
+            link.publish("t", b"second")
+            assert await heard.get() == b"second"
+
+    run(scenario())
+
+
+def test_small_messages_are_not_held_back_to_be_sent_in_bursts(broker):
+    async def scenario():
+        link, _ = link_to(broker.port)
+        async with link.kept(required=True):
+            client = link._client._client
+            assert client.socket().getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
+            assert link.publish("t", b"x")
+            assert not client.want_write()
+
+    run(scenario())
+
+
+def test_a_frozen_broker_makes_publish_drop_messages_not_wait_or_queue(broker):
+    async def scenario():
+        link, heard = link_to(broker.port)
+        async with link.kept(required=True):
+            broker._process.send_signal(signal.SIGSTOP)
+            accepted = sum(link.publish("other", b"x" * 1000) for _ in range(20_000))
+            assert 0 < accepted < 10_000
+            broker._process.send_signal(signal.SIGCONT)
+            while heard.empty():
+                link.publish("t", b"again")
+                await asyncio.sleep(0.1)
+            assert await heard.get() == b"again"
+
+    run(scenario())
+
+
+def test_failed_connections_say_why_and_leak_no_socket():
+    async def scenario():
+        attempts = asyncio.Semaphore(0)
+
+        def hang_up(_reader, writer):
+            writer.close()
+            attempts.release()
+
+        async with await asyncio.start_server(hang_up, "127.0.0.1", 0) as server:
+            port = server.sockets[0].getsockname()[1]
+            before = psutil.Process().num_fds()
+            with pytest.raises(GridloopError, match=f"broker at 127.0.0.1:{port}"):
+                async with link_to(port)[0].kept(required=True):
+                    pass
+            async with link_to(port)[0].kept():
+                for _ in range(8):
+                    await attempts.acquire()
+            assert psutil.Process().num_fds() <= before + 2
+
+    run(scenario())

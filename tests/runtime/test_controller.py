@@ -1,0 +1,192 @@
+import math
+from itertools import pairwise
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from gridloop.configs.signals import LocalLoop, Reading, Setting
+from gridloop.drivers.messages import Role
+from gridloop.runtime import DesignedLaw, Output
+from gridloop.runtime.controller import Controller
+from gridloop.runtime.plan import Plan
+from gridloop.runtime.states import ENERGISED, TRANSITIONS, Event, State
+from support.designs import SIX, design_from
+
+GOOD = Reading(48.0, 10.0, False, True)
+LIVE = Setting(True, 48.0, LocalLoop(0, 0, 0, 0))
+
+
+class Driven:
+    """dg1 of six-dg, ticked by hand."""
+
+    def __init__(self, law=DesignedLaw, setting=LIVE, resume="no"):
+        design = design_from(SIX)
+        self.controller = Controller(Plan(design.grid, "dg1", design, law))
+        self.names = list(design.neighbours("dg1"))
+        self.now, self.setting = 0.0, setting
+        self.controller.arm(resume)
+
+    def tick(self, reading=GOOD, share=None, done=True, on_time=True):
+        controller = self.controller
+        self.now += 0.02
+        others = {} if share is None else dict.fromkeys(self.names, Output(48, 0, share, 0))
+        controller.observe(self.now, reading)
+        if controller.needs_setting:
+            controller.begin(self.setting)
+        self.role = controller.announce(others)[0]
+        if write := controller.decide(self.now, others):
+            controller.confirm(write, done)
+        controller.timing.note(on_time)
+        return write
+
+    def ticks(self, count, *arguments, **options):
+        return [self.tick(*arguments, **options) for _ in range(count)]
+
+
+@pytest.fixture
+def node():
+    driven = Driven()
+    driven.ticks(30)
+    assert driven.controller.state is State.RUNNING
+    return driven
+
+
+def test_only_arming_energises_and_only_a_reset_ends_a_trip():
+    for (before, event), after in TRANSITIONS.items():
+        assert (before not in ENERGISED and after in ENERGISED) == (event is Event.ARM)
+        assert before is not State.READ_ONLY
+        assert before is not State.TRIPPED or event is Event.RESET
+
+
+def test_the_manual_draws_every_transition():
+    manual = (Path(__file__).parents[2] / "docs/safety.md").read_text()
+    for (before, _), after in TRANSITIONS.items():
+        inside = before in ENERGISED and after not in ENERGISED
+        assert f"{'energised' if inside else before} --> {after}" in manual
+
+
+@pytest.mark.parametrize(
+    ("reading", "ticks", "reason"),
+    [
+        (Reading(61.0, 10.0), 3, "over-voltage"),
+        (Reading(28.0, 10.0), 3, "under-voltage"),
+        (Reading(48.0, 60.0), 51, "over-current"),
+        (Reading(48.0, -120.0), 3, "severe over-current"),
+        (Reading(math.nan, 10.0), 3, "implausible"),
+        (Reading(4800.0, 10.0), 3, "implausible"),
+        (Reading(48.0, 0.0, False, False), 3, "converter off"),
+        (None, 51, "device lost"),
+    ],
+)
+def test_a_fault_trips_after_its_delay_and_latches(node, reading, ticks, reason):
+    node.ticks(ticks - 1, reading)
+    node.tick()
+    node.ticks(ticks - 1, reading)
+    assert node.controller.state is State.RUNNING
+    assert node.tick(reading).kind == "stop"
+    assert node.controller.reason.startswith(reason)
+    assert not node.controller.obey("arm")
+    assert node.ticks(5, GOOD._replace(enabled=False)) == [None] * 5
+    assert node.controller.obey("reset")
+    assert node.tick() is None
+
+
+def test_failed_reads_in_between_do_not_hide_a_fault(node):
+    for reading in (Reading(70.0, 10.0), None, Reading(70.0, 10.0)):
+        node.tick(reading)
+    assert node.controller.reason.startswith("over-voltage")
+
+
+def test_a_device_that_reads_but_refuses_commands_is_lost(node):
+    node.ticks(53, done=False)
+    assert node.controller.reason.startswith("device lost")
+
+
+def test_the_safe_state_is_written_until_it_is_confirmed_and_again_if_undone(node):
+    node.controller.obey("stop")
+    assert {write.kind for write in node.ticks(5, None, done=False)} == {"stop"}
+    assert node.tick(None).kind == "stop"
+    assert node.tick(None) is None
+    assert node.tick(GOOD).kind == "stop"
+
+
+def test_without_neighbours_the_command_is_held(node):
+    moved = node.ticks(10, share=0.5)[-1].command
+    assert {write.command for write in node.ticks(100, Reading(45.0, 15.0))} == {moved}
+
+
+def test_the_command_leaves_its_limit_as_soon_as_the_error_turns(node):
+    assert max(write.command for write in node.ticks(2000, share=0.9)) == pytest.approx(57.6)
+    assert (node.controller.state, node.role) == (State.LIMITED, Role.RELAY)
+    assert node.ticks(2, share=0.1)[-1].command < 57.5
+    node.ticks(6, share=0.4)
+    assert node.controller.state is State.RUNNING
+
+
+def test_at_its_current_limit_a_node_backs_off_but_never_pushes(node):
+    start, limited = node.tick().command, GOOD._replace(limited=True)
+    assert max(write.command for write in node.ticks(50, limited, share=0.9)) <= start
+    assert node.role is Role.RELAY
+    assert node.ticks(3, limited, share=0.1)[-1].command < start
+
+
+def test_late_ticks_hold_the_command_until_they_are_on_time_again(node):
+    node.ticks(2, on_time=False)
+    assert node.controller.state is State.RUNNING
+    node.ticks(15, on_time=False)
+    assert (node.controller.state, node.role) == (State.HOLDING, Role.ABSENT)
+    assert "verified" in node.controller.reason
+    assert len({write.command for write in node.ticks(20, share=0.9, on_time=False)}) == 1
+    node.ticks(60)
+    assert node.controller.state is State.RUNNING
+
+
+def test_a_start_on_a_dead_bus_is_a_slow_ramp_from_its_voltage():
+    node = Driven(setting=Setting(False, 48.0, None))
+    writes = node.ticks(200, Reading(0.0, 0.0))
+    assert (writes[0].kind, writes[0].command) == ("start", 0.0)
+    assert writes[0].local_loop.feedback(0.0, 0.0) == 0.0
+    assert all(0 < b.command - a.command < 0.2 for a, b in pairwise(writes))
+
+
+def test_a_take_over_keeps_the_converter_exactly_where_it_is():
+    old = LocalLoop(-0.1, -0.3, 47.0, 8.0)
+    for write in Driven(setting=Setting(True, 50.3, old), resume="if live").ticks(5):
+        output = write.command + write.local_loop.feedback(48.0, 10.0)
+        assert output == pytest.approx(50.3 + old.feedback(48.0, 10.0))
+
+
+def test_resuming_never_switches_a_converter_on():
+    node = Driven(setting=Setting(False, 48.0, None), resume="only if live")
+    assert {write.kind for write in node.ticks(5, Reading(40.0, 0.0)) if write} == {"stop"}
+
+
+@pytest.mark.parametrize("result", [lambda: math.nan, lambda: math.inf, lambda: 1 / 0, str])
+def test_a_failing_law_trips_the_node(result):
+    class Failing(DesignedLaw):
+        def decide(self, own, neighbours):
+            return result() if neighbours else super().decide(own, neighbours)
+
+    node = Driven(Failing)
+    node.ticks(30)
+    assert node.tick(share=0.5).kind == "stop"
+    assert node.controller.reason.startswith("control law failed")
+
+
+readings = st.none() | st.builds(
+    Reading, st.floats(30, 59) | st.floats(), st.floats(-50, 50) | st.floats(), st.booleans()
+)
+
+
+@given(st.lists(st.tuples(readings, st.none() | st.floats(-100, 100), st.booleans()), min_size=20))
+def test_no_input_gets_a_command_past_its_limits_or_its_slew(steps):
+    node = Driven()
+    last = node.ticks(30)[-1].command
+    for reading, share, done in steps:
+        write = node.tick(reading, share, done)
+        if write and write.kind != "stop":
+            assert 0.8 * 48 <= write.command <= 1.2 * 48
+            assert abs(write.command - last) <= 4.8 + 1e-9
+            last = write.command if done else last

@@ -1,0 +1,62 @@
+import csv
+import threading
+
+import pytest
+
+from gridloop.configs import InputError
+from gridloop.configs.run_folder import Sample
+from gridloop.runtime.background import Background
+from gridloop.runtime.memory import Memo, Memory
+from gridloop.runtime.plan import Plan
+from gridloop.runtime.recorder import Recorder
+from gridloop.runtime.states import State
+from support.designs import TRIO, grid_from
+
+
+def test_a_record_is_appended_to_and_reads_as_csv(tmp_path):
+    for time in (1.0, 2.0):
+        recorder = Recorder(tmp_path / "a.csv")
+        recorder.write([Sample(time, 48.1, None, float("nan"), 1e-5, 0.001, State.RUNNING)])
+        recorder.close()
+    header, *rows = csv.reader((tmp_path / "a.csv").read_text().splitlines())
+    assert header == list(Sample._fields)
+    assert [(float(row[0]), row[1:4], float(row[4]), row[6]) for row in rows] == [
+        (time, ["48.1", "", ""], 1e-5, "running") for time in (1.0, 2.0)
+    ]
+
+
+def test_another_file_is_not_recorded_into(tmp_path):
+    (tmp_path / "notes.csv").write_text("precious")
+    with pytest.raises(InputError, match="not a node's record"):
+        Recorder(tmp_path / "notes.csv")
+    assert (tmp_path / "notes.csv").read_text() == "precious"
+
+
+def test_stuck_background_work_drops_items_instead_of_waiting():
+    free, done = threading.Event(), []
+    background = Background(lambda item: (free.wait(), done.append(item)))
+    for item in range(10_000):
+        background.submit(item)
+    free.set()
+    background.close()
+    assert done[:200] == list(range(200))
+    assert len(done) < 300
+
+
+def test_the_state_file_latches_locks_and_fails_safe(tmp_path):
+    plan = Plan(grid_from(TRIO), "a")
+    memory = Memory(tmp_path, plan)
+    memory.remember(Memo(State.TRIPPED, 'é"' * 1000))
+    with pytest.raises(InputError, match="another node"):
+        Memory(tmp_path, plan)
+    memory.close()
+
+    memory = Memory(tmp_path, plan)
+    assert memory.recall().state is State.TRIPPED
+    memory.remember(Memo())
+    memory.close()
+
+    (tmp_path / "trio/a.state").write_bytes(b"\xff\x00 damaged")
+    memory = Memory(tmp_path, plan)
+    assert memory.recall().state is State.TRIPPED
+    memory.close()
