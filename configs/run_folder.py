@@ -12,6 +12,8 @@ from .schema import Table, convert, parse_json
 FORMAT = 1
 PLANT_RECORD = "plant.csv"
 DESIGN = "design.json"
+LIVE_DESIGN = "live.json"
+"""While a simulated run lasts: the design with the addresses of its broker and plant."""
 SUMMARY = "summary.json"
 REPORT = "report.html"
 

@@ -46,8 +46,7 @@ class NodeCrash(Event, frozen=True, tag="node_crash"):
     restart_after: NonNegative | None = None
 
     def describe(self) -> str:
-        restart = "" if self.restart_after is None else f", restart in {self.restart_after:g} s"
-        return f"node {self.dg} is killed{restart}"
+        return f"node {self.dg} is killed"
 
 
 class OperatorOrder(Event, frozen=True, tag="order"):

@@ -50,7 +50,9 @@ class Agenda:
             case NodeCrash():
                 self._at(event.at, lambda: self._crash(event.dg))
                 if event.restart_after is not None:
-                    self._at(event.at + event.restart_after, lambda: self._restart(event.dg))
+                    restart = event.at + event.restart_after
+                    self.notes.append(Note(restart, f"node {event.dg} is restarted"))
+                    self._at(restart, lambda: self._restart(event.dg))
             case OperatorOrder():
                 self._at(event.at, lambda: self._fleet.order(event.action, event.dg))
             case Plug() | Unplug():

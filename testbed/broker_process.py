@@ -16,7 +16,7 @@ async def _serve(requests: asyncio.Queue[bytes], broker: LocalBroker) -> None:
     setup = msgspec.json.decode(await requests.get(), type=BrokerSetup)
     broker.start()
     relay, online = LossyRelay(broker.port, setup.seed), True
-    respond((broker.kind, await relay.listen() if setup.lossy else broker.port))
+    respond(await relay.listen() if setup.lossy else broker.port)
     while True:
         weather = msgspec.json.decode(await requests.get(), type=Weather)
         if weather.online != online:

@@ -25,9 +25,15 @@ def mean_voltage_error(record: Record, design: Design) -> float:
 
 
 def worst_voltage_error(record: Record) -> float:
-    """Over the buses with a live converter, from time 0 on. Infinite if there never is one."""
+    """Over the buses with a live converter, from time 0 on. Infinite if there never is one.
+
+    A converter that comes back on finds its bus wherever the lines left it, so it counts from
+    one `soft_start` later.
+    """
+    time = record.time[:, None]
+    last_off = np.maximum.accumulate(np.where(record.live, -np.inf, time))
     error = np.abs(record.voltage / record.grid.rating.voltage - 1)
-    counted = error[record.live & (record.time >= 0)[:, None]]
+    counted = error[(time >= 0) & (time > last_off + record.grid.soft_start)]
     return float(counted.max()) if counted.size else float("inf")
 
 

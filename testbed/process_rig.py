@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from ..configs.design_file import Design, save_design
 from ..configs.grid import Grid
-from ..configs.run_folder import node_log, node_record
+from ..configs.run_folder import LIVE_DESIGN, node_log, node_record
 from ..configs.wiring import Broker, Endpoint
 from ..drivers.messages import Status
 from ..runtime.plugin import law_reference
@@ -38,10 +38,12 @@ class ProcessRig:
             wired = self._plant.ask(
                 PlantSetup(setup.grid, setup.effects, setup.seed, time_scale), Grid
             )
-            self.broker_kind, port = self._keeper.receive(tuple[str, int])
+            port = self._keeper.receive(int)
             self.design = self._rewired(wired, Broker(HOST, port))
             """The design with the addresses of this run's plant and broker."""
-            save_design(self.design, self._scratch / "design.json")
+            self._design_file = setup.folder / LIVE_DESIGN
+            save_design(self.design, self._design_file)
+            stack.callback(self._design_file.unlink, missing_ok=True)
             self._stack = stack.pop_all()
 
     def ask_plant(self, request: PlantRequest) -> PlantReport:
@@ -54,7 +56,7 @@ class ProcessRig:
     def start_node(self, name: str, *, armed: bool) -> None:
         folder = self._setup.folder
         arguments = [
-            *("node", str(self._scratch / "design.json"), f"--dg={name}"),
+            *("node", str(self._design_file), f"--dg={name}"),
             *(["--arm"] if armed else []),
             f"--state-dir={self._scratch}",
             f"--record={node_record(folder, name)}",

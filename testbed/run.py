@@ -7,7 +7,7 @@ from pathlib import Path
 from ..configs.design_file import Design
 from ..configs.errors import GridloopError
 from ..configs.grid import Grid
-from ..configs.run_folder import FORMAT, Summary, save_summary
+from ..configs.run_folder import FORMAT, Note, Summary, save_summary
 from ..configs.scenario import MessageDelay, MessageLoss, Scenario
 from ..runtime.law import ControlLaw, DesignedLaw
 from .bed import Mode, Testbed
@@ -64,6 +64,8 @@ class ScenarioRun(Testbed):
             failure = str(error) or INTERRUPTED
         reached = min(self.time, self.scenario.duration)
         notes = [note for note in self._agenda.notes if note.time <= reached] + self.trips
+        if (law := self._setup.law) is not DesignedLaw:
+            notes.append(Note(0.0, f"the nodes run {law.__name__}, which no certificate covers"))
         summary = Summary(
             format=FORMAT,
             mode=self._mode,
