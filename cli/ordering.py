@@ -13,6 +13,7 @@ from ..configs.grid import Grid
 from ..drivers.messages import Action, Reply
 from ..lab.operator import TIMEOUT, Operator
 from .options import PATH, credentials_option
+from .seconds import SECONDS
 
 
 def order_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -20,7 +21,7 @@ def order_options(command: Callable[..., None]) -> Callable[..., None]:
         credentials_option,
         click.option(
             "--timeout",
-            type=click.FloatRange(0.1, 600),
+            type=SECONDS,
             default=TIMEOUT,
             show_default=True,
             help="Seconds to wait for answers.",

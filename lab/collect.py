@@ -21,6 +21,7 @@ from .operator import Operator, require_all
 _LEAD = 1.0  # seconds for the order to reach every node before the first tick
 _SILENCE = 3.0
 _JITTER = 0.1  # of a period; a tick further off its usual timing is left out
+_MAX_GAP = 10  # ticks; a design from data takes no record with a longer one
 _HEADER = b"time,voltage,current,line_current,command\n"
 
 
@@ -64,7 +65,7 @@ class Collector:
         """Write the ticks that every node made on time, and return how many there are."""
         grid = self._grid
         rows = {name: self._usable(name) for name in grid.names}
-        ticks = sorted(set.intersection(*map(set, rows.values())))
+        ticks = _longest_stretch(sorted(set.intersection(*map(set, rows.values()))))
         for name in grid.names if ticks else ():
             lines = [
                 (one if other == name else other, line.resistance)
@@ -118,3 +119,12 @@ class Collector:
             if sample.lateness + sample.latency <= latest:
                 rows[tick] = _Row(sample.voltage, sample.current, command)
         return rows
+
+
+def _longest_stretch(ticks: list[int]) -> list[int]:
+    stretches: list[list[int]] = []
+    for tick in ticks:
+        if not stretches or tick - stretches[-1][-1] > _MAX_GAP:
+            stretches.append([])
+        stretches[-1].append(tick)
+    return max(stretches, key=len, default=[])
