@@ -1,0 +1,30 @@
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/ready
+
+.PHONY: demo test lint bench install
+
+demo: $(READY)
+	$(BIN)/gridloop demo
+
+test: $(READY)
+	$(BIN)/pytest -n 3 --dist loadfile
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/basedpyright --pythonpath $(BIN)/python
+
+# `make bench ONLY=tick` runs benchmarks/tick.py alone.
+ONLY ?= tick simulation plant modbus settling design_scale record_length data_trials campaign
+bench: $(READY)
+	@set -e; for name in $(ONLY); do \
+		printf '\n== %s\n' $$name; $(BIN)/python benchmarks/$$name.py; done
+
+install: $(READY)
+
+$(READY): pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "gridloop needs Python 3.11 or later: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[test,lint]'
+	touch $@
