@@ -16,6 +16,10 @@ from .records_header import Header, find_header
 
 MAX_ROWS = 5_000_000
 MAX_FILE_BYTES = 1 << 30
+MAX_GAP = 10
+"""Rows in a row that a record at the nodes' rate may lack, as when a node misses some ticks."""
+MAX_MISSING = 0.45
+"""The part of such a record's rows that may be missing in all."""
 _MAX_LINE = 1 << 16
 _BATCH_ROWS = 4096
 _MAX_MAGNITUDE = 1e15

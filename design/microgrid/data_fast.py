@@ -27,15 +27,13 @@ from ..network import (
 )
 from ..norm import Array
 from .certificate import Frame
-from .circuit import filters, line_admittance
 from .data_checks import closed_generator, own_coupling
 from .data_circuit import Circuit, with_circuits
 from .data_records import Capture, contradiction, noise_energy, rows_of
 from .feedback import design_feedback
+from .hierarchy import nu_bounds, nu_limits
 from .pipeline import Progress, complete, model_of, verified
 from .verification import measure
-
-_MAX_NU = 1.5
 
 
 def design_from_captures(
@@ -99,14 +97,12 @@ def _proof(
     frame: Frame, sets: list[Subsystem], own: Array
 ) -> tuple[float, list[GeneratorEvidence]]:
     """γ and its witnesses, at the loosest bound on |ν| that works."""
-    grid = frame.model.grid
-    lines_allow = filters(grid)[2] / (2 * np.diag(line_admittance(grid))) / frame.time_unit
-    if lines_allow.min() <= 0.5:
-        needed = frame.time_unit * lines_allow.min()
+    if (allowed := nu_bounds(frame.model, frame.time_unit).min()) <= 0.5:
+        needed = frame.time_unit * allowed
         raise NoDesign(f"lines this stiff need a sample every {needed * 1e6:.2g} µs or sooner")
-    for part in (1.0, 0.7, 0.35):
+    for limits in nu_limits(frame):
         with suppress(NoDesign):
-            return _solved(frame, sets, own, 0.5 + part * (np.minimum(lines_allow, _MAX_NU) - 0.5))
+            return _solved(frame, sets, own, limits)
     if not own.any():
         raise NoDesign("they need a local gain, and the nodes' period is too long for one")
     raise NoDesign(

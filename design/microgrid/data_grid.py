@@ -73,9 +73,9 @@ def fit_grid(grid: Grid, captures: Sequence[Capture]) -> GridFit:
     mismatch = _line_mismatch(grid, whole)
     if mismatch.max() > _MAX_LINE_MISMATCH:
         raise InputError(
-            f"{captures[int(mismatch.argmax())].path}: this current is {mismatch.max():.0%} off what "
-            "the recorded voltages drive through the grid file's lines. Check the lines, that each "
-            "file is its generator's, and that all were recorded together on one time base."
+            f"{captures[int(mismatch.argmax())].path}: this current is {mismatch.max():.0%} off "
+            "what the recorded voltages drive through the grid file's lines. Check the lines, that "
+            "each file is its generator's, and that all were recorded together on one time base."
         )
     return whole
 

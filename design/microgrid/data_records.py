@@ -10,14 +10,11 @@ from numpy.typing import NDArray
 from ...configs.data_evidence import Noise, Rows
 from ...configs.errors import InputError
 from ...configs.grid import Generator, Grid
-from ...configs.records import Record, read_record, record_path
+from ...configs.records import MAX_GAP, MAX_MISSING, Record, read_record, record_path
 from ..network import BoundContradicted, PoorExcitation
 from ..norm import Array
 
 MAX_TOTAL_ROWS = 20_000_000
-MAX_GAP = 10
-"""Rows in a row that may be missing, as when a node misses some ticks."""
-_MAX_MISSING = 0.3
 _MIN_ROWS = 30
 _TIMING = 0.15
 """How far a row's time may be from the even grid, in steps."""
@@ -149,7 +146,7 @@ def _sampling(time: Array, path: Path) -> tuple[float, NDArray[np.int64]]:
             f"{intervals[where]:.4g} s after {time[where]:.10g} s. Record at a fixed rate, each "
             f"row within {_TIMING:.0%} of a step; don't interpolate."
         )
-    if (missing := 1 - len(ticks) / (ticks[-1] + 1)) > _MAX_MISSING:
+    if (missing := 1 - len(ticks) / (ticks[-1] + 1)) > MAX_MISSING:
         raise InputError(
             f"{path}: gaps: {missing:.0%} of the rows {usual:.4g} s apart are missing. Record "
             "again at a rate that the logger can hold."

@@ -34,8 +34,10 @@ def analyse(system: System, supply: SupplyRate) -> Dissipativity:
     p = program.positive_definite(system.states, state_size / system.rate)
     x11, x22 = program.variable(size=input_size), program.variable(size=output_size)
     lmi = lmis.dissipation(scaled, p, supply.blocks(*sizes, (x11, x22)))
+    lmi = lmis.in_increments(system, lmi, 0)
     strict, silent = _directions(system, supply)
     diagonal = np.full(lmi.shape[0], state_size)
+    diagonal[: system.states if system.dt else 0] /= system.rate
     diagonal[-system.inputs :] = output_size * gain**2
     program.require(strict.T @ lmi @ strict, diagonal[: strict.shape[1]])
     if silent.size:
@@ -84,9 +86,10 @@ def _directions(system: Subsystem, supply: SupplyRate) -> tuple[Matrix, Matrix]:
 def _balanced(system: Subsystem) -> tuple[Subsystem, Matrix]:
     """The system in states of like size, and the size of each original state."""
     n = system.states
+    moving = system.a - bool(system.dt) * np.eye(n)
     ports = np.block(
         [
-            [system.a / system.rate, np.abs(system.b).sum(1, keepdims=True) / system.rate],
+            [moving / system.rate, np.abs(system.b).sum(1, keepdims=True) / system.rate],
             [np.abs(system.c).sum(0, keepdims=True), np.zeros((1, 1))],
         ]
     )

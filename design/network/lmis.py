@@ -186,6 +186,18 @@ def codesign(
     )
 
 
+def in_increments(system: Subsystem, lmi: Any, first: int) -> Any:
+    """A congruent matrix in x⁺ − x and x, for one whose rows for x⁺ and x start at `first`.
+
+    A fast-sampled system barely dissipates in one step, which the solver can't resolve otherwise.
+    """
+    if not system.dt:
+        return lmi
+    size, n = lmi.shape[0], system.states
+    change = np.eye(size) - _rows(size, first + n, n) @ _rows(size, first, n).T
+    return change @ lmi @ change.T
+
+
 def multiplier_rows(system: Subsystem) -> int:
     """How many rows a subsystem's uncertainty adds to `codesign`."""
     return len(_input_uncertainty(system)[1])

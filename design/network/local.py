@@ -93,15 +93,17 @@ def design_local(
     if not all(each is None or 0 < each < math.inf for each in (nu_max, theta)):
         raise InputError("nu_max and theta are positive and finite. Leave out one that is unused.")
     # A tight bound on |ν| means fast coupling, however slow the subsystem is by itself.
-    rate = system.rate if system.dt else max(system.rate, 0.05 / (nu_max or math.inf))
+    rate = max(system.rate, 0.05 / (nu_max or math.inf))
     stage = _Stage(system, rate, rate, gain_price, gain_bound)
     program = stage.program
-    rho, x11 = program.variable(size=rate), program.variable()
+    # A loose one lets both indices grow.
+    slack = max(1.0, math.sqrt(abs(cross) / theta) if theta else (nu_max or 0) * rate)
+    rho, x11 = program.variable(size=rate * slack), program.variable(size=slack**2)
     x = SupplyRate(None, cross, 1.0).blocks(system.states, system.outputs, (x11, None))
-    stage.require(x, rho, 1.0, 1.0)
-    cost = stage.cost - rho / rate
+    stage.require(x, rho, 1.0, slack**2)
+    cost = stage.cost - rho / (rate * slack)
     if nu_max is not None:
-        program.constraints.append(x11 <= nu_max * rho)
+        program.constraints.append((x11 - nu_max * rho) / slack**2 <= 0)
     if theta is not None:
         program.constraints.append(x11 == cross / theta)
     if theta is not None or nu_max is None:
@@ -137,10 +139,8 @@ class _Stage:
         if bound == 0:
             return
         gain_size = min(rate / (norm(system.b) or 1.0), bound or math.inf)
-        self.k, effort = (
-            program.variable(self.k.shape, size * gain_size),
-            program.variable(size=size),
-        )
+        self.k = program.variable(self.k.shape, size * gain_size)
+        effort = program.variable(size=size)
         program.require(lmis.effort(self.p, self.k / gain_size, effort), size)
         self.cost = price * effort / size * (gain_size * norm(system.b) / rate) ** 2
         if bound:
@@ -150,9 +150,9 @@ class _Stage:
     def require(self, x: Blocks, unit: Any, output_size: float, input_size: float) -> None:
         system = self.system
         lmi = lmis.feedback(system, self.p, self.k, x, self.multiplier, unit)
-        states = system.states * (2 if system.dt else 1)
-        sizes = [output_size] * system.outputs + [self.size * self.rate] * states
-        sizes += [input_size] * system.states
+        lmi, n = lmis.in_increments(system, lmi, system.outputs), system.states
+        sizes = [output_size] * system.outputs + [self.size] * (n if system.dt else 0)
+        sizes += [self.size * self.rate] * n + [input_size] * n
         self.program.require(lmi, sizes + [self.size] * (lmi.shape[0] - len(sizes)))
 
     def design(self, supply: SupplyRate, unit: float) -> LocalDesign:

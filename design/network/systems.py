@@ -69,8 +69,8 @@ class Subsystem:
 
     @property
     def rate(self) -> float:
-        """The size of x' against x, by which problems are scaled for the solver."""
-        return 1.0 if self.dt else float(np.abs(np.linalg.eigvals(self.a)).max()) or 1.0
+        """How fast x moves, per unit of time or per sample. It scales problems for the solver."""
+        return float(np.abs(np.linalg.eigvals(self.a) - bool(self.dt)).max()) or 1.0
 
 
 class ControlSystem(Protocol):

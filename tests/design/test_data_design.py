@@ -161,9 +161,9 @@ def replaced(column, values):
             "a gap of 1.02 s after 13.98 s",
         ),
         (
-            lambda table: table[np.arange(1500) % 10 < 6],
+            lambda table: table[np.arange(1500) % 10 < 5],
             InputError,
-            "40% of the rows",
+            "50% of the rows",
         ),
         (
             replaced(0, lambda table: table[:, 0] + 0.008 * np.sin(np.arange(1500))),

@@ -43,6 +43,11 @@ def test_units_do_not_matter(rate, unit, gain):
     )
 
 
+def test_a_lightly_damped_system_sampled_fast():
+    system = control.c2d(control.ss([[0, 1], [-1, -0.02]], [[0], [1]], [[1, 0]], 0), 1e-3)
+    assert analyse(system, l2_gain()).supply.gamma == pytest.approx(50, 0.01)
+
+
 def test_passivity_without_feedthrough():
     speed, position = control.tf([1, 0.5], [1, 2, 3]), control.tf([1], [1, 2, 3])
     result = analyse(speed, passive())
