@@ -23,6 +23,7 @@ RECORD_MORE = (
     "timing, and a larger, independent random signal on each command, as "
     "`gridloop collect` does."
 )
+_DITHER = 1e-4
 _MAX_SCATTER = 0.6
 _MAX_REST_ERROR = 0.2
 _MAX_LINE_MISMATCH = 0.35
@@ -104,12 +105,11 @@ def _fitted(captures: Sequence[Capture]) -> GridFit:
     centre = np.concatenate([states.mean(axis=0), commands.mean(axis=0)])
     states -= centre[: 2 * count]
     commands -= centre[2 * count :]
-    # Some states die out within a row. Readings of finite resolution keep those from making a
-    # simulator's exact records singular.
-    resolution = np.exp2(np.floor(np.log2(1e-4 * np.ptp(states, axis=0) + 1e-300)))
-    states /= resolution
-    np.rint(states, out=states)
-    states *= resolution
+    # A grid may settle within a row, and a simulator's exact readings then only repeat the last
+    # commands. A trace of noise, the same every time, keeps such records from being singular.
+    random = np.random.default_rng(0)
+    for column in states.T:
+        column += random.uniform(-_DITHER, _DITHER, len(column)) * column.std()
 
     def take(part: slice) -> tuple[Array, Array]:
         rows = now[part]

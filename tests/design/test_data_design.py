@@ -16,6 +16,7 @@ from gridloop.design import design_grid, summarize, verify_design
 from gridloop.design.microgrid.data import design_from_data
 from gridloop.design.microgrid.equilibrium import solve_equilibrium
 from gridloop.design.network import BoundContradicted, PoorExcitation
+from support.circuits import ring, with_supplies
 from support.data_trials import fast_trial, is_stable, slow_trial
 from support.recordings import blind, circuit, record, save
 
@@ -82,13 +83,13 @@ def test_captures_need_not_be_simultaneous(tmp_path):
 
 
 def test_captures_that_the_propositions_refuse_take_the_whole_grid_form(tmp_path):
-    ring = load_grid("ring-230v")
+    stiff = load_grid("ring-230v")
     design = design_from_data(
-        blind(ring), save(record(ring, 1e-3, 3000, 1.0, noise=1e-3), tmp_path)
+        blind(stiff), save(record(stiff, 1e-3, 3000, 1.0, noise=1e-3), tmp_path)
     )
     assert design.data.whole_grid
     assert "lines this stiff need a sample every" in design.notes[0]
-    assert_suits(design, ring)
+    assert_suits(design, stiff)
 
 
 @pytest.mark.parametrize("name", ["six-dg", "ring-230v"])
@@ -99,6 +100,15 @@ def test_late_commands_jitter_and_missed_ticks_do_no_harm(tmp_path, name):
     design = design_from_data(blind(grid), save(tables, tmp_path))
     assert_suits(design, grid, volts=0.02)
     assert any("gaps" in note for note in design.notes)
+
+
+@pytest.mark.parametrize("quantum", [0, 0.01])
+@pytest.mark.parametrize("supplies", [False, True])
+def test_two_generators_that_settle_within_a_row(tmp_path, supplies, quantum):
+    grid = with_supplies(ring(2), 30.0) if supplies else ring(2, hertz=1500.0)
+    grid = replace(grid, control=Control(period=0.1))
+    records = save(record(grid, 0.1, 400, 0.5, quantum=quantum), tmp_path)
+    assert_suits(design_from_data(blind(grid), records), grid)
 
 
 @pytest.mark.parametrize("trial", [fast_trial, slow_trial])
