@@ -21,7 +21,7 @@ from gridloop.design.microgrid.sharing import SharingDesigner
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
-from support.plain_sharing import dense_design, speed
+from support.plain_sharing import dense_design, solve, speed
 from support.random_grids import parsed_grid
 
 
@@ -38,7 +38,10 @@ def whole_design(count: int) -> None:
 
 
 def against_dense(count: int, seed: int) -> None:
-    """Both sets of links and share weights get the same θ weights' search and the same tuning."""
+    """Both sets of links and share weights get the same search for θ's weights, and the same tuning.
+
+    α is the slowest mode's rate as a part of the fastest one's: what the dense form maximises.
+    """
     model = model_of(parsed_grid(seed, count, ("node", "converter")[seed % 2]))
     plant = Plant(model, design_feedback(model, quiet).gain)
     start = time.process_time()
@@ -54,8 +57,10 @@ def against_dense(count: int, seed: int) -> None:
     for name, graph, seconds in (("dense", dense, slow), ("gridloop", ours, fast)):
         tuned = designer.tuner.best(graph, designer.search.slowness(graph))
         coarse, fine, _ = settling(step_response(tuned.law))
+        used = speed(plant, graph.links, graph.share)
+        allowed = speed(plant, graph.links, solve(plant, graph.links)[0])
         print(
-            f"  {name:9}{seconds:6.1f} s   α {speed(plant, graph.links, graph.share):.4f}   "
+            f"  {name:9}{seconds:6.1f} s   α {used:.3f} (these links allow {allowed:.3f})   "
             f"shares within 1 point in {coarse:.2f} s, 0.1 point in {fine:.2f} s",
             flush=True,
         )

@@ -15,6 +15,7 @@ import numpy as np
 from scipy.optimize import minimize, minimize_scalar
 
 from ...configs.design_file import AgeWitness
+from ...configs.errors import GridloopError
 from ...configs.grid import Grid
 from ..norm import Array, Peak, peak_gain
 from .loop import Law
@@ -41,6 +42,11 @@ def reference_age(grid: Grid) -> int:
     """As near the oldest message as the exact norm can afford: each tick is 2N more states."""
     room = _STORED_STATES // (3 if grid.topology.redundant else 1)
     return min(age_ticks(grid), room // (2 * len(grid.generators)))
+
+
+def age_gain(grid: Grid) -> float:
+    """The scaled norm must stay below the inverse of this."""
+    return age_ticks(grid) - reference_age(grid) / 2
 
 
 def telling_frequencies(plant: Plant) -> list[float]:
@@ -73,6 +79,8 @@ def worst_peak(law: Law, witness: AgeWitness, *, failures: bool) -> Suspect:
 
     With `failures`, also without each link in turn, at the worst of those delays.
     """
+    if 2 * law.count * witness.reference_age > _STORED_STATES:
+        raise GridloopError("age_witness.reference_age is too large to check")
     worst = likely_peak(law, witness)
     cases = [(law, delay) for delay in sorted({worst.delay, 0.0, 1.0})]
     if failures:
@@ -122,6 +130,13 @@ class Sweep:
         self.points: list[tuple[float, float]] = []
         """Command delay and frequency."""
         self._plant_response = np.zeros((0, 2 * len(plant.gain), len(plant.gain)), complex)
+
+    @classmethod
+    def for_tuning(cls, plant: Plant) -> "Sweep":
+        """At the longest command delay, which is usually the worst."""
+        sweep = cls(plant, reference_age(plant.grid))
+        sweep.add(1.0, telling_frequencies(plant))
+        return sweep
 
     def add(self, delay: float, frequencies: Iterable[float]) -> None:
         a, b, _ = self.plant.sampled(delay)

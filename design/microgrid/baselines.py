@@ -1,6 +1,7 @@
 """What labs use instead, each tuned as far as it can be verified, and claiming no more."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 
 import numpy as np
 from msgspec.structs import replace
@@ -10,7 +11,7 @@ from ...configs.design_file import Design, Method, Sharing
 from ...configs.errors import GridloopError
 from ...configs.grid import Grid, Topology
 from ..norm import Array
-from .ages import Sweep, reference_age, telling_frequencies
+from .ages import Sweep, age_gain
 from .certificate import Frame, spread_out
 from .circuit import filters, linearised, pairs_of, rated_currents
 from .feedback import design_feedback
@@ -22,6 +23,7 @@ from .tuning import Tuner
 from .verification import measure
 
 _TRIES = 24
+_LOWERED = "The gain was lowered until it was stable with this period and max_age."
 
 
 def along_lines(grid: Grid, progress: Progress) -> Design:
@@ -75,19 +77,21 @@ def _strongest(model: Model, method: Method, gains: Iterable[Array], progress: P
         plant = Plant(model, gain)
         if max(plant.radius(), Plant(model, 1.5 * gain).radius()) >= 1:
             continue
-        notes = _ignored_table(grid)
-        if attempt:
-            notes += ("The gain was lowered until it was stable with this period and max_age.",)
-        design = draft(plant, _frame(model).analysed(gain), notes)
-        design = replace(design, method=method, links=named(grid, links), sharing=idle)
+        witness = None
         if len(links):
-            sweep = Sweep(plant, reference_age(grid))
-            sweep.add(1.0, telling_frequencies(plant))
-            design = replace(design, age_witness=sweep.gains(Law(plant, links, idle), None, 30)[1])
-        try:
+            swept, witness = Sweep.for_tuning(plant).gains(Law(plant, links, idle), None, 30)
+            if swept.max() * age_gain(grid) >= 1:
+                continue
+        notes = _ignored_table(grid) + (_LOWERED,) * (attempt > 0)
+        design = replace(
+            draft(plant, _frame(model).analysed(gain), notes),
+            method=method,
+            links=named(grid, links),
+            sharing=idle,
+            age_witness=witness,
+        )
+        with suppress(GridloopError):
             return verified(design, measure(design))
-        except GridloopError:
-            continue
     raise GridloopError(f"no {method} gain is stable on this grid. {instability_remedy(grid)}")
 
 

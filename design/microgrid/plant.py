@@ -126,9 +126,11 @@ class Plant:
     def resonances(self) -> Array:
         """Angles of the sharp poles, lowest first, one for each cluster."""
         poles = self.poles(0.5)
-        rates: Array = np.log(poles[(poles.imag > 0) & (np.abs(poles) > 0.4)])
+        rates = np.log(poles[(np.imag(poles) > 0) & (np.abs(poles) > 0.4)])
         angles: list[float] = []
-        for rate in sorted(rates[-rates.real < 0.4 * np.abs(rates)], key=lambda rate: rate.imag):
+        for rate in sorted(
+            rates[-np.real(rates) < 0.4 * np.abs(rates)], key=lambda rate: rate.imag
+        ):
             if not angles or rate.imag - angles[-1] > -rate.real / 2:
                 angles.append(rate.imag)
         return np.array(angles)

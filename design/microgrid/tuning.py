@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from ...configs.design_file import AgeWitness, Sharing
 from ...configs.errors import GridloopError
 from ..norm import Array
-from .ages import Suspect, Sweep, age_ticks, likely_peak, reference_age, telling_frequencies
+from .ages import Suspect, Sweep, age_gain, likely_peak
 from .loop import Law
 from .plant import LARGE, Plant
 from .settling import Settling, settling, step_response
@@ -46,13 +46,11 @@ class Tuned(NamedTuple):
 class Tuner:
     def __init__(self, plant: Plant) -> None:
         self.plant = plant
-        reference = reference_age(plant.grid)
-        self._age_gain = age_ticks(plant.grid) - reference / 2
+        self._age_gain = age_gain(plant.grid)
         # With a tick far shorter than the filters' ringing, age is no limit. Robustness to a
         # mistuned filter then is, and the same norm measures it.
         self._exposure = max(self._age_gain, *(1 / plant.resonances()[:1]).tolist(), 1)
-        self._sweep = Sweep(plant, reference)
-        self._sweep.add(1.0, telling_frequencies(plant))
+        self._sweep = Sweep.for_tuning(plant)
 
     def best(self, graph: Graph, slowness: float) -> Tuned:
         """The quickest gains found for a graph whose modes are this far apart."""

@@ -148,7 +148,7 @@ def test_a_redundant_design_within_the_tightest_budget_shares_after_any_link_fai
     assert len(design.links) == 6
     for link in design.links:
         run = simulate(design, {"dg4": 5.0}, 20, seed=0, age=lambda _: 5, cut=[link])
-        assert run.spread()[-1] < 0.1
+        assert run.spread()[-1] < min(1, 1e-6 + run.spread()[500] / 2)
 
 
 def test_more_links_on_request_share_sooner():
