@@ -1,0 +1,119 @@
+"""The norm of ages.py on a few frequencies: quick enough to tune with, and never a proof."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+from scipy.optimize import minimize
+
+from ...configs.design_file import AgeWitness
+from ..norm import Array
+from .loop import Law
+from .plant import Plant
+
+_SQUARINGS = 4
+
+
+class Sweep:
+    """The scaled gain at a list of points."""
+
+    def __init__(self, plant: Plant, reference_age: int) -> None:
+        self.plant, self.reference_age = plant, reference_age
+        self.points: list[tuple[float, float]] = []
+        """Command delay and frequency."""
+        self._plant_response = np.zeros((0, 2 * len(plant.gain), len(plant.gain)), complex)
+
+    def add(self, delay: float, frequencies: Iterable[float]) -> None:
+        a, b, _ = self.plant.sampled(delay)
+        points = [(delay, max(frequency, 1e-7)) for frequency in frequencies]
+        response = [
+            np.linalg.solve(np.exp(1j * frequency) * np.eye(len(a)) - a, b)[: 2 * b.shape[1]]
+            for _, frequency in points
+        ]
+        self.points += points
+        self._plant_response = np.concatenate([self._plant_response, response])
+
+    def response(self, law: Law) -> Array:
+        """From errors in the terms that use messages to the increments of the signals sent."""
+        z = np.exp(1j * np.array([frequency for _, frequency in self.points]))[:, None, None]
+        count, plant = law.count, self._plant_response
+        summed = law.integrator(z)
+        trimmed = plant * law.plant.trim_gain * z * summed
+        chain = np.zeros((len(z), 3 * count, 3 * count), complex)
+        chain[:, : 2 * count] = np.concatenate([trimmed, -trimmed, plant], axis=2)
+        chain[:, 2 * count :, count : 2 * count] = summed * np.eye(count)
+        used = np.flatnonzero((law.own + law.heard).any(axis=1))
+        chain = chain[:, :, used]
+        feedback = law.own[used] + law.heard[used] * (1 + z**-self.reference_age) / 2
+        closed = np.linalg.inv(np.eye(len(used)) - feedback @ chain)
+        sent, hearing = law.heard.any(axis=0), law.heard[used].any(axis=1)
+        return (z - 1) * chain[:, sent] @ closed[:, :, hearing]
+
+    def gains(self, law: Law, witness: AgeWitness | None, steps: int) -> tuple[Array, AgeWitness]:
+        """The scaled gain at each point, after this many steps of improving the scales."""
+        response, weight = self.response(law), np.abs(law.heard)
+        scale = _log_scale(witness) if witness else _first_scale(law)
+        gains = _largest_gains(_scaled(response, weight, scale))
+        if steps:
+            high = response[gains > 0.6 * gains.max()]
+            options = {"maxfun": steps, "maxiter": steps, "ftol": 1e-4}
+            trial = minimize(
+                _soft_norm, scale, (high, weight), "L-BFGS-B", jac=True, options=options
+            ).x
+            trial_gains = _largest_gains(_scaled(response, weight, trial))
+            if trial_gains.max() < gains.max():
+                scale, gains = trial, trial_gains
+        receiver, sender = np.split(np.exp(scale), 2)
+        return gains, AgeWitness(self.reference_age, (*receiver.tolist(),), (*sender.tolist(),))
+
+
+def channel_gains(law: Law, witness: AgeWitness) -> tuple[Array, Array]:
+    """How strongly the scaled errors enter each term, and each signal's increments count."""
+    return _channel_gains(np.abs(law.heard), _log_scale(witness))
+
+
+def _log_scale(witness: AgeWitness) -> Array:
+    return np.log(witness.receiver_scale + witness.sender_scale)
+
+
+def _first_scale(law: Law) -> Array:
+    """A start for the search: currents count as the volts that would drive them."""
+    count, conductance = law.count, np.abs(np.diag(law.plant.rest_gain()[1::2]))
+    receiver = np.repeat([1, 10, 1], count) * conductance.mean()
+    sender = np.append(np.tile([1, np.mean(1 / conductance)], count), np.ones(count))
+    return np.log(np.append(receiver, sender))
+
+
+def _channel_gains(weight: Array, log_scale: Array) -> tuple[Array, Array]:
+    """The error of signal c in term r has the squared scale weight[r, c]·receiver[r]·sender[c]."""
+    receiver, sender = np.split(np.exp(log_scale), 2)
+    return np.sqrt(weight @ (1 / sender) / receiver), np.sqrt(receiver @ weight * sender)
+
+
+def _scaled(response: Array, weight: Array, log_scale: Array) -> Array:
+    inward, outward = _channel_gains(weight, log_scale)
+    return response * np.outer(outward[outward > 0], inward[inward > 0])
+
+
+def _largest_gains(response: Array) -> Array:
+    return np.sqrt(np.linalg.eigvalsh(response.conj().mT @ response)[:, -1])
+
+
+def _soft_norm(log_scale: Array, response: Array, weight: Array) -> tuple[float, Array]:
+    """The logarithm of a high Schatten norm over all points, and its gradient."""
+    scaled = _scaled(response, weight, log_scale)
+    size = np.linalg.norm(scaled, axis=(1, 2)).max()
+    scaled = scaled / size
+    power = scaled.conj().mT @ scaled
+    for _ in range(_SQUARINGS):
+        power = power @ power
+    energy = ((scaled @ power) * scaled.conj()).real.sum(axis=0)
+    order = 2**_SQUARINGS + 1
+    inward, outward = _channel_gains(weight, log_scale)
+    entering, leaving = np.zeros(len(weight)), np.zeros(len(weight))
+    entering[inward > 0] = energy.sum(axis=0) / inward[inward > 0] ** 2
+    leaving[outward > 0] = energy.sum(axis=1) / outward[outward > 0] ** 2
+    scales = np.outer(*np.split(np.exp(log_scale), 2))
+    slope = weight * (scales * leaving - entering[:, None] / scales) / energy.sum()
+    value = 2 * math.log(size) + math.log(energy.sum()) / order
+    return value, np.concatenate([slope.sum(axis=1), slope.sum(axis=0)])
