@@ -14,10 +14,11 @@ from pathlib import Path
 
 from gridloop.design import design_grid
 from gridloop.design.microgrid.feedback import design_feedback
-from gridloop.design.microgrid.pipeline import model_of, quiet
+from gridloop.design.microgrid.pipeline import model_of
 from gridloop.design.microgrid.plant import Plant
 from gridloop.design.microgrid.settling import settling, step_response
 from gridloop.design.microgrid.sharing import SharingDesigner
+from gridloop.design.microgrid.work import quiet
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
@@ -38,7 +39,7 @@ def whole_design(count: int) -> None:
 
 
 def against_dense(count: int, seed: int) -> None:
-    """Both sets of links and share weights get the same search for θ's weights, and the same tuning.
+    """Both sets of links and share weights get the same search for θ's, and the same tuning.
 
     α is the slowest mode's rate as a part of the fastest one's: what the dense form maximises.
     """

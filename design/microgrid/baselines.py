@@ -11,16 +11,17 @@ from ...configs.design_file import Design, Method, Sharing
 from ...configs.errors import GridloopError
 from ...configs.grid import Grid, Topology
 from ..norm import Array
-from .ages import Sweep, age_gain
+from .ages import age_gain, tuning_sweep
 from .certificate import Frame, spread_out
 from .circuit import filters, linearised, pairs_of, rated_currents
 from .feedback import design_feedback
 from .loop import Law
-from .pipeline import Progress, draft, model_of, named, verified, with_sharing
+from .pipeline import draft, model_of, named, verified, with_sharing
 from .plant import Model, Plant, instability_remedy
 from .topology import Search
 from .tuning import Tuner
 from .verification import measure
+from .work import Progress
 
 _TRIES = 24
 _LOWERED = "The gain was lowered until it was stable with this period and max_age."
@@ -79,7 +80,7 @@ def _strongest(model: Model, method: Method, gains: Iterable[Array], progress: P
             continue
         witness = None
         if len(links):
-            swept, witness = Sweep.for_tuning(plant).gains(Law(plant, links, idle), None, 30)
+            swept, witness = tuning_sweep(plant).gains(Law(plant, links, idle), None, 30)
             if swept.max() * age_gain(grid) >= 1:
                 continue
         notes = _ignored_table(grid) + (_LOWERED,) * (attempt > 0)

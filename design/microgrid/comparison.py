@@ -8,16 +8,17 @@ from msgspec.structs import replace
 
 from ...configs.design_file import Design, Method
 from ...configs.errors import GridloopError
-from ...configs.grid import Grid, Topology
+from ...configs.grid import Grid
 from .certificate import Frame
 from .loop import law_of
 from .methods import design_grid
-from .pipeline import Progress, verified
+from .pipeline import verified
 from .plant import Model, Plant
 from .settling import Response, Settling, settling, step_response
 from .sharing import SharingDesigner
 from .summary import duration
 from .verification import measure
+from .work import Progress, one_thread
 
 _PLOTTED_SAMPLES = 200
 _TRADE_OFF_POINTS = 9
@@ -36,6 +37,7 @@ class Comparison(NamedTuple):
     """Why a baseline has no verified design."""
 
 
+@one_thread()
 def compare(grid: Grid, progress: Progress) -> Comparison:
     ours = design_grid(grid, progress=progress)
     result = Comparison({"codesign": ours}, {}, {})
@@ -73,10 +75,10 @@ def table(comparison: Comparison) -> list[str]:
     return [*lines, _LEGEND.format(open_loop=open_loop)]
 
 
+@one_thread()
 def trade_off(design: Design, progress: Progress) -> dict[int, Settling]:
     """Predicted settling times for a range of link counts, whatever the grid's budget."""
-    wanted = design.grid.topology
-    unlimited = Topology(None, wanted.redundant, wanted.required, wanted.forbidden)
+    unlimited = replace(design.grid.topology, max_links=None)
     model = Model(replace(design.grid, topology=unlimited), design.equilibrium)
     designer = SharingDesigner(Plant(model, law_of(design).plant.gain), progress)
     spare = min(designer.search.most, 5 * designer.search.count) - designer.fewest

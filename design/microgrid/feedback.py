@@ -1,7 +1,6 @@
 """The static gain and its certificate: the paper's hierarchy, within what a converter can take."""
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -14,6 +13,7 @@ from .certificate import Frame, spread_out
 from .circuit import filters, rated_currents
 from .hierarchy import Gains, certify, nu_bounds, nu_limits
 from .plant import Model, Plant, require_stable
+from .work import Progress
 
 # A more negative k_V would spend the command's range on the trim, which it multiplies by 1 − k_V.
 _VOLTAGE_GAIN = -0.5
@@ -30,9 +30,7 @@ class Feedback(NamedTuple):
     notes: tuple[str, ...]
 
 
-def design_feedback(
-    model: Model, progress: Callable[[str], None], *, between: bool = True
-) -> Feedback:
+def design_feedback(model: Model, progress: Progress, *, between: bool = True) -> Feedback:
     """`between` lets the global stage choose gains between generators."""
     in_node = model.grid.control.local_loop == "node"
     progress("local stage")
@@ -42,9 +40,7 @@ def design_feedback(
     return _feedback(model, progress, False, False)
 
 
-def _feedback(
-    model: Model, progress: Callable[[str], None], discrete: bool, between: bool
-) -> Feedback:
+def _feedback(model: Model, progress: Progress, discrete: bool, between: bool) -> Feedback:
     gains, notes = _proposed(model, discrete), []
     in_node = model.grid.control.local_loop == "node"
     if in_node:

@@ -7,11 +7,13 @@ from ...configs.errors import InputError
 from ...configs.grid import Grid
 from ...configs.schema import suggest
 from .baselines import along_lines, dense, droop
-from .pipeline import Progress, codesign, quiet
+from .pipeline import codesign
+from .work import Progress, one_thread, quiet
 
 _BASELINES = {"lines": along_lines, "droop": droop, "dense": dense}
 
 
+@one_thread()
 def design_grid(
     grid: Grid,
     *,

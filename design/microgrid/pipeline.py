@@ -1,7 +1,6 @@
 """From a grid to a verified and sealed design."""
 
 import math
-from collections.abc import Callable
 
 from msgspec.structs import replace
 
@@ -26,14 +25,9 @@ from .rules import unfit_devices
 from .sharing import SharingDesigner
 from .tuning import Tuned, Tuner
 from .verification import Findings, covers_max_age, judge, measure
-
-Progress = Callable[[str], None]
+from .work import Progress, one_thread, quiet
 
 _RETUNINGS = 8
-
-
-def quiet(_: str) -> None:
-    """Progress that nobody sees."""
 
 
 def model_of(grid: Grid) -> Model:
@@ -51,6 +45,7 @@ def codesign(grid: Grid, *, links: int | None = None, progress: Progress = quiet
     )
 
 
+@one_thread()
 def complete(
     grid: Grid,
     equilibrium: Equilibrium,

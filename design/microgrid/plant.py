@@ -96,10 +96,8 @@ class Plant:
             # A command that lands just before a sample is seen at the top of its overshoot.
             poles = np.linalg.eigvals(self.model.dynamics.closed(self._converter_gain).a)
             ringing = poles.imag[poles.imag > np.abs(poles.real)] * self.period
-            for angle in (
-                np.quantile(ringing, [0.5] if large else [0, 0.5, 1]) if len(ringing) else ()
-            ):
-                delays |= {1 - math.pi * turn / angle for turn in (0.5, 1, 1.5)}
+            angles = np.quantile(ringing, [0.5] if large else [0, 0.5, 1]) if len(ringing) else ()
+            delays |= {1 - math.pi * turn / angle for angle in angles for turn in (0.5, 1, 1.5)}
         return tuple(sorted({self._possible(delay) for delay in delays if delay >= 0}))
 
     def sampled(self, delay: float) -> Dynamics:
@@ -127,10 +125,9 @@ class Plant:
         """Angles of the sharp poles, lowest first, one for each cluster."""
         poles = self.poles(0.5)
         rates = np.log(poles[(np.imag(poles) > 0) & (np.abs(poles) > 0.4)])
+        sharp = rates[-np.real(rates) < 0.4 * np.abs(rates)]
         angles: list[float] = []
-        for rate in sorted(
-            rates[-np.real(rates) < 0.4 * np.abs(rates)], key=lambda rate: rate.imag
-        ):
+        for rate in sorted(sharp, key=lambda rate: rate.imag):
             if not angles or rate.imag - angles[-1] > -rate.real / 2:
                 angles.append(rate.imag)
         return np.array(angles)

@@ -1,21 +1,23 @@
 """The sharing layer's design: the fewest links with which tuned gains settle soon enough."""
 
-from collections.abc import Callable
+import math
 
 from ...configs.errors import GridloopError
 from .plant import LARGE, Plant
 from .topology import Graph, Search
 from .tuning import Tuned, Tuner
+from .work import Progress
 
 # A node's work grows with its neighbours, so by default they average at most eight.
 _MAX_LINKS_PER_NODE = 4
 # Graphs up to this slow usually meet the target.
 _PROMISING = 16.0
 _NOT_WORTH_LINKS = 1.1
+_ROUNDS = 5
 
 
 class SharingDesigner:
-    def __init__(self, plant: Plant, progress: Callable[[str], None]) -> None:
+    def __init__(self, plant: Plant, progress: Progress) -> None:
         progress("choosing links")
         self.tuner, self.search = Tuner(plant), Search(plant, plant.grid.topology)
         self._progress = progress
@@ -47,21 +49,27 @@ class SharingDesigner:
         slowness = {count: slow for count, slow in slowness.items() if count <= most}
         if not slowness:
             return self.with_links(most)
-        knee = _NOT_WORTH_LINKS * min(slowness.values())
         tried: dict[int, Tuned] = {}
-        wanted = max(_PROMISING, knee)
-        for _ in range(1 if self.search.count > LARGE else 5):
-            enough = [count for count, each in tried.items() if each.lateness <= 1]
-            ceiling = min(enough, default=most + 1)
-            floor = max((count for count in tried if count < ceiling), default=0)
-            between = [count for count in slowness if floor < count < ceiling]
-            fit = [count for count in between if slowness[count] <= wanted]
-            if not between or (enough and not fit):
+        for _ in range(1 if self.search.count > LARGE else _ROUNDS):
+            if (count := _next_count(slowness, tried)) is None:
                 break
-            count = min(fit) if fit else min(between, key=slowness.__getitem__)
-            last = tried[count] = self.with_links(count)
-            wanted = slowness[count] / last.lateness**1.5
-            wanted = wanted * 1.1 if last.lateness <= 1 else max(wanted, knee / 1.05)
-        best = max(1.0, _NOT_WORTH_LINKS * min(each.lateness for each in tried.values()))
-        enough = [count for count, each in tried.items() if each.lateness <= 1]
-        return tried[min(enough or (count for count in tried if tried[count].lateness <= best))]
+            tried[count] = self.with_links(count)
+        quickest = min(each.lateness for each in tried.values())
+        enough = 1.0 if quickest <= 1 else _NOT_WORTH_LINKS * quickest
+        return tried[min(count for count, each in tried.items() if each.lateness <= enough)]
+
+
+def _next_count(slowness: dict[int, float], tried: dict[int, Tuned]) -> int | None:
+    """The sparsest untried graph that should meet the target, judging by the last one tuned."""
+    knee = _NOT_WORTH_LINKS * min(slowness.values())
+    wanted = max(_PROMISING, knee)
+    if tried:
+        last, tuned = [*tried.items()][-1]
+        wanted = slowness[last] / tuned.lateness**1.5
+        wanted = wanted * 1.1 if tuned.lateness <= 1 else max(wanted, knee / 1.05)
+    enough = min((count for count, each in tried.items() if each.lateness <= 1), default=math.inf)
+    too_few = max((count for count in tried if count < enough), default=0)
+    between = [count for count in slowness if too_few < count < enough]
+    if promising := [count for count in between if slowness[count] <= wanted]:
+        return min(promising)
+    return min(between, key=slowness.__getitem__, default=None) if enough == math.inf else None

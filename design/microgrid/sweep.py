@@ -80,7 +80,7 @@ def _first_scale(law: Law) -> Array:
     """A start for the search: currents count as the volts that would drive them."""
     count, conductance = law.count, np.abs(np.diag(law.plant.rest_gain()[1::2]))
     receiver = np.repeat([1, 10, 1], count) * conductance.mean()
-    sender = np.append(np.tile([1, np.mean(1 / conductance)], count), np.ones(count))
+    sender = np.append(np.tile([1, float(np.mean(1 / conductance))], count), np.ones(count))
     return np.log(np.append(receiver, sender))
 
 

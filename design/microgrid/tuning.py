@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from ...configs.design_file import AgeWitness, Sharing
 from ...configs.errors import GridloopError
 from ..norm import Array
-from .ages import Suspect, Sweep, age_gain, likely_peak
+from .ages import Suspect, age_gain, likely_peak, tuning_sweep
 from .loop import Law
 from .plant import LARGE, Plant
 from .settling import Settling, settling, step_response
@@ -50,7 +50,7 @@ class Tuner:
         # With a tick far shorter than the filters' ringing, age is no limit. Robustness to a
         # mistuned filter then is, and the same norm measures it.
         self._exposure = max(self._age_gain, *(1 / plant.resonances()[:1]).tolist(), 1)
-        self._sweep = Sweep.for_tuning(plant)
+        self._sweep = tuning_sweep(plant)
 
     def best(self, graph: Graph, slowness: float) -> Tuned:
         """The quickest gains found for a graph whose modes are this far apart."""

@@ -18,6 +18,7 @@ from .loop import law_of
 from .plant import instability_remedy
 from .rules import broken_rules
 from .settling import settling, step_response
+from .work import one_thread
 
 _STABLE = 1 - 1e-9
 _AGREEMENT = 0.01
@@ -34,6 +35,7 @@ class Findings(NamedTuple):
     age_peak: Suspect | None
 
 
+@one_thread()
 def verify_design(design: Design) -> list[Check]:
     """Every check, passed or not. The design is valid only if all have passed."""
     intact = design.seal == fingerprint(design)

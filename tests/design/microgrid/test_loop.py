@@ -10,6 +10,7 @@ from gridloop.configs.wiring import Endpoint
 from gridloop.design import design_grid
 from gridloop.design.microgrid import ages
 from gridloop.design.microgrid.loop import Law, law_of
+from gridloop.design.microgrid.sweep import Sweep
 from support.closed_loop import simulate
 from support.shipped_designs import designed, each_generator, varied
 
@@ -32,7 +33,7 @@ def test_the_linear_loop_follows_the_real_law_tick_by_tick(case, age):
 def test_the_exact_norm_is_the_peak_of_a_fine_sweep(case):
     design = designed(*case)
     law, witness = law_of(design), design.age_witness
-    sweep = ages.Sweep(law.plant, witness.reference_age)
+    sweep = Sweep(law.plant, witness.reference_age)
     sweep.add(1.0, np.geomspace(1e-5, np.pi, 1500))
     swept = sweep.gains(law, witness, 0)[0].max()
     exact = ages.exact_norm(law, witness, ages.Suspect(0.0, 1.0, 1.0)).gain
