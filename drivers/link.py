@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+import select
 import socket
 import ssl
 from collections.abc import AsyncIterator, Callable, Iterable
@@ -20,6 +21,7 @@ Receiver = Callable[[str, bytes], None]
 _TIMEOUT = 3.0
 _KEEPALIVE = 3
 _RETRY_DELAY = 0.2
+_MAX_COLLECTED = 64
 _SOCKET_OPTIONS = (
     (socket.IPPROTO_TCP, socket.TCP_NODELAY, 1),
     # A small buffer keeps a stalled broker from collecting seconds of old messages.
@@ -31,6 +33,9 @@ _log = logging.getLogger(__name__)
 
 class _Client(aiomqtt.Client):
     """aiomqtt's connection handling, without its queue and its wait for each publication."""
+
+    _listening = True
+    _readable: "select.poll | None" = None
 
     def deliver_to(self, receiver: Receiver) -> None:
         def on_message(_client: paho.Client, _data: Any, message: paho.MQTTMessage) -> None:
@@ -62,6 +67,40 @@ class _Client(aiomqtt.Client):
         self._loop.remove_writer(descriptor)
         self._client.loop_write()
         self.finish_writing()
+
+    def collect(self, keep_listening: bool) -> None:
+        connection = self._client.socket()
+        if connection is None:
+            return
+        if self._readable is None:
+            self._readable = select.poll()
+            self._readable.register(connection, select.POLLIN)
+        for _ in range(_MAX_COLLECTED):
+            if not self._readable.poll(0):
+                break
+            self._read()
+            if self._client.socket() is None:
+                return
+        else:
+            keep_listening = True
+        if keep_listening != self._listening:
+            self._listening = keep_listening
+            if keep_listening:
+                self._loop.add_reader(connection.fileno(), self._read)
+            else:
+                self._loop.remove_reader(connection.fileno())
+
+    def _read(self) -> None:
+        client = self._client
+        try:
+            client.loop_read()
+            # TLS may hold decoded bytes that the socket no longer shows.
+            while isinstance(connection := client.socket(), ssl.SSLSocket) and connection.pending():
+                client.loop_read()
+        except Exception as error:  # as aiomqtt does: whatever it was, connect again
+            client._sock_close()
+            if not self._disconnected.done():
+                self._disconnected.set_exception(error)
 
     async def until_lost(self) -> None:
         while not self._disconnected.done():
@@ -113,6 +152,14 @@ class Link:
     def publish(self, topic: str, payload: bytes) -> bool:
         """Send now, or drop the message if the broker is away or not keeping up."""
         return self._client is not None and self._client.send(topic, payload)
+
+    def collect(self, *, keep_listening: bool) -> None:
+        """Deliver what has arrived. Unless `keep_listening`, more waits for the next call.
+
+        Waking up for each message costs a node more than reading it does.
+        """
+        if self._client is not None and hasattr(select, "poll"):
+            self._client.collect(keep_listening)
 
     async def resubscribe(self, topics: Iterable[str]) -> None:
         old, self._topics = self._topics, set(topics)

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import gc
+import itertools
 import logging
 from collections.abc import Callable
 from pathlib import Path
@@ -32,6 +33,8 @@ from .redesign import adopt
 from .states import LATCHED
 
 _LOCKSTEP_STATUS_TICKS = 50
+# Messages are mostly read at the tick. Hearing some as they arrive keeps the age bounds tight.
+_LISTEN_EVERY = 16
 
 
 class Options(NamedTuple):
@@ -105,7 +108,7 @@ async def _run(plan: Plan, options: Options) -> None:
 
         jobs = [shutdown.wait(), orders.serve()]
         if metronome:
-            jobs.append(_keep_ticking(node, metronome, clock))
+            jobs.append(_keep_ticking(node, link, metronome, clock))
         if options.supervised:
             requests: asyncio.Queue[bytes] = asyncio.Queue()
             jobs.append(supervision.read_requests(requests.put_nowait))
@@ -130,8 +133,19 @@ def _recording(path: Path | None, stack: contextlib.AsyncExitStack) -> Callable[
     return stack.enter_context(contextlib.closing(Background(recorder.write))).submit
 
 
-async def _keep_ticking(node: Node, metronome: Metronome, clock: Clock) -> None:
-    watchdog = ServiceWatchdog()
-    while True:
-        await node.tick(*await metronome.wait())
+async def _keep_ticking(node: Node, link: Link, metronome: Metronome, clock: Clock) -> None:
+    watchdog, plan, always = ServiceWatchdog(), None, True
+    for count in itertools.count():
+        lateness, skipped = await metronome.wait()
+        if node.controller.plan is not plan:
+            plan = node.controller.plan
+            always = _must_listen(plan)
+        link.collect(keep_listening=always or count % _LISTEN_EVERY == 0)
+        await node.tick(lateness, skipped)
         watchdog.feed(clock.now())
+
+
+def _must_listen(plan: Plan) -> bool:
+    """Where a message that waits a period would matter: in age, or to an operator."""
+    period = plan.grid.control.period
+    return plan.design is None or period > 0.1 or plan.grid.max_age < 3.5 * period

@@ -21,10 +21,9 @@ def command(grid_file: str, port: int, host: str) -> None:
     """
     # The matrices are small, so more threads only spin. NumPy reads this when it is imported.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    import asyncio
-
     from ...configs.devices import connections
     from ...configs.grid import Grid, load_grid
+    from ...runtime.host import run_on_fastest_loop
     from ...sim_plant.standalone import run_plant
 
     def announce(served: Grid) -> None:
@@ -37,4 +36,4 @@ def command(grid_file: str, port: int, host: str) -> None:
         ]
         click.echo("\n".join([*lines, f"Serving {served.name}. Press Ctrl-C to end."]))
 
-    asyncio.run(run_plant(load_grid(grid_file), host, port, announce))
+    run_on_fastest_loop(run_plant(load_grid(grid_file), host, port, announce))
