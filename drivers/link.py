@@ -6,22 +6,18 @@ import logging
 import select
 import socket
 import ssl
-from collections.abc import AsyncIterator, Callable, Iterable
-from typing import Any
+from collections.abc import AsyncIterator, Iterable
 
 import aiomqtt
-import paho.mqtt.client as paho
 
 from ..configs.credentials import Credentials
 from ..configs.errors import GridloopError, InputError
 from ..configs.wiring import Broker
-
-Receiver = Callable[[str, bytes], None]
+from .mqtt_client import LeanClient, Receiver
 
 _TIMEOUT = 3.0
 _KEEPALIVE = 3
 _RETRY_DELAY = 0.2
-_MAX_COLLECTED = 64
 _SOCKET_OPTIONS = (
     (socket.IPPROTO_TCP, socket.TCP_NODELAY, 1),
     # A small buffer keeps a stalled broker from collecting seconds of old messages.
@@ -29,106 +25,6 @@ _SOCKET_OPTIONS = (
 )
 
 _log = logging.getLogger(__name__)
-
-
-class _Client(aiomqtt.Client):
-    """aiomqtt's connection handling, without its queue and its wait for each publication."""
-
-    _listening = True
-    _readable: "select.poll | None" = None
-
-    def deliver_to(self, receiver: Receiver) -> None:
-        def on_message(_client: paho.Client, _data: Any, message: paho.MQTTMessage) -> None:
-            if not message.retain:
-                receiver(message.topic, bytes(message.payload))
-
-        self._client.on_message = on_message
-        self._client.on_publish = None
-        self._client.disable_logger()
-
-    def write_directly(self) -> None:
-        """From now on paho writes at once; the loop only finishes what the socket refuses."""
-        self._client.on_socket_register_write = None
-        self._client.on_socket_unregister_write = None
-
-    def send(self, topic: str, payload: bytes) -> bool:
-        client = self._client
-        if client.want_write():
-            return False
-        sent = client.publish(topic, payload).rc == paho.MQTT_ERR_SUCCESS
-        self.finish_writing()
-        return sent
-
-    def finish_writing(self) -> None:
-        if self._client.want_write() and (connection := self._client.socket()):
-            self._loop.add_writer(connection.fileno(), self._resume_writing, connection.fileno())
-
-    def _resume_writing(self, descriptor: int) -> None:
-        self._loop.remove_writer(descriptor)
-        self._client.loop_write()
-        self.finish_writing()
-
-    def collect(self, keep_listening: bool) -> None:
-        connection = self._client.socket()
-        if connection is None:
-            return
-        if self._readable is None:
-            self._readable = select.poll()
-            self._readable.register(connection, select.POLLIN)
-        for _ in range(_MAX_COLLECTED):
-            if not self._readable.poll(0):
-                break
-            self._read()
-            if self._client.socket() is None:
-                return
-        else:
-            keep_listening = True
-        if keep_listening != self._listening:
-            self._listening = keep_listening
-            if keep_listening:
-                self._loop.add_reader(connection.fileno(), self._read)
-            else:
-                self._loop.remove_reader(connection.fileno())
-
-    def _read(self) -> None:
-        client = self._client
-        try:
-            client.loop_read()
-            # TLS may hold decoded bytes that the socket no longer shows.
-            while isinstance(connection := client.socket(), ssl.SSLSocket) and connection.pending():
-                client.loop_read()
-        except Exception as error:  # as aiomqtt does: whatever it was, connect again
-            client._sock_close()
-            if not self._disconnected.done():
-                self._disconnected.set_exception(error)
-
-    async def until_lost(self) -> None:
-        while not self._disconnected.done():
-            await asyncio.wait([self._disconnected], timeout=1.0)
-            self.finish_writing()
-        raise aiomqtt.MqttError("the connection was lost") from self._disconnected.exception()
-
-    def release(self) -> None:
-        """Close the socket, which aiomqtt leaves open after a failed or abandoned connection."""
-        if self._client.socket():
-            self.write_directly()
-            self._client.disconnect()
-            self._client._sock_close()
-        for outcome in (self._connected, self._disconnected):
-            if outcome.done() and not outcome.cancelled():
-                outcome.exception()
-
-    def _on_socket_close(self, client: paho.Client, userdata: Any, sock: Any) -> None:
-        if sock.fileno() >= 0:
-            self._loop.remove_writer(sock.fileno())
-        super()._on_socket_close(client, userdata, sock)
-        # Closed before any answer: aiomqtt would wait out its timeout.
-        self._loop.call_soon_threadsafe(self._give_up_connecting)
-
-    def _give_up_connecting(self) -> None:
-        if not self._connected.done():
-            self._connected.set_exception(aiomqtt.MqttError("closed by the other side"))
-            self._connected.exception()
 
 
 class Link:
@@ -144,7 +40,7 @@ class Link:
         self._tls = _tls_context(credentials) if broker.tls else None
         self._topics = set(topics)
         self._receiver = receiver
-        self._client: _Client | None = None
+        self._client: LeanClient | None = None
         self.problem = ""
         """Why the last attempt to connect failed."""
         self._attempted = asyncio.Event()
@@ -208,7 +104,7 @@ class Link:
             await asyncio.sleep(_RETRY_DELAY)
 
     async def _connect(self, place: str) -> None:
-        client = _Client(
+        client = LeanClient(
             self._broker.host,
             self._broker.port,
             username=self._credentials.username,
