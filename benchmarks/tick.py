@@ -4,7 +4,6 @@
 Mosquitto, and an otherwise idle machine.
 """
 
-import socket
 import sys
 import tempfile
 import time
@@ -115,19 +114,16 @@ def plant(count: int = 102, period: float = 0.02, ticks: int = 500) -> None:
             for turn in range(ticks * count):
                 if (early := began + turn * period / count - time.monotonic()) > 0:
                     time.sleep(early)
-                connection, read, write = nodes[turn % count]
-                exchange(connection, read)
-                exchange(connection, write[:-1] + bytes([turn % 251]))
+                # One node reads while the one before it writes.
+                (reader, read, _), (writer, _, write) = nodes[turn % count], nodes[turn % count - 1]
+                reader.send(read)
+                writer.send(write[:-1] + bytes([turn % 251]))
+                assert (reader.recv(256)[7], writer.recv(256)[7]) == (read[7], write[7])
             elapsed, used = time.monotonic() - began, cpu_seconds(server.pid) - before
     print(
         f"The plant with {count} generators at {1e3 * period:g} ms: {used / (ticks * period):.2f} "
         f"of a core; {ticks * period:g} s took {elapsed:.1f} s"
     )
-
-
-def exchange(connection: socket.socket, frame: bytes) -> None:
-    connection.send(frame)
-    assert connection.recv(256)[7] == frame[7], "the plant refused a request"
 
 
 if __name__ == "__main__":

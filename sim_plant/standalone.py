@@ -11,6 +11,18 @@ from .plant import Plant
 from .server import serve
 
 _IDLE_STEP = 0.05
+_FINEST_STEP = 0.01  # of a period
+
+
+def follower(plant: Plant, now: Callable[[], float]) -> Callable[[], None]:
+    """A function that brings the plant up to the clock. Calls close together share one step."""
+    finest = _FINEST_STEP * plant.grid.control.period
+
+    def sync() -> None:
+        if (time := now()) - plant.time >= finest:
+            plant.advance(time)
+
+    return sync
 
 
 async def run_plant(grid: Grid, host: str, port: int, on_ready: Callable[[Grid], None]) -> None:
@@ -20,9 +32,7 @@ async def run_plant(grid: Grid, host: str, port: int, on_ready: Callable[[Grid],
         for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(number, ended.set)
 
-    def sync() -> None:
-        plant.advance(monotonic() - began)
-
+    sync = follower(plant, lambda: monotonic() - began)
     async with serve(plant, grid, sync, host=host, port=port) as served:
         on_ready(served)
         while not ended.is_set():

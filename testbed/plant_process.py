@@ -9,6 +9,7 @@ from ..runtime.clock import Clock
 from ..runtime.host import run_on_fastest_loop, until_one_ends
 from ..runtime.supervision import read_requests, respond
 from ..sim_plant.server import serve
+from ..sim_plant.standalone import follower
 from .plant_host import PlantHost
 from .rig import PlantRequest, PlantSetup
 
@@ -20,10 +21,7 @@ async def _serve(requests: asyncio.Queue[bytes]) -> None:
     origin = clock.now() if clock else 0.0
     host.plant.response_latency /= setup.time_scale or 1.0
 
-    def sync() -> None:
-        if clock:
-            host.plant.advance(clock.now() - origin)
-
+    sync = follower(host.plant, lambda: clock.now() - origin) if clock else lambda: None
     decoder = msgspec.json.Decoder(PlantRequest)
     async with serve(host.plant, setup.grid, sync, paced=clock is not None) as wired:
         gc.freeze()
