@@ -40,6 +40,7 @@ def violations(count: int) -> int:
 
 
 def convergence() -> None:
+    """Print γ from fast captures beside the model-based one, as the noise shrinks."""
     grid = replace(load_grid("six-dg"), control=Control(period=1e-4))
     exact = design_grid(grid).certificate.gamma
     print(f"\nsix-dg at 0.1 ms: γ is {exact:.1f} from the model, and from 1,000 rows of ±2 V")

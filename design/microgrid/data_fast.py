@@ -35,6 +35,9 @@ from .hierarchy import nu_bounds, nu_limits
 from .pipeline import Progress, complete, model_of, verified
 from .verification import measure
 
+_NU_CAPS = (np.inf, 2.5, 1.5)
+"""A large |ν| magnifies the models' spread, so noisy captures do better with less."""
+
 
 def design_from_captures(
     grid: Grid,
@@ -96,13 +99,17 @@ def _consistent(capture: Capture, circuit: Circuit, noise: Noise | None) -> Subs
 def _proof(
     frame: Frame, sets: list[Subsystem], own: Array
 ) -> tuple[float, list[GeneratorEvidence]]:
-    """γ and its witnesses, at the loosest bound on |ν| that works."""
+    """The least γ over a few bounds on |ν|, with its witnesses."""
     if (allowed := nu_bounds(frame.model, frame.time_unit).min()) <= 0.5:
         needed = frame.time_unit * allowed
         raise NoDesign(f"lines this stiff need a sample every {needed * 1e6:.2g} µs or sooner")
     for limits in nu_limits(frame):
-        with suppress(NoDesign):
-            return _solved(frame, sets, own, limits)
+        proofs = []
+        for cap in {min(cap, limits.max()) for cap in _NU_CAPS}:
+            with suppress(NoDesign):
+                proofs.append(_solved(frame, sets, own, np.minimum(limits, cap)))
+        if proofs:
+            return min(proofs, key=lambda proof: proof[0])
     if not own.any():
         raise NoDesign("they need a local gain, and the nodes' period is too long for one")
     raise NoDesign(
