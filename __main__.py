@@ -1,5 +1,15 @@
-"""`python -m gridloop` is the `gridloop` command."""
+"""The `gridloop` command, and `python -m gridloop`."""
 
-from .cli.main import main
+import sys
 
-main()
+
+def run() -> None:
+    try:
+        from .cli.main import main
+    except KeyboardInterrupt:
+        sys.exit(130)
+    main()
+
+
+if __name__ == "__main__":
+    run()

@@ -121,8 +121,10 @@ class _Progress:
 
 
 def _interrupt_once() -> None:
-    """SIGTERM acts like Ctrl-C, and a second signal doesn't cut the clean-up short."""
-    numbers = signal.SIGINT, signal.SIGTERM
+    """SIGTERM and SIGHUP act like Ctrl-C, and a second signal doesn't cut the clean-up short."""
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        numbers.append(signal.SIGHUP)
 
     def interrupt(*_: object) -> None:
         for number in numbers:

@@ -45,8 +45,11 @@ class Table(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaul
 
 
 def load_toml(path: Path, kind: type[T]) -> T:
+    text = read_text(path)
+    if text.lstrip().startswith("{"):
+        raise InputError(f"{path}: is JSON, as a design is. Give a TOML file here.")
     try:
-        tree = tomllib.loads(read_text(path))
+        tree = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: not valid TOML: {error}. Correct the syntax there.") from None
     return convert(tree, kind, str(path))
@@ -57,7 +60,7 @@ def parse_json(text: str | bytes, source: str) -> Any:
         return json.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(
-            f"{source}: not valid JSON: {error}. Restore the file, or make it again."
+            f"{source}: not valid JSON: {error}. Is it a grid file? If not, make it again."
         ) from None
 
 

@@ -115,6 +115,8 @@ class Order(msgspec.Struct, frozen=True, omit_defaults=True):
     action: Action
     targets: tuple[str, ...] | None = None
     """None addresses every node."""
+    expires: dict[str, float] = {}
+    """For `arm` and `reset`: when the order lapses, on each node's own clock."""
     design: str | None = None
     excitation: Excitation | None = None
 

@@ -69,8 +69,19 @@ class Operator:
     ) -> dict[str, Reply]:
         """Repeat an order until its targets, or all nodes, have answered or the time is up."""
         expected = {self._grid.generator(name).name for name in targets or self._grid.names}
-        self._id, self._replies = secrets.token_hex(8), {}
-        payload = msgspec.json.encode(Order(self._id, action, tuple(targets) or None, **details))
+        if action in ("arm", "reset"):
+            expected &= (await self.order("ping", targets, timeout)).keys()
+            deadline = time.monotonic() + timeout
+            details["expires"] = {
+                name: reply.time + deadline - arrival
+                for name, (reply, arrival) in self._replies.items()
+            }
+        order = Order(secrets.token_hex(8), action, tuple(targets) or None, **details)
+        return await self._repeat(order, expected, timeout)
+
+    async def _repeat(self, order: Order, expected: set[str], timeout: float) -> dict[str, Reply]:
+        self._id, self._replies = order.id, {}
+        payload = msgspec.json.encode(order)
         if len(payload) > MAX_ORDER_BYTES:
             raise InputError(
                 f"the order is over the limit of {MAX_ORDER_BYTES >> 20} MiB. Copy the design to "

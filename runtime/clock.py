@@ -32,6 +32,7 @@ class Metronome:
         self._clock = clock
         self._period = round(period / clock.scale * _BILLION)
         self._waiter: asyncio.Future[None] | None = None
+        self._hurried = False
         self._loop = asyncio.get_running_loop()
         self._timer = _Timer.open() if precise else None
         if self._timer:
@@ -48,14 +49,22 @@ class Metronome:
     async def wait(self) -> tuple[float, int]:
         """The seconds by which this tick is late, and how many were skipped before it."""
         while (late := time.monotonic_ns() - self._next) < 0:
-            if self._timer:
-                self._waiter = self._loop.create_future()
-                await self._waiter
-            else:
-                await asyncio.sleep(-late / _BILLION)
+            if self._hurried:
+                self._hurried = False
+                return 0.0, 0
+            self._waiter = self._loop.create_future()
+            if not self._timer:
+                self._loop.call_later(-late / _BILLION, self._wake)
+            await self._waiter
+        self._hurried = False
         skipped, late = divmod(late, self._period)
         self._next += (skipped + 1) * self._period
         return late * self._clock.scale / _BILLION, skipped
+
+    def hurry(self) -> None:
+        """Have one extra tick now."""
+        self._hurried = True
+        self._wake()
 
     def close(self) -> None:
         if self._timer:
@@ -67,6 +76,9 @@ class Metronome:
             os.read(descriptor, 8)
         except BlockingIOError:
             return
+        self._wake()
+
+    def _wake(self) -> None:
         if self._waiter and not self._waiter.done():
             self._waiter.set_result(None)
 

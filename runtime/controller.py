@@ -10,9 +10,9 @@ from ..configs.signals import LocalLoop, Reading, Setting
 from ..drivers.messages import Role
 from .excitation import Exciter
 from .guards import Protection, TimingWatch
-from .law import Output
+from .law import ControlLaw, Output
 from .plan import Plan
-from .start import SoftStart, TakeOver, present_output
+from .start import SoftStart, TakeOver, is_live, present_output
 from .states import ENERGISED, LATCHED, TRANSITIONS, Event, State
 
 _RELEASE_TICKS = 5  # clear of every limit for this long before rejoining the consensus
@@ -36,7 +36,7 @@ class Controller:
         self.unsafe = state in LATCHED
         """The safe state is due, and the device has not yet confirmed it."""
         self._limits = grid.limits_of(generator)
-        self._protection = Protection(self._limits)
+        self._protection = Protection(self._limits, grid.control.period)
         self._max_step = self._limits.slew * grid.control.period
         self._rated_current = generator.rated_current
         self._current_limit = generator.supply.current_limit if generator.supply else math.inf
@@ -72,6 +72,8 @@ class Controller:
     def obey(self, order: Literal["arm", "stop", "reset"]) -> bool:
         """Take an operator's order. False if the present state has no use for it."""
         if order == "stop":
+            # Written again even if latched: somebody may have switched the output back on.
+            self.unsafe |= self.state in LATCHED
             return self.fire(Event.STOP, "stopped by an operator")
         return self.arm() if order == "arm" else self.fire(Event.RESET, "not armed")
 
@@ -87,12 +89,19 @@ class Controller:
     def needs_setting(self) -> bool:
         return self._start is None and self.state is State.STARTING and self._reading is not None
 
-    def begin(self, setting: Setting) -> None:
-        """Start from what the converter is doing now."""
+    @property
+    def has_reading(self) -> bool:
+        return self._reading is not None
+
+    def begin(self, setting: Setting | None) -> None:
+        """Start from what the converter is doing now; None if it didn't tell."""
         reading, plan, limits = self._reading, self.plan, self._limits
         if reading is None or not self.needs_setting:
             return
-        live = setting.enabled is not False
+        self._written = setting is not None
+        if setting is None:
+            return
+        live = is_live(reading, setting, limits)
         if not live and self._resume == "only if live":
             self.fire(Event.STOP, "the converter was found off after a restart")
             return
@@ -104,7 +113,8 @@ class Controller:
         try:
             self._law = plan.new_law()
             target = self._decide({})
-            resumable = plan.design and limits.command_min <= matching <= limits.command_max
+            can_shift = type(self._law).shift is not ControlLaw.shift
+            resumable = can_shift and limits.command_min <= matching <= limits.command_max
             if live and self._resume != "no" and resumable:
                 self._law.shift(matching - target)
                 self._start, self._last = TakeOver(), matching
@@ -118,7 +128,9 @@ class Controller:
 
     def observe(self, now: float, reading: Reading | None) -> None:
         """Take in this tick's measurement; None if the device gave none."""
-        if self.state in ENERGISED and not (self._switch_on and self._start is None):
+        # A node that was armed before its device came up waits for it.
+        waiting = reading is None and self._switch_on and self._start is None
+        if self.state in ENERGISED and not waiting:
             starting = self.state is State.STARTING
             fault = self._protection.check(now, reading, written=self._written, starting=starting)
             if fault:
@@ -126,11 +138,12 @@ class Controller:
         elif self.state in LATCHED and reading is not None and reading.enabled:
             self.unsafe = True
         if reading is None or not self._protection.plausible(reading):
-            self._reading = None
+            # With function 23 a failed read takes the last write with it.
+            self._reading, self._loop_due = None, True
             return
         self._reading = reading
         share = reading.current / self._rated_current
-        self._own = Output(reading.voltage, reading.current, share, self._law.consensus)
+        self._own = Output(reading.voltage, reading.current, share, self._consensus)
 
     def announce(self, neighbours: dict[str, Output]) -> tuple[Role, Output]:
         """What to tell the neighbours.
@@ -157,8 +170,12 @@ class Controller:
         if self.state in ENERGISED and self._start is not None and reading is not None:
             try:
                 if self.state is State.STARTING:
-                    return self._soft_start(self._start, neighbours)
-                return self._run(now, reading, neighbours)
+                    write = self._soft_start(self._start, reading, neighbours)
+                else:
+                    command = self._run(now, reading, neighbours)
+                    write = Write("command", command, self._local_loop if self._loop_due else None)
+                self._consensus = _finite(self._law.consensus)
+                return write
             except Exception as error:  # as in `begin`
                 self.fire(Event.FAULT, f"control law failed: {error!r}")
         return Write("stop") if self.unsafe else None
@@ -175,26 +192,30 @@ class Controller:
 
     def _use(self, plan: Plan) -> None:
         self.plan = plan
-        self._law = plan.new_law()
+        self._law, self._consensus = plan.new_law(), 0.0
         self._weights = plan.link_weights
         self._local_loop = plan.local_loop
         # A relay reports no state error, so gains between generators get nothing from it.
         self._resting_state = plan.design.operating_point(plan.name) if plan.design else (0.0, 0.0)
 
-    def _soft_start(self, start: SoftStart | TakeOver, neighbours: dict[str, Output]) -> Write:
-        wanted, loop = start.step(self._decide({}), self._local_loop, bool(neighbours))
+    def _soft_start(
+        self, start: SoftStart | TakeOver, reading: Reading, neighbours: dict[str, Output]
+    ) -> Write:
+        if self._written and not self._switch_on and reading.enabled is not False:
+            start.advance(grid_is_up=bool(neighbours))
+        wanted, loop = start.blend(self._decide({}), self._local_loop)
         self._follow(neighbours)
         command = self._within_limits(wanted)
-        if start.done and not self._switch_on and abs(command - wanted) < self._max_step:
+        if start.done and abs(command - wanted) < self._max_step:
             self.fire(Event.STARTED)
         return Write("start" if self._switch_on else "command", command, loop)
 
-    def _run(self, now: float, reading: Reading, neighbours: dict[str, Output]) -> Write:
+    def _run(self, now: float, reading: Reading, neighbours: dict[str, Output]) -> float:
         if self.timing.late != (self.state is State.HOLDING):
             self.fire(*((Event.LATE, _LATE) if self.timing.late else (Event.ON_TIME, "")))
         if self.state is State.HOLDING or not self._written or reading.enabled is False:
             self._follow(neighbours)
-            return Write("command", self._last, self._local_loop if self._loop_due else None)
+            return self._last
         if not self._aligned:
             self._follow(neighbours)
         wanted = self._decide(neighbours)
@@ -212,7 +233,7 @@ class Controller:
             self._law.clipped(command - wanted)
         if limit or self.state is State.LIMITED:
             self._track_limit(limit, neighbours)
-        return Write("command", command)
+        return command
 
     def _track_limit(self, limit: str, neighbours: dict[str, Output]) -> None:
         self._follow(neighbours)
@@ -223,10 +244,7 @@ class Controller:
             self.fire(Event.RELEASE)
 
     def _decide(self, neighbours: dict[str, Output]) -> float:
-        wanted = float(self._law.decide(self._own, neighbours))
-        if not math.isfinite(wanted + self._law.consensus):
-            raise ArithmeticError("its command or consensus value is not finite")
-        return wanted
+        return _finite(self._law.decide(self._own, neighbours))
 
     def _follow(self, neighbours: dict[str, Output]) -> None:
         if neighbours:
@@ -238,3 +256,9 @@ class Controller:
         limits, last = self._limits, self._last
         lowest = max(last - self._max_step, min(last, limits.command_min))
         return max(lowest, min(wanted, last + self._max_step, limits.command_max))
+
+
+def _finite(value: float) -> float:
+    if not math.isfinite(value):
+        raise ArithmeticError(f"it gave {value}")
+    return float(value)

@@ -1,17 +1,30 @@
 """Watches on readings and on timing. Pure: they are told the time."""
 
+from typing import NamedTuple
+
 from ..configs.grid import Limits
 from ..configs.signals import Reading
 
-_ROUNDING = 1e-6  # seconds; so that a delay of two periods is met on the second tick
+_ROUNDING = 1e-6  # seconds; so that a delay of two periods is met two ticks later
+_LEAK = 0.1
+
+
+class _Fault(NamedTuple):
+    timer: str
+    delay: float
+    reason: str
 
 
 class Protection:
-    """Finds the faults that trip a node. Each must last its delay without a break."""
+    """Finds the faults that trip a node.
 
-    def __init__(self, limits: Limits) -> None:
-        self._limits = limits
-        self._since: dict[str, float] = {}
+    A fault must last its delay. Good readings in between take off only a tenth of their time, so
+    that a bus which swings in and out of its limits trips too.
+    """
+
+    def __init__(self, limits: Limits, period: float) -> None:
+        self._limits, self._period = limits, period
+        self.clear()
 
     def plausible(self, reading: Reading) -> bool:
         """False for what no working sensor gives, NaN included."""
@@ -26,47 +39,56 @@ class Protection:
     ) -> str | None:
         """Why to trip now, if at all. `written` tells whether the last write went through."""
         faults = self._faults(reading, written, starting)
-        if not faults:
-            if self._since:
-                self._since = {}
+        if not faults and not self._totals:
             return None
-        since = {kind: self._since.get(kind, now) for kind, _, _ in faults}
+        elapsed, self._checked = now - self._checked, now
         # A tick without a good reading says nothing about the faults seen before it.
-        blind = reading is None or not self.plausible(reading)
-        self._since = self._since | since if blind else since
-        for kind, delay, detail in faults:
-            if now - since[kind] >= delay - _ROUNDING:
-                return f"{kind}: {detail}"
+        leak = _LEAK * self._period if reading is not None and self.plausible(reading) else 0.0
+        totals = {
+            timer: total - leak
+            for timer, total in self._totals.items()
+            if total > leak and timer != "device"
+        }
+        for timer, _, _ in faults:
+            step = elapsed if timer in self._present else self._period
+            totals[timer] = self._totals.get(timer, 0.0) + step
+        self._totals, self._present = totals, {fault.timer for fault in faults}
+        for timer, delay, reason in faults:
+            if totals[timer] >= self._period + delay - _ROUNDING:
+                return reason
         return None
 
     def clear(self) -> None:
-        self._since = {}
+        self._totals: dict[str, float] = {}
+        self._present: set[str] = set()
+        self._checked = 0.0
 
-    def _faults(
-        self, reading: Reading | None, written: bool, starting: bool
-    ) -> list[tuple[str, float, str]]:
+    def _faults(self, reading: Reading | None, written: bool, starting: bool) -> list[_Fault]:
         limits, faults = self._limits, []
         if reading is None or not written:
-            detail = f"no good exchange for {limits.device_timeout:g} s"
-            faults.append(("device lost", limits.device_timeout, detail))
+            reason = f"device lost: no good exchange for {limits.device_timeout:g} s"
+            faults.append(_Fault("device", limits.device_timeout, reason))
         if reading is None:
             return faults
         voltage, current, delay = reading.voltage, abs(reading.current), limits.trip_delay
         if not self.plausible(reading):
-            detail = f"{voltage:.4g} V, {reading.current:.4g} A"
-            return [*faults, ("implausible reading", delay, detail)]
+            reason = f"implausible reading: {voltage:.4g} V, {reading.current:.4g} A"
+            return [*faults, _Fault("sensor", delay, reason)]
         if voltage > limits.over_voltage:
-            faults.append(("over-voltage", delay, f"{voltage:.4g} V > {limits.over_voltage:g} V"))
+            reason = f"over-voltage: {voltage:.4g} V > {limits.over_voltage:g} V"
+            faults.append(_Fault("voltage", delay, reason))
         if voltage < limits.under_voltage and not starting:
-            faults.append(("under-voltage", delay, f"{voltage:.4g} V < {limits.under_voltage:g} V"))
+            reason = f"under-voltage: {voltage:.4g} V < {limits.under_voltage:g} V"
+            faults.append(_Fault("voltage", delay, reason))
         if current > limits.over_current:
-            detail = f"{current:.4g} A > {limits.over_current:g} A"
-            faults.append(("over-current", limits.overload_time, detail))
+            reason = f"over-current: {current:.4g} A > {limits.over_current:g} A"
+            faults.append(_Fault("overload", limits.overload_time, reason))
             if current > 2 * limits.over_current:
-                faults.append(("severe over-current", delay, detail))
+                faults.append(_Fault("short", delay, f"severe {reason}"))
         if reading.enabled is False:
-            detail = "its watchdog, its own protection or a person switched the output off"
-            faults.append(("converter off", limits.device_timeout if starting else delay, detail))
+            reason = "converter off: by its watchdog, its own protection or a person"
+            timer = ("switching on", limits.device_timeout) if starting else ("off", delay)
+            faults.append(_Fault(*timer, reason))
         return faults
 
 

@@ -7,11 +7,12 @@ from pathlib import Path
 
 import msgspec
 
-from ..configs.design_file import Design, load_design, require_sealed, save_design
-from ..configs.errors import InputError
-from ..configs.files import slug
+from ..configs.design_file import MAX_DESIGN_BYTES, Design, save_design
+from ..configs.errors import GridloopError, InputError
+from ..configs.files import read_text, slug
 from .plan import Plan
-from .states import State
+from .redesign import adopt, parse_offer
+from .states import LATCHED, State
 
 _SIZE = 512  # one disk sector, written in place: whole or not at all, even on a full disk
 _MAX_REASON = 200
@@ -22,11 +23,20 @@ _log = logging.getLogger(__name__)
 class Memo(msgspec.Struct, frozen=True):
     state: State = State.STANDBY
     reason: str = ""
+    boot: str = ""
+    """Which start of the machine stored it."""
 
 
 def default_folder() -> Path:
     home = os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state"
     return Path(home) / "gridloop"
+
+
+def _boot() -> str:
+    try:
+        return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+    except OSError:
+        return ""
 
 
 class Memory:
@@ -38,6 +48,7 @@ class Memory:
         self._applied = self._path.with_suffix(f".{plan.seal or 'grid'}.json")
         try:
             self._path.parent.mkdir(parents=True, exist_ok=True)
+            new = not self._path.exists()
             self._file = open(  # noqa: SIM115
                 self._path,
                 "r+b",
@@ -45,9 +56,10 @@ class Memory:
                 opener=lambda name, flags: os.open(name, flags | os.O_CREAT, 0o666),
             )
             self._lock(plan.name)
-            self._stored = self._file.read(_SIZE)
-            if not self._stored:
+            if new:
                 self._write(Memo())
+            self._file.seek(0)
+            self._stored = self._file.read(_SIZE)
         except OSError as error:
             raise InputError(
                 f"{self._path}: cannot be written ({error.strerror}), so a trip could not be "
@@ -56,9 +68,12 @@ class Memory:
 
     def recall(self) -> Memo:
         try:
-            return msgspec.json.decode(self._stored, type=Memo) if self._stored else Memo()
+            memo = msgspec.json.decode(self._stored, type=Memo)
         except (msgspec.DecodeError, UnicodeDecodeError):
             return Memo(State.TRIPPED, f"the state file {self._path} is damaged")
+        if memo.state in LATCHED or memo.boot == _boot():
+            return Memo(memo.state, memo.reason)
+        return Memo()  # a power cut is not a crash to resume from
 
     def remember(self, memo: Memo) -> None:
         try:
@@ -66,13 +81,17 @@ class Memory:
         except OSError as error:
             _log.error("%s: the state could not be saved: %s", self._path, error)
 
-    def recall_design(self) -> Design | None:
+    def recall_plan(self, given: Plan) -> Plan:
+        """The design that was applied in place of this one, if it still fits."""
         if not self._applied.exists():
-            return None
-        design = load_design(self._applied)
-        require_sealed(design, str(self._applied))
+            return given
+        try:
+            plan = adopt(given, parse_offer(read_text(self._applied, MAX_DESIGN_BYTES)))
+        except GridloopError as error:
+            _log.warning("not running the applied design %s: %s", self._applied, error)
+            return given
         _log.warning("running the applied design %s; delete it to go back", self._applied)
-        return design
+        return plan
 
     def remember_design(self, design: Design) -> None:
         save_design(design, self._applied)
@@ -83,7 +102,7 @@ class Memory:
     def _write(self, memo: Memo) -> None:
         reason = ascii(memo.reason)[1:-1][:_MAX_REASON]
         self._file.seek(0)
-        self._file.write(msgspec.json.encode(Memo(memo.state, reason)).ljust(_SIZE))
+        self._file.write(msgspec.json.encode(Memo(memo.state, reason, _boot())).ljust(_SIZE))
         os.fsync(self._file.fileno())
 
     def _lock(self, name: str) -> None:

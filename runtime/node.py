@@ -109,6 +109,13 @@ class Node:
         if name := self.subscriptions.get(topic):
             self.neighbours.receive(name, payload, self._ports.now())
 
+    def obey(self, order: Literal["arm", "stop", "reset"]) -> bool:
+        """Take an operator's order, and latch it without waiting for a tick."""
+        obeyed = self.controller.obey(order)
+        if self._note_state():
+            self._status_due = -math.inf
+        return obeyed
+
     def replace_plan(self, plan: Plan) -> None:
         self.controller.replace_plan(plan)
         self._meet_neighbours(plan)
@@ -132,16 +139,17 @@ class Node:
     async def shut_down(self) -> bool:
         """Leave the converter in its safe state if we energised it. False if that failed."""
         controller = self.controller
-        if controller.state in ENERGISED:
+        was_energised = controller.state in ENERGISED
+        if was_energised:
             controller.fire(Event.STOP, "the node was shut down")
-            # Not latched: the next start decides for itself.
-            self._ports.remember(Memo())
-        else:
-            self._note_state()
-        self._publish(self._ports.now(), {})
+        self._note_state()
         for _ in range(_STOP_ATTEMPTS):
             if controller.unsafe:
                 await self._command(Write("stop"))
+        if was_energised and not controller.unsafe:
+            # Latched only if unconfirmed, so that the next start goes on trying.
+            self._ports.remember(Memo())
+        self._publish(self._ports.now(), {})
         self._flush()
         return not controller.unsafe
 
@@ -162,9 +170,10 @@ class Node:
 
     async def _begin(self) -> None:
         try:
-            self.controller.begin(await self._ports.converter.read_setting())
+            setting = await self._ports.converter.read_setting()
         except DeviceError:
-            return
+            setting = None
+        self.controller.begin(setting)
 
     def _publish(self, stamp: float, neighbours: dict[str, Output]) -> None:
         role, output = self.controller.announce(neighbours)

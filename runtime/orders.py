@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+import math
 from collections import OrderedDict
 from collections.abc import Callable
 
@@ -19,11 +20,12 @@ from ..drivers.messages import (
     order_topic,
     topic,
 )
+from .clock import Metronome
 from .excitation import Exciter
 from .memory import Memory
 from .node import Node
 from .redesign import adopt, parse_offer
-from .states import ENERGISED, LATCHED, State
+from .states import LATCHED, State
 
 _BACKLOG = 16
 _REMEMBERED = 64
@@ -38,13 +40,13 @@ class Orders:
         link: Link,
         memory: Memory,
         now: Callable[[], float],
-        align: Callable[[float], None],
+        metronome: Metronome | None,
     ) -> None:
         self._node, self._link, self._memory = node, link, memory
-        self._now, self._align = now, align
+        self._now, self._metronome = now, metronome
         self._plan = node.controller.plan
         self._queue: asyncio.Queue[Order] = asyncio.Queue(_BACKLOG)
-        self._answers: OrderedDict[str, Reply | None] = OrderedDict()
+        self._answers: OrderedDict[str, Reply] = OrderedDict()
 
     def receive(self, payload: bytes) -> None:
         order = decode_order(payload)
@@ -55,7 +57,9 @@ class Orders:
             return
         if order.action == "stop" and order.id not in self._answers:
             # A stop waits behind nothing, and overrides what was ordered before it.
-            self._node.controller.obey("stop")
+            self._node.obey("stop")
+            if self._metronome:
+                self._metronome.hurry()
             while not self._queue.empty():
                 self._queue.get_nowait()
         with contextlib.suppress(asyncio.QueueFull):
@@ -91,16 +95,30 @@ class Orders:
             case "stop":
                 await self._until_safe()
             case "arm":
-                if controller.state not in ENERGISED and not controller.obey("arm"):
-                    raise GridloopError(f"it is tripped ({controller.reason}). Reset it first")
+                self._require_current(order)
+                self._arm()
             case "reset":
                 if controller.state in LATCHED:
                     await self._until_safe()
-                    controller.obey("reset")
+                    self._require_current(order)
+                    self._node.obey("reset")
             case "apply":
                 await self._apply(order.design or "")
             case "excite":
                 self._excite(order.excitation)
+
+    def _require_current(self, order: Order) -> None:
+        """An order that was held up, in a network or a frozen process, may have been overtaken."""
+        if self._now() > order.expires.get(self._plan.name, -math.inf):
+            raise GridloopError("the order had expired")
+
+    def _arm(self) -> None:
+        controller = self._node.controller
+        if controller.state is State.TRIPPED:
+            raise GridloopError(f"it is tripped ({controller.reason}). Reset it first")
+        if not controller.has_reading:
+            raise GridloopError("its device gives no plausible reading")
+        self._node.obey("arm")
 
     def _excite(self, excitation: Excitation | None) -> None:
         controller = self._node.controller
@@ -110,7 +128,8 @@ class Orders:
         if controller.state is not State.RUNNING:
             raise GridloopError(f"it is {controller.state}, and must be running")
         controller.exciter = Exciter(excitation, controller.plan, self._now())
-        self._align(controller.exciter.start)
+        if self._metronome:
+            self._metronome.align(controller.exciter.start)
 
     async def _until_safe(self) -> None:
         grid = self._plan.grid

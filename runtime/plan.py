@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from ..configs.design_file import Design
+from ..configs.errors import GridloopError
 from ..configs.grid import Grid
 from ..configs.signals import LocalLoop
 from .law import ControlLaw, DesignedLaw, Output
@@ -53,4 +54,7 @@ class Plan(NamedTuple):
     def new_law(self) -> ControlLaw:
         if self.design is None:
             return _RatedVoltage(self.grid.rating.voltage)
-        return self.law(self.design, self.name)
+        try:
+            return self.law(self.design, self.name)
+        except Exception as error:
+            raise GridloopError(f"the control law cannot be set up: {error!r}.") from error

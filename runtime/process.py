@@ -29,7 +29,6 @@ from .node import STATUS_INTERVAL, Node, Ports, Start
 from .orders import Orders
 from .plan import Plan
 from .recorder import Recorder
-from .redesign import adopt
 from .states import LATCHED
 
 _LOCKSTEP_STATUS_TICKS = 50
@@ -65,8 +64,7 @@ async def _run(plan: Plan, options: Options) -> None:
     on_shutdown_signal(shutdown.set)
     async with contextlib.AsyncExitStack() as stack:
         memory = stack.enter_context(contextlib.closing(Memory(options.state_folder, plan)))
-        if applied := memory.recall_design():
-            plan = adopt(plan, applied)
+        plan = memory.recall_plan(plan)
         memo = memory.recall()
         if options.reset and memo.state in LATCHED:
             memory.remember(memo := Memo())
@@ -88,7 +86,9 @@ async def _run(plan: Plan, options: Options) -> None:
 
         broker = grid.generator(plan.name).broker or grid.broker
         link = Link(broker, options.credentials, [], receive)
-        remember = stack.enter_context(contextlib.closing(Background(memory.remember))).submit
+        remember = memory.remember
+        if not gate:  # in lock-step, what a killed node has latched must not depend on the disk
+            remember = stack.enter_context(contextlib.closing(Background(remember))).submit
         ports = Ports(device, now, link.publish, _recording(options.record, stack), remember)
         # About five times a real second, however slowly the plant's time passes.
         interval = STATUS_INTERVAL * options.time_scale
@@ -101,7 +101,7 @@ async def _run(plan: Plan, options: Options) -> None:
             phase = grid.control.period * grid.names.index(plan.name) / len(grid.names)
             metronome = Metronome(clock, grid.control.period, phase)
             stack.callback(metronome.close)
-        orders = Orders(node, link, memory, now, metronome.align if metronome else lambda _: None)
+        orders = Orders(node, link, memory, now, metronome)
         orders_topic = order_topic(grid.name)
         await link.resubscribe([*node.subscriptions, orders_topic])
         await stack.enter_async_context(link.kept())

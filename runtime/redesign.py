@@ -34,9 +34,13 @@ def adopt(current: Plan, design: Design) -> Plan:
     if _gains_in_node(design, name) != _gains_in_node(current.design, name):
         raise GridloopError("the design changes gains that run in the node, which takes a restart")
 
-    generator = msgspec.structs.replace(after, device=before.device, meter=before.meter)
+    generator = msgspec.structs.replace(
+        after, device=before.device, meter=before.meter, broker=before.broker
+    )
     generators = tuple(generator if each is after else each for each in new.generators)
-    grid = msgspec.structs.replace(new, generators=generators, profiles=old.profiles)
+    grid = msgspec.structs.replace(
+        new, generators=generators, profiles=old.profiles, broker=old.broker
+    )
     plan = current._replace(grid=grid, design=design)
     if new.control.local_loop == "converter":
         voltage_gain, current_gain = design.local_gain(name)

@@ -1,12 +1,20 @@
 """Going from whatever the converter does now to the law, without a bump."""
 
+from ..configs.grid import Limits
 from ..configs.signals import LocalLoop, Reading, Setting
 
 _RAMP_SPAN = 0.1  # of the rated voltage, in one `soft_start`
-_TAKE_OVER_TICKS = 6
+_TAKE_OVER_TICKS = 5
 _MAX_DROP = 0.25  # of the rated voltage, across a live converter's filter
 
 Step = tuple[float, LocalLoop | None]
+
+
+def is_live(reading: Reading, setting: Setting, limits: Limits) -> bool:
+    """Whether the converter surely holds its bus. One that can't tell must look as if it did."""
+    if setting.enabled is not None:
+        return setting.enabled
+    return (setting.command or 0.0) >= limits.command_min and reading.voltage > limits.under_voltage
 
 
 def present_output(reading: Reading, setting: Setting, resistance: float, rated: float) -> float:
@@ -38,10 +46,13 @@ class SoftStart:
         self._part = 0.0
         self.done = False
 
-    def step(self, command: float, loop: LocalLoop | None, grid_is_up: bool) -> Step:
+    def advance(self, grid_is_up: bool) -> None:
         # Counted in ticks, not seconds: a stalled node must not jump ahead.
-        part, self.done = self._part, self._part == 1.0
-        self._part = min(part + (self._usual_step if grid_is_up else self._slow_step), 1.0)
+        self._part = min(self._part + (self._usual_step if grid_is_up else self._slow_step), 1.0)
+        self.done = self._part == 1.0
+
+    def blend(self, command: float, loop: LocalLoop | None) -> Step:
+        part = self._part
         if loop is not None:
             voltage, current = self._reading.voltage, self._reading.current
             loop = loop._replace(
@@ -58,7 +69,9 @@ class TakeOver:
         self._ticks = 0
         self.done = False
 
-    def step(self, command: float, loop: LocalLoop | None, grid_is_up: bool) -> Step:
+    def advance(self, grid_is_up: bool) -> None:
         self._ticks += 1
         self.done = self._ticks >= _TAKE_OVER_TICKS
+
+    def blend(self, command: float, loop: LocalLoop | None) -> Step:
         return command, loop

@@ -5,6 +5,7 @@ shuts the node down, so that it can't outlive its supervisor.
 """
 
 import asyncio
+import functools
 import os
 import sys
 from collections import defaultdict, deque
@@ -45,11 +46,19 @@ async def read_requests(deliver: Callable[[bytes], object]) -> None:
         deliver(line)
 
 
+@functools.cache
+def claim_output() -> int:
+    """Standard output for answers alone. Whatever else prints, such as a law, goes to the log."""
+    descriptor = os.dup(1)
+    os.dup2(2, 1)
+    return descriptor
+
+
 def respond(answer: object) -> None:
     line = memoryview(msgspec.json.encode(answer) + b"\n")
     try:
         while line:
-            line = line[os.write(1, line) :]
+            line = line[os.write(claim_output(), line) :]
     except BrokenPipeError:
         return
 
@@ -112,7 +121,7 @@ async def serve(requests: asyncio.Queue[bytes], node: Node, link: Link, gate: Ga
         if request.online:
             await link.connected.wait()
         if request.order:
-            node.controller.obey(request.order)
+            node.obey(request.order)
         if gate and request.time is not None:
             await gate.step(node, request.time, request.deliveries)
             respond(node.controller.state)

@@ -30,8 +30,6 @@ from .rig import Setup
 
 Mode = Literal["inprocess", "lockstep", "realtime"]
 
-_START_ALLOWANCE = 30  # soft starts; one from a dead bus takes ten
-
 
 class Testbed:
     """A context manager. On entry all nodes are running, and the time is 0.
@@ -123,6 +121,7 @@ class Testbed:
             self._pace.run_towards(self._zero + min(end, self._agenda.next_time))
             if on_step:
                 on_step()
+        self._agenda.carry_out(self.time)
         self._fleet.refresh()
 
     def _assemble(self) -> None:
@@ -152,7 +151,7 @@ class Testbed:
         # Armed only once all are up, so that none ticks while the others still load.
         fleet.refresh(online=True)
         fleet.order("arm", *grid.names)
-        deadline = pace.ask_plant().time + _START_ALLOWANCE * grid.soft_start
+        deadline = pace.ask_plant().time + _start_allowance(grid)
         while waiting := [n for n, s in fleet.statuses.items() if s.state == State.STARTING]:
             if pace.time > deadline:
                 reason = fleet.statuses[waiting[0]].reason or "see its log"
@@ -168,6 +167,12 @@ class Testbed:
         self._zero = report.time
         self._journal.begin(report.time)
         fleet.begin(report.clock)
+
+
+def _start_allowance(grid: Grid) -> float:
+    """Well beyond the longest start: ten soft starts from a dead bus, at the slowest slew."""
+    slew = min(grid.limits_of(generator).slew for generator in grid.generators)
+    return 30 * max(grid.soft_start, 5 * grid.control.period) + grid.rating.voltage / slew
 
 
 def design_for(

@@ -20,16 +20,14 @@ class Fleet:
         self._rig, self._names = rig, names
         self._zero = 0.0
         self._restarts: Counter[str] = Counter()
-        self._trips: dict[tuple[str, str], float] = {}
+        self._trips: list[Note] = []
+        self._tripped: set[str] = set()
         # Added to a node's own counts: plus its earlier lives, minus the start-up.
         self._carried: dict[str, tuple[int, int, float]] = dict.fromkeys(names, (0, 0, 0.0))
 
     @property
     def trips(self) -> list[Note]:
-        return [
-            Note(time - self._zero, f"{name} tripped: {reason}")
-            for (name, reason), time in self._trips.items()
-        ]
+        return [Note(trip.time - self._zero, trip.text) for trip in self._trips]
 
     def start(self, name: str, *, armed: bool) -> None:
         self._rig.start_node(name, armed=armed)
@@ -55,8 +53,11 @@ class Fleet:
     def update(self, statuses: Mapping[str, Status]) -> None:
         self.statuses.update(statuses)
         for name, status in statuses.items():
-            if status.state == State.TRIPPED:
-                self._trips.setdefault((name, status.reason), status.since)
+            if status.state != State.TRIPPED:
+                self._tripped.discard(name)
+            elif name not in self._tripped:
+                self._tripped.add(name)
+                self._trips.append(Note(status.since, f"{name} tripped: {status.reason}"))
 
     def begin(self, clock: float) -> None:
         """Count from here. `clock` is the scenario's zero on the nodes' clocks."""

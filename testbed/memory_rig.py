@@ -87,7 +87,7 @@ class MemoryRig:
         statuses = {}
         for name, request in requests.items():
             if request.order:
-                self._nodes[name].controller.obey(request.order)
+                self._nodes[name].obey(request.order)
             status = self._nodes[name].status([])
             statuses[name] = replace(status, cpu_seconds=status.cpu_seconds / len(self._memos))
         return statuses

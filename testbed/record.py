@@ -31,9 +31,9 @@ class Record:
 
     @property
     def live(self) -> NDArray[np.bool_]:
-        """Where a converter is on. A bench supply may idle at no current, and always counts."""
+        """Where a converter is on. A bench supply idles at no current above its set-point."""
         supplies = [generator.supply is not None for generator in self.grid.generators]
-        return (self.current != 0) | supplies
+        return (self.current != 0) | (self.command <= self.voltage) & supplies
 
     @property
     def sharing_error(self) -> Array:

@@ -9,6 +9,7 @@ from ...runtime.memory import default_folder
 from ...runtime.plan import Plan
 from ...runtime.plugin import load_law
 from ...runtime.process import Options, run_node
+from ...runtime.supervision import claim_output
 from ..options import PATH, credentials_option, law_option, load_grid_or_design
 
 
@@ -45,8 +46,10 @@ def command(
     Without --arm it only measures, until `gridloop start --arm`. Given a grid file in place of a
     design it holds the rated voltage, which is what `gridloop collect` needs.
     """
-    if read_only and (arm or resume):
-        raise click.UsageError("--read-only excludes --arm and --resume.")
+    if read_only and (arm or resume or options["reset"]):
+        raise click.UsageError("--read-only excludes --arm, --resume and --reset.")
+    if options["supervised"]:
+        claim_output()
     grid, design = load_grid_or_design(path)
     grid.generator(name)
     if design is not None:

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from gridloop.configs.signals import LocalLoop, Reading, Setting
 from gridloop.drivers.messages import Role
-from gridloop.runtime import DesignedLaw, Output
+from gridloop.runtime import ControlLaw, DesignedLaw, Output
 from gridloop.runtime.controller import Controller
 from gridloop.runtime.plan import Plan
 from gridloop.runtime.states import ENERGISED, TRANSITIONS, Event, State
@@ -82,7 +82,7 @@ def test_the_manual_draws_every_transition():
 )
 def test_a_fault_trips_after_its_delay_and_latches(node, reading, ticks, reason):
     node.ticks(ticks - 1, reading)
-    node.tick()
+    node.ticks(11 * ticks)
     node.ticks(ticks - 1, reading)
     assert node.controller.state is State.RUNNING
     assert node.tick(reading).kind == "stop"
@@ -93,8 +93,47 @@ def test_a_fault_trips_after_its_delay_and_latches(node, reading, ticks, reason)
     assert node.tick() is None
 
 
+def test_a_bus_that_swings_in_and_out_of_its_limits_trips(node):
+    for voltage in [70.0, 48.0, 20.0, 48.0] * 2:
+        node.tick(Reading(voltage, 10.0))
+    assert "-voltage" in node.controller.reason
+
+
+def test_a_node_that_cannot_start_is_still_protected():
+    blind, unanswered = Driven(), Driven(setting=None)
+    assert blind.ticks(3, Reading(127.0, 10.0))[-1].kind == "stop"
+    unanswered.ticks(55)
+    assert unanswered.controller.reason.startswith("device lost")
+
+
+def test_the_ramp_waits_for_an_output_that_is_slow_to_come_on():
+    node = Driven(setting=Setting(False, 48.0, None))
+    waiting = node.ticks(5, done=False) + node.ticks(40, Reading(48.0, 0.0, False, False))
+    assert {write.command for write in waiting} == {48.0}
+    node.ticks(30)
+    assert node.controller.state is State.RUNNING
+
+
+def test_the_local_loop_is_written_again_after_a_failed_read(node):
+    assert [write and bool(write.local_loop) for write in map(node.tick, (None, GOOD, GOOD))] == [
+        None,
+        True,
+        False,
+    ]
+
+
+def test_a_law_that_cannot_shift_is_ramped_in_and_not_jumped_to():
+    class Fixed(ControlLaw):
+        def decide(self, own, neighbours):
+            return 52.0
+
+    commands = [write.command for write in Driven(Fixed, resume="if live").ticks(30)]
+    assert max(abs(b - a) for a, b in pairwise([48.0, *commands])) < 0.2
+    assert commands[-1] == 52.0
+
+
 def test_failed_reads_in_between_do_not_hide_a_fault(node):
-    for reading in (Reading(70.0, 10.0), None, Reading(70.0, 10.0)):
+    for reading in [Reading(70.0, 10.0), *[None] * 20] * 2 + [Reading(70.0, 10.0)]:
         node.tick(reading)
     assert node.controller.reason.startswith("over-voltage")
 
@@ -110,6 +149,8 @@ def test_the_safe_state_is_written_until_it_is_confirmed_and_again_if_undone(nod
     assert node.tick(None).kind == "stop"
     assert node.tick(None) is None
     assert node.tick(GOOD).kind == "stop"
+    node.controller.obey("stop")
+    assert node.tick(Reading(48.0, 10.0)).kind == "stop"
 
 
 def test_without_neighbours_the_command_is_held(node):
@@ -158,8 +199,9 @@ def test_a_take_over_keeps_the_converter_exactly_where_it_is():
         assert output == pytest.approx(50.3 + old.feedback(48.0, 10.0))
 
 
-def test_resuming_never_switches_a_converter_on():
-    node = Driven(setting=Setting(False, 48.0, None), resume="only if live")
+@pytest.mark.parametrize("setting", [Setting(False, 48.0, None), Setting(None, 0.0, None)])
+def test_resuming_never_switches_a_converter_on(setting):
+    node = Driven(setting=setting, resume="only if live")
     assert {write.kind for write in node.ticks(5, Reading(40.0, 0.0)) if write} == {"stop"}
 
 

@@ -1,5 +1,6 @@
 """Nodes as real processes, against `gridloop plant` and a real broker."""
 
+import asyncio
 import fcntl
 import json
 import os
@@ -11,6 +12,10 @@ import sys
 
 import pytest
 
+from gridloop.configs import load_design
+from gridloop.configs.credentials import Credentials
+from gridloop.drivers.messages import Order
+from gridloop.lab.operator import Operator
 from support.bench import Bench, gridloop, until
 from support.designs import SIX, TRIO
 
@@ -87,6 +92,43 @@ def test_a_frozen_node_is_caught_by_the_watchdog_and_its_trip_outlasts_a_restart
     assert not bench.is_on("a")
     assert gridloop("start", "--arm", *only_a).returncode == 0
     bench.reach("running", "a")
+
+
+def test_an_order_to_arm_that_was_held_up_is_refused(bench):
+    bench.node("a")
+
+    async def arm(seconds_left):
+        async with Operator(load_design(bench.design_file).grid, Credentials()) as operator:
+            expires = {"a": bench.statuses["a"].time + seconds_left}
+            return (
+                await operator._repeat(Order(f"{seconds_left}", "arm", None, expires), {"a"}, 60)
+            )["a"]
+
+    assert asyncio.run(arm(-1.0)).detail == "the order had expired"
+    assert asyncio.run(arm(600.0)).done
+
+
+def test_a_stop_does_not_wait_for_a_long_period(tmp_path):
+    slow = TRIO.replace("period = 0.05\nmax_age = 0.25", "period = 4.0")
+    with Bench(tmp_path, slow.replace("device_timeout = 2.0", "")) as bench:
+        bench.node("a")
+        ticks, began = bench.statuses["a"].ticks, bench.statuses["a"].samples[-1].time
+        assert gridloop("stop", bench.design_file, "--dg", "a").returncode == 0
+        bench.reach("stopped", "a")
+        # One more tick than the period accounts for.
+        assert bench.statuses["a"].ticks - ticks > (bench.samples["a"][-1].time - began) / 4
+
+
+def test_a_shutdown_that_the_device_missed_is_made_up_for_at_the_next_start(bench):
+    node = bench.node("a", "--arm")
+    bench.reach("running", "a")
+    bench.plant.kill()
+    bench.plant.wait()
+    node.terminate()
+    assert node.wait(60) == 1
+    bench.start_plant()
+    bench.node("a")
+    until(lambda: not bench.is_on("a"), "the safe state")
 
 
 def test_a_node_waits_for_its_device_and_trips_once_it_has_lost_it(bench):

@@ -56,7 +56,13 @@ def test_the_state_file_latches_locks_and_fails_safe(tmp_path):
     memory.remember(Memo())
     memory.close()
 
-    (tmp_path / "trio/a.state").write_bytes(b"\xff\x00 damaged")
-    memory = Memory(tmp_path, plan)
-    assert memory.recall().state is State.TRIPPED
-    memory.close()
+    for stored, state in {
+        b"\xff\x00 damaged": State.TRIPPED,
+        b"": State.TRIPPED,
+        b'{"state": "running", "boot": "an earlier one"}': State.STANDBY,
+        b'{"state": "stopped", "boot": "an earlier one"}': State.STOPPED,
+    }.items():
+        (tmp_path / "trio/a.state").write_bytes(stored)
+        memory = Memory(tmp_path, plan)
+        assert memory.recall().state is state
+        memory.close()

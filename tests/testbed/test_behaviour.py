@@ -119,6 +119,16 @@ def test_bench_supplies_share_current(start):
     record = bed.run(30.0)
     assert record.sharing_error.max() > 3
     assert record.sharing_error[-1] < 0.1
+    bed.inject("unplug", dg=bed.grid.names[-1])
+    assert bed.run(60.0).sharing_error[-1] < 0.1
+
+
+def test_a_stop_outlasts_a_crash_in_the_same_tick(start):
+    bed = start()
+    bed.inject("order", at=1.0, dg="dg2", action="stop")
+    bed.inject("node_crash", at=1.0, dg="dg2", restart_after=0.1)
+    assert bed.run(3.0).current[-1, 1] == 0
+    assert bed.nodes["dg2"].state == "stopped"
 
 
 def test_the_example_law_shares_current(start, pytestconfig):

@@ -143,7 +143,9 @@ def test_an_earlier_run_is_never_overwritten(sil, tmp_path):
 
 def test_awkward_names_stay_text_and_an_own_law_reaches_the_nodes(sil, tmp_path, pytestconfig):
     text = TRIO.replace('"a"', '"=../<b>+#"').replace('"c"', '"--c, é"')
-    law = f"{pytestconfig.rootpath}/examples/integral_sharing.py:IntegralSharing"
+    example = (pytestconfig.rootpath / "examples/integral_sharing.py").read_text()
+    (tmp_path / "law.py").write_text(f"{example}\nprint('a law may print', flush=True)")
+    law = f"{tmp_path}/law.py:IntegralSharing"
     assert gridloop(*sil(STEP, text=text), "--lockstep", "--law", law).returncode == 0
     run = tmp_path / "run"
     assert (run / "plant.csv").read_text().startswith("time,'=../<b>+#.voltage,")
