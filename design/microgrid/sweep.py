@@ -55,14 +55,7 @@ class Sweep:
         scale = _log_scale(witness) if witness else _first_scale(law)
         gains = _largest_gains(_scaled(response, weight, scale))
         if steps:
-            high = response[gains > 0.6 * gains.max()]
-            options = {"maxfun": steps, "maxiter": steps, "ftol": 1e-4}
-            trial = minimize(
-                _soft_norm, scale, (high, weight), "L-BFGS-B", jac=True, options=options
-            ).x
-            trial_gains = _largest_gains(_scaled(response, weight, trial))
-            if trial_gains.max() < gains.max():
-                scale, gains = trial, trial_gains
+            scale, gains = _improved(response, weight, scale, gains, steps)
         receiver, sender = np.split(np.exp(scale), 2)
         return gains, AgeWitness(self.reference_age, (*receiver.tolist(),), (*sender.tolist(),))
 
@@ -97,6 +90,23 @@ def _scaled(response: Array, weight: Array, log_scale: Array) -> Array:
 
 def _largest_gains(response: Array) -> Array:
     return np.sqrt(np.linalg.eigvalsh(response.conj().mT @ response)[:, -1])
+
+
+def _improved(
+    response: Array, weight: Array, scale: Array, gains: Array, steps: int
+) -> tuple[Array, Array]:
+    """Scales that suit the highest points better, but not so far that other points pass them."""
+    high = gains > 0.6 * gains.max()
+    options = {"maxfun": steps, "maxiter": steps, "ftol": 1e-4}
+    best = minimize(_soft_norm, scale, (response[high], weight), "L-BFGS-B", True, options=options)
+    for part in (1, 0.3, 0.1, 0.03):
+        trial = scale + part * (best.x - scale)
+        trial_gains = _largest_gains(_scaled(response, weight, trial))
+        if trial_gains.max() < gains.max():
+            return trial, trial_gains
+        if trial_gains[high].max() >= gains.max():
+            break
+    return scale, gains
 
 
 def _soft_norm(log_scale: Array, response: Array, weight: Array) -> tuple[float, Array]:

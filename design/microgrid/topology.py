@@ -51,8 +51,10 @@ class Search:
         if not self.holds(np.argwhere(self._allowed)):
             raise GridloopError(
                 "the allowed links can't keep the generators connected"
-                + (" after any one fails. Drop links.redundant, or" if self._redundant else ".")
-                + " Forbid fewer links."
+                + " after any one fails" * self._redundant
+                + ". Forbid fewer links"
+                + ", or drop links.redundant" * self._redundant
+                + "."
             )
         self.most = int(self._allowed.sum())
 

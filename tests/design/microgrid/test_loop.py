@@ -5,13 +5,21 @@ import random
 
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
+from gridloop.configs.grid import Topology
 from gridloop.configs.wiring import Endpoint
 from gridloop.design import design_grid
 from gridloop.design.microgrid import ages
+from gridloop.design.microgrid.feedback import design_feedback
 from gridloop.design.microgrid.loop import Law, law_of
+from gridloop.design.microgrid.pipeline import model_of
+from gridloop.design.microgrid.plant import Plant
+from gridloop.design.microgrid.sharing import SharingDesigner
 from gridloop.design.microgrid.sweep import Sweep
+from gridloop.design.microgrid.work import quiet
 from support.closed_loop import simulate
+from support.random_grids import parsed_grid
 from support.shipped_designs import designed, each_generator, varied
 
 CASES = [("six-dg",), ("ring-230v",), ("six-dg-fast",), ("six-dg", "dense"), ("six-dg", "droop")]
@@ -73,6 +81,13 @@ def test_no_set_of_lost_links_makes_the_loop_diverge(local_loop):
             for one, other in set(design.links) - set(cut):
                 pair = [design.grid.names.index(name) for name in (one, other)]
                 assert run.spread(pair)[-1] < 0.1
+
+
+def test_the_scales_improve_even_when_one_frequency_towers_over_the_rest():
+    grid = replace(parsed_grid(10, 20), topology=Topology(redundant=True))
+    model = model_of(grid)
+    designer = SharingDesigner(Plant(model, design_feedback(model, quiet).gain), quiet)
+    assert designer.with_links(26).size > 0.08
 
 
 def test_a_command_sent_with_the_next_read_is_a_whole_tick_later():
