@@ -12,6 +12,7 @@ from ..configs.devices import connections
 from ..configs.errors import GridloopError
 from ..configs.files import slug, write_atomically
 from ..configs.grid import Grid
+from ..configs.records import MAX_GAP
 from ..configs.run_folder import Sample
 from ..drivers.messages import Excitation, Status
 from ..runtime.recorder import encode_rows
@@ -21,7 +22,6 @@ from .operator import Operator, require_all
 _LEAD = 1.0  # seconds for the order to reach every node before the first tick
 _SILENCE = 3.0
 _JITTER = 0.1  # of a period; a tick further off its usual timing is left out
-_MAX_GAP = 10  # ticks; a design from data takes no record with a longer one
 _HEADER = b"time,voltage,current,line_current,command\n"
 
 
@@ -124,7 +124,7 @@ class Collector:
 def _longest_stretch(ticks: list[int]) -> list[int]:
     stretches: list[list[int]] = []
     for tick in ticks:
-        if not stretches or tick - stretches[-1][-1] > _MAX_GAP:
+        if not stretches or tick - stretches[-1][-1] > MAX_GAP:
             stretches.append([])
         stretches[-1].append(tick)
     return max(stretches, key=len, default=[])
