@@ -1,7 +1,16 @@
 """Offline synthesis and verification. `gridloop.design.network` is for any networked system."""
 
+from .microgrid.data import design_from_data
 from .microgrid.methods import design_grid
 from .microgrid.summary import Section, describe, summarize
 from .microgrid.verification import Check, verify_design
 
-__all__ = ["Check", "Section", "describe", "design_grid", "summarize", "verify_design"]
+__all__ = [
+    "Check",
+    "Section",
+    "describe",
+    "design_from_data",
+    "design_grid",
+    "summarize",
+    "verify_design",
+]

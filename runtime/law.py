@@ -65,6 +65,8 @@ class DesignedLaw(ControlLaw):
             other: (sharing.share_weights[link] / rated, sharing.consensus_weights[link])
             for other, link in design.neighbours(name).items()
         }
+        # A redundant design is certified with θ still moving after one link has failed.
+        self._quorum = len(self._weights) - design.redundant
         self._voltage_gain = sharing.voltage_gain
         self._momentum, self._memory = sharing.momentum, sharing.memory
         self._voltage = design.equilibrium.voltage[name]
@@ -111,10 +113,8 @@ class DesignedLaw(ControlLaw):
         self._rest()
         total = sum(self._weights[name][1] for name in neighbours)
         if total > 0:
-            self.consensus = (
-                sum(self._weights[name][1] * other.consensus for name, other in neighbours.items())
-                / total
-            )
+            pull = sum(self._weights[name][1] * each.consensus for name, each in neighbours.items())
+            self.consensus = (pull + self._voltage_gain * (own.voltage - self._voltage)) / total
 
     def _share(self, own: Output, neighbours: Mapping[str, Output]) -> None:
         share_step = 0.0
@@ -123,6 +123,9 @@ class DesignedLaw(ControlLaw):
             share_weight, consensus_weight = self._weights[name]
             share_step -= share_weight * (own.share - other.share)
             consensus_step -= consensus_weight * (self.consensus - other.consensus)
+        if len(neighbours) < self._quorum:
+            # Parts of a split grid must not restore the voltage against each other.
+            consensus_step = self._consensus_mean = 0.0
         trim_step = share_step - consensus_step
         self._trim_mean = trim_step + self._memory * (self._trim_mean - trim_step)
         self._consensus_mean = consensus_step + self._memory * (

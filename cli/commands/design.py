@@ -52,8 +52,7 @@ def command(
 
     A design that fails its verification is not written.
     """
-    from ...design import design_grid, summarize
-    from ...design.microgrid.data import design_from_data
+    from ...design import design_from_data, design_grid, summarize
 
     if noise and not data:
         raise InputError("--noise is about records. Name their folder with --data.")

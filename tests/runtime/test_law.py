@@ -3,9 +3,11 @@ import math
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
+from gridloop.configs.grid import Topology
 from gridloop.runtime.law import DesignedLaw, Output
-from support.shipped_designs import designed
+from support.designs import designed
 
 outputs = st.builds(
     Output, st.floats(45, 51), st.floats(-30, 30), st.floats(-2, 2), st.floats(-20, 20)
@@ -80,11 +82,22 @@ def test_a_long_time_at_a_limit_winds_nothing_up():
 
 
 @given(histories, names, outputs)
-def test_following_takes_the_neighbours_theta_and_keeps_the_command(history, name, other):
+def test_after_following_a_node_joins_at_rest(history, name, other):
     law, command = after(history, name)
-    law.follow(other, dict.fromkeys(law.design.neighbours(name), other))
-    assert law.consensus == pytest.approx(other.consensus)
+    neighbours = dict.fromkeys(law.design.neighbours(name), other)
+    law.follow(other, neighbours)
     assert law.decide(other, {}) == command
+    assert law.decide(other, neighbours) == pytest.approx(command)
+
+
+@pytest.mark.parametrize("redundant", [False, True])
+def test_theta_moves_only_with_the_links_that_the_design_was_certified_for(redundant):
+    design = designed("six-dg")
+    design = replace(design, grid=replace(design.grid, topology=Topology(redundant=redundant)))
+    name = max(design.grid.names, key=lambda name: len(design.neighbours(name)))
+    law, heard = DesignedLaw(design, name), list(design.neighbours(name))[1:]
+    law.decide(Output(47, 0, 0.6, 0), dict.fromkeys(heard, Output(48, 0, 0.5, 1)))
+    assert (law.consensus != 0, law.trim != 0) == (redundant, True)
 
 
 @pytest.mark.parametrize(("volts", "share", "moves"), [(43, 1, 0), (43, 0, 1), (46, 1, -1)])

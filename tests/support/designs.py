@@ -4,6 +4,8 @@ import functools
 import tempfile
 from pathlib import Path
 
+from msgspec.structs import replace
+
 from gridloop.configs import load_grid
 from gridloop.configs.shipped import shipped
 from gridloop.design import design_grid
@@ -61,3 +63,18 @@ def grid_from(text):
 @functools.cache
 def design_from(text):
     return design_grid(grid_from(text))
+
+
+def varied(name, **control):
+    grid = load_grid(name)
+    return replace(grid, control=replace(grid.control, **control))
+
+
+def each_generator(grid, change):
+    """With the fields that `change(generator)` returns replaced in every generator."""
+    return replace(grid, generators=tuple(replace(dg, **change(dg)) for dg in grid.generators))
+
+
+@functools.cache
+def designed(name, method="codesign", **control):
+    return design_grid(varied(name, **control), method=method)

@@ -12,7 +12,7 @@ from click.testing import CliRunner
 from gridloop.cli.main import main
 from gridloop.configs.design_file import load_design, save_design, sealed
 from gridloop.configs.shipped import shipped
-from support.shipped_designs import designed
+from support.designs import designed
 
 
 def gridloop(*arguments):

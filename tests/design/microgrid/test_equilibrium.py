@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from gridloop.configs.errors import GridloopError
 from gridloop.configs.grid import LimitKeys, Load, load_grid
 from gridloop.design.microgrid.equilibrium import solve_equilibrium
-from support.shipped_designs import each_generator
+from support.designs import each_generator
 
 SIX = load_grid("six-dg")
 

@@ -19,8 +19,8 @@ from gridloop.design.microgrid.sharing import SharingDesigner
 from gridloop.design.microgrid.sweep import Sweep
 from gridloop.design.microgrid.work import quiet
 from support.closed_loop import simulate
+from support.designs import designed, each_generator, varied
 from support.random_grids import parsed_grid
-from support.shipped_designs import designed, each_generator, varied
 
 CASES = [("six-dg",), ("ring-230v",), ("six-dg-fast",), ("six-dg", "dense"), ("six-dg", "droop")]
 

@@ -11,8 +11,8 @@ from gridloop.configs.grid import Load, Topology, load_grid
 from gridloop.configs.wiring import Endpoint
 from gridloop.design import design_grid, summarize, verify_design
 from support.closed_loop import circuit, simulate
+from support.designs import designed, each_generator, varied
 from support.random_grids import parsed_grid
-from support.shipped_designs import designed, each_generator, varied
 
 SHIPPED = [(name, loop) for name in ("six-dg", "ring-230v") for loop in ("converter", "node")]
 
