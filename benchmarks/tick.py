@@ -1,7 +1,7 @@
 """The tick: gridloop against a plain loop and against bare sockets, interleaved in one run.
 
-`python benchmarks/tick.py [cost] [rate] [scale] [plant]`; all parts by default. Needs Linux and
-Mosquitto, and an otherwise idle machine.
+`python benchmarks/tick.py [cost] [profile] [rate] [scale] [plant]`; all parts by default.
+Needs Linux, Mosquitto and an otherwise idle machine.
 """
 
 import sys
@@ -11,11 +11,13 @@ from pathlib import Path
 from statistics import median
 
 import numpy as np
+import psutil
 from loops.bare_node import connect, modbus_frames
 from loops.trial import (
     CONTENDERS,
     GRIDLOOP,
     PLAIN,
+    TIMED,
     Result,
     cpu_seconds,
     design_of,
@@ -31,7 +33,7 @@ from gridloop.testbed.broker import free_port
 from gridloop.testbed.run import ScenarioRun
 
 ROUNDS = 5
-RATES = (50, 75, 100, 125, 150, 175, 200, 250, 300, 350, 400, 500, 600, 700, 800, 1000, 1250, 1500)
+RATES = (75, 100, 125, 150, 175, 200, 250, 300, 350, 400, 500, 600, 700, 800, 1000, 1250, 1500)
 SIZES = ((6, 0.02), (12, 0.02), (24, 0.05), (60, 0.1))
 TOLERATED = 0.01
 
@@ -65,6 +67,14 @@ def cost() -> None:
     print(f"Six nodes at 20 ms, {ROUNDS} rounds of 6 s")
     rounds = [[trial(name, 6, 0.02, 6) for name in CONTENDERS] for _ in range(ROUNDS)]
     table({name: [each[index] for each in rounds] for index, name in enumerate(CONTENDERS)})
+
+
+def profile() -> None:
+    print("Where a tick's CPU time goes, six nodes at 20 ms")
+    nodes = trial(TIMED, 6, 0.02, 10).phases
+    total = sum(sum(node.values()) for node in nodes)
+    for phase in nodes[0]:
+        print(f"{phase:22} {sum(node[phase] for node in nodes) / total:4.0%}")
 
 
 def rate() -> None:
@@ -127,7 +137,10 @@ def plant(count: int = 102, period: float = 0.02, ticks: int = 500) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (cost, rate, scale, plant)}
+    parts = {part.__name__: part for part in (cost, profile, rate, scale, plant)}
     for word in sys.argv[1:] or parts:
+        before = psutil.cpu_times()
         parts[word]()
-        print(flush=True)
+        spent = np.subtract(psutil.cpu_times(), before)
+        stolen = spent[before._fields.index("steal")] / spent.sum()
+        print(f"The hypervisor took {stolen:.0%} of the CPU time meanwhile.\n", flush=True)

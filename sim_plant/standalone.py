@@ -11,12 +11,13 @@ from .plant import Plant
 from .server import serve
 
 _IDLE_STEP = 0.05
-_FINEST_STEP = 0.01  # of a period
+# Steps cost more as the grid grows. Of a period: 0.15% for six generators, 2.5% for 100.
+_FINEST_STEP_PER_GENERATOR = 2.5e-4
 
 
 def follower(plant: Plant, now: Callable[[], float]) -> Callable[[], None]:
     """A function that brings the plant up to the clock. Calls close together share one step."""
-    finest = _FINEST_STEP * plant.grid.control.period
+    finest = _FINEST_STEP_PER_GENERATOR * len(plant.converters) * plant.grid.control.period
 
     def sync() -> None:
         if (time := now()) - plant.time >= finest:

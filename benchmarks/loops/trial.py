@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import json
 import math
 import os
 import socket
@@ -24,6 +25,7 @@ from gridloop.design import design_grid
 from gridloop.testbed.broker import LocalBroker, free_port
 
 PLAIN, GRIDLOOP, FUNCTION_23, FLOOR = "plain", "gridloop", "gridloop, function 23", "floor"
+TIMED = "gridloop, timed by phase"
 CONTENDERS = PLAIN, GRIDLOOP, FUNCTION_23, FLOOR
 
 _HERE = Path(__file__).parent
@@ -45,6 +47,8 @@ class Result(NamedTuple):
     """Seconds from starting a node until it has ticked or is about to."""
     plant_load: float
     broker_load: float
+    phases: list[dict[str, float]]
+    """Each timed node's µs per tick."""
 
 
 def grid_text(count: int, period: float, profile: str = "gridloop-sim") -> str:
@@ -136,6 +140,7 @@ def trial(contender: str, count: int, period: float, seconds: float) -> Result:
         for node in nodes.values():
             node.wait()
         records = [_ticks(folder / f"{name}.csv", first, last) for name in nodes]
+        phases = [json.loads(path.read_text()) for path in folder.glob("*.profile")]
 
     ticks, rows = np.array([len(rows) for rows in records]), np.concatenate(records)
     degrees = np.array([len(design.neighbours(name)) for name in nodes])
@@ -152,6 +157,7 @@ def trial(contender: str, count: int, period: float, seconds: float) -> Result:
         start=starts[0],
         plant_load=used[-2] / (last - first),
         broker_load=used[-1] / (last - first),
+        phases=phases,
     )
 
 
@@ -174,7 +180,8 @@ def _node(contender: str, design: Design, name: str, folder: Path) -> tuple[obje
         script = sys.executable, _HERE / "bare_node.py"
         return *script, *ports, index + 1, *timing, record, name, *design.neighbours(name)
     options = "--arm", "--record", record, "--state-dir", folder
-    return *_GRIDLOOP, "node", design_file, "--dg", name, *options
+    program = (sys.executable, _HERE / "timed_node.py") if contender == TIMED else _GRIDLOOP
+    return *program, "node", design_file, "--dg", name, *options
 
 
 def _ticks(path: Path, first: float, last: float) -> np.ndarray:
