@@ -11,6 +11,7 @@ from .converter import Converter
 
 _SET = ("command", "output", *LOCAL_LOOP)
 _LOOP_FIELDS = tuple(zip(LOCAL_LOOP, LocalLoop._fields, strict=True))
+_LOOP_NAMES = frozenset(LOCAL_LOOP)
 _LARGEST_VALUE = 1e30
 
 
@@ -35,6 +36,7 @@ class Panel:
         self._off = profile.output_off
         self._sensors = [self.cells[name] for name in MEASURED if name in self.cells]
         self._flags = [self.cells[name] for name in STATUS if name in self.cells]
+        self._status: tuple[object, ...] = ()
         signs = {cell.register.sign_from for cell in self._sensors}
         self._sensed = {*MEASURED, *STATUS, *signs}
 
@@ -56,7 +58,8 @@ class Panel:
         for name, value in written.items():
             if not abs(value) < _LARGEST_VALUE or (name == "watchdog" and value < 0):
                 raise ValueError(name)
-        if loop := {field: written[name] for name, field in _LOOP_FIELDS if name in written}:
+        if not _LOOP_NAMES.isdisjoint(written):
+            loop = {field: written[name] for name, field in _LOOP_FIELDS if name in written}
             present = converter.setting().local_loop
             assert present
             converter.set_local_loop(present._replace(**loop))
@@ -83,8 +86,10 @@ class Panel:
             if cell.register.sign_from:
                 cell.sources[cell.register.sign_from].saturate(value < 0)
             cell.saturate(value)
-        for cell in self._flags:
-            cell.saturate(bool(getattr(reading, cell.name)))
+        if (status := reading[2:]) != self._status:
+            self._status = status
+            for cell in self._flags:
+                cell.saturate(bool(getattr(reading, cell.name)))
 
     def _show_setting(self) -> None:
         enabled, command, loop = self._converter.setting()

@@ -1,6 +1,7 @@
 """The plant on its own, in real time, until the process is told to end."""
 
 import asyncio
+import gc
 import signal
 from collections.abc import Callable
 from contextlib import suppress
@@ -35,6 +36,7 @@ async def run_plant(grid: Grid, host: str, port: int, on_ready: Callable[[Grid],
 
     sync = follower(plant, lambda: monotonic() - began)
     async with serve(plant, grid, sync, host=host, port=port) as served:
+        gc.freeze()
         on_ready(served)
         while not ended.is_set():
             # Keeping up while idle spares the next request a long wait.
