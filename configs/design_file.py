@@ -1,6 +1,7 @@
 """The design file: everything that a node needs, and the evidence for it."""
 
 import hashlib
+import json
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -190,7 +191,8 @@ class Design(Table, frozen=True):
 
 def fingerprint(design: Design) -> str:
     """16 hex digits that change with the law, the grid, its limits or the evidence."""
-    return hashlib.sha256(msgspec.json.encode(_essence(design), order="sorted")).hexdigest()[:16]
+    # The standard library's encoder: its way of writing numbers doesn't change between versions.
+    return hashlib.sha256(json.dumps(_essence(design), sort_keys=True).encode()).hexdigest()[:16]
 
 
 def sealed(design: Design) -> Design:
