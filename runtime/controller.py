@@ -80,9 +80,8 @@ class Controller:
     def replace_plan(self, plan: Plan) -> None:
         """Change to another design; a live converter is taken over where it stands."""
         self._use(plan)
-        if self.state in ENERGISED:
-            resume = "if live" if self.state is not State.STARTING else self._resume
-            self.state, self.reason, self.exciter = State.STARTING, "changing design", None
+        resume = self._resume if self.state is State.STARTING else "if live"
+        if self.fire(Event.REDESIGN, "changing design"):
             self._start, self._resume = None, resume
 
     @property

@@ -21,6 +21,7 @@ class Event(Enum):
     RELEASE = auto()
     LATE = auto()
     ON_TIME = auto()
+    REDESIGN = auto()
     FAULT = auto()
     STOP = auto()
     RESET = auto()
@@ -41,6 +42,7 @@ TRANSITIONS: dict[tuple[State, Event], State] = {
     (State.RUNNING, Event.LATE): State.HOLDING,
     (State.LIMITED, Event.LATE): State.HOLDING,
     (State.HOLDING, Event.ON_TIME): State.RUNNING,
+    **{(state, Event.REDESIGN): State.STARTING for state in ENERGISED},
     **{(state, Event.FAULT): State.TRIPPED for state in ENERGISED},
     **{(state, Event.STOP): State.STOPPED for state in (*ENERGISED, State.STANDBY)},
     **{(state, Event.RESET): State.STANDBY for state in LATCHED},

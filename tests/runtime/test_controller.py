@@ -62,8 +62,8 @@ def test_only_arming_energises_and_only_a_reset_ends_a_trip():
 
 def test_the_manual_draws_every_transition():
     manual = (Path(__file__).parents[2] / "docs/safety.md").read_text()
-    for (before, _), after in TRANSITIONS.items():
-        inside = before in ENERGISED and after not in ENERGISED
+    for (before, event), after in TRANSITIONS.items():
+        inside = before in ENERGISED and event in (Event.REDESIGN, Event.FAULT, Event.STOP)
         assert f"{'energised' if inside else before} --> {after}" in manual
 
 
