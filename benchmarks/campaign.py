@@ -1,5 +1,6 @@
 """Seeded random fault schedules in virtual time: `python benchmarks/campaign.py [COUNT]`."""
 
+import logging
 import sys
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from support.designs import RING, SIX, SIX_IN_NODE, design_from
 
 
 def main(count: int) -> int:
+    logging.disable()  # or every trip is printed
     designs = [design_from(text) for text in (SIX, SIX_IN_NODE, RING)]
     results = [run_schedule(designs[seed % len(designs)], seed) for seed in range(count)]
     wrong = [(seed, each) for seed, (_, _, found) in enumerate(results) for each in found]

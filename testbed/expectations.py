@@ -24,16 +24,16 @@ def mean_voltage_error(record: Record, design: Design) -> float:
     return float(abs(record.voltage[-1].mean() / designed - 1))
 
 
-def worst_voltage_error(record: Record) -> float:
+def worst_voltage_error(record: Record, grace: float = 0.0) -> float:
     """Over the buses with a live converter, from time 0 on. Infinite if there never is one.
 
-    A converter that comes back on finds its bus wherever the lines left it, so it counts from
-    one `soft_start` later.
+    A converter that comes back on finds its bus wherever the lines left it, and counts from
+    `grace` seconds later.
     """
     time = record.time[:, None]
     last_off = np.maximum.accumulate(np.where(record.live, -np.inf, time))
     error = np.abs(record.voltage / record.grid.rating.voltage - 1)
-    counted = error[(time >= 0) & (time > last_off + record.grid.soft_start)]
+    counted = error[(time >= 0) & (time > last_off + grace)]
     return float(counted.max()) if counted.size else float("inf")
 
 
@@ -47,7 +47,10 @@ def judge(
     expect = scenario.expect
     settling = record.settling_time(last_event_time(scenario), expect.settling_band)
     figures = {
-        "voltage_band": (worst_voltage_error(record), " of the rated voltage"),
+        "voltage_band": (
+            worst_voltage_error(record, record.grid.soft_start),
+            " of the rated voltage, restarts' ramps aside",
+        ),
         "mean_voltage_error": (mean_voltage_error(record, design), " of the designed voltage"),
         "sharing_error": (float(record.sharing_error[-1]), " points"),
         "settling_time": (settling, " s"),

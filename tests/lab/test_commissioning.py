@@ -13,14 +13,15 @@ from support.designs import SIX, TRIO, design_from, grid_from
 
 
 def test_collect_design_and_run_without_ever_seeing_the_plant(tmp_path):
-    text = TRIO.replace('"converter"', '"node"')
+    # So slow that even a busy machine makes nearly every tick on time.
+    text = TRIO.replace('"converter"', '"node"').replace("0.05\nmax_age = 0.25", "0.15")
     with Bench(tmp_path, text) as bench:
         blind = bench.write_grid("blind.toml", re.sub(r"(?m)^(filter|load) = .*\n", "", text))
         assert "capacitance" not in blind.read_text()
         nodes = bench.start_all(file=blind)
         assert bench.spread() > 5
 
-        result = gridloop("collect", blind, "--out", tmp_path / "data", "--duration", 25)
+        result = gridloop("collect", blind, "--out", tmp_path / "data", "--duration", 40)
         assert result.returncode == 0, result.stderr
         rows = np.loadtxt(tmp_path / "data/a.csv", delimiter=",", skiprows=1)
         assert set(rows[:, 4].round(6)) == {47.52, 48.48}

@@ -74,7 +74,7 @@ def test_the_rest_keep_sharing_around_a_stopped_generator_and_it_rejoins_smoothl
     assert mean_voltage_error(record, bed.design) < 1e-3
     assert record.share[record.time > 15].min() > -0.01
     assert record.share[record.time > 15].max() < 1
-    assert worst_voltage_error(record) < 0.1
+    assert worst_voltage_error(record, bed.grid.soft_start) < 0.1
     assert not bed.trips
 
 
