@@ -12,7 +12,7 @@ from .data_evidence import DataEvidence
 from .errors import GridloopError, InputError
 from .files import read_text, write_atomically
 from .grid import MAX_AGE_TICKS, Grid
-from .schema import Fraction, NonNegative, Positive, Table, convert, parse_json
+from .schema import Fraction, NonNegative, Positive, Table, convert, format_json, parse_json
 
 FORMAT = 1
 MAX_DESIGN_BYTES = 32 << 20
@@ -227,7 +227,7 @@ def load_design(path: str | Path) -> Design:
 
 
 def save_design(design: Design, path: str | Path) -> None:
-    write_atomically(Path(path), msgspec.json.format(msgspec.json.encode(design)) + b"\n")
+    write_atomically(Path(path), format_json(design))
 
 
 def _essence(value: Any) -> Any:

@@ -187,6 +187,9 @@ class Grid(Table, frozen=True):
             f"the grid {self.name!r} has no generator {name!r}. {suggest(name, self.names)}"
         )
 
+    def broker_of(self, name: str) -> Broker:
+        return self.generator(name).broker or self.broker
+
     def limits_of(self, generator: Generator) -> Limits:
         """The generator's own limits, then the grid's, then the defaults."""
         voltage, period = self.rating.voltage, self.control.period

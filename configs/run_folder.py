@@ -3,15 +3,15 @@
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-import msgspec
-
 from .errors import InputError
 from .files import read_text, slug, write_atomically
-from .schema import Table, convert, parse_json
+from .schema import Table, convert, format_json, parse_json
 
 FORMAT = 1
 PLANT_RECORD = "plant.csv"
 DESIGN = "design.json"
+GRID = "grid.json"
+"""In place of the design, for nodes that run without one."""
 LIVE_DESIGN = "live.json"
 """While a simulated run lasts: the design with the addresses of its broker and plant."""
 SUMMARY = "summary.json"
@@ -89,7 +89,7 @@ def node_log(folder: Path, name: str) -> Path:
 
 
 def save_summary(summary: Summary, folder: Path) -> None:
-    write_atomically(folder / SUMMARY, msgspec.json.format(msgspec.json.encode(summary)) + b"\n")
+    write_atomically(folder / SUMMARY, format_json(summary))
 
 
 def load_summary(folder: Path) -> Summary:

@@ -64,6 +64,11 @@ def parse_json(text: str | bytes, source: str) -> Any:
         ) from None
 
 
+def format_json(value: object) -> bytes:
+    """As our JSON files are written: indented, with a final newline."""
+    return msgspec.json.format(msgspec.json.encode(value)) + b"\n"
+
+
 def convert(tree: Any, kind: type[T], source: str) -> T:
     """Validate parsed TOML or JSON as `kind`. `source` names the file in errors."""
     try:

@@ -8,13 +8,14 @@ from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 import jinja2
-import msgspec
 from msgspec.structs import replace
 
 from ..configs.design_file import Design
 from ..configs.errors import InputError
 from ..configs.files import claim_folder, write_atomically
 from ..configs.grid import Grid
+from ..configs.run_folder import DESIGN, GRID
+from ..configs.schema import format_json
 from ..configs.wiring import Broker
 from ..drivers.messages import MAX_ORDER_BYTES
 from . import access
@@ -63,10 +64,9 @@ class _Deployment:
         self._grid = grid = replace(grid, broker=_secured(grid.broker), generators=(*generators,))
         self._prefix, self._listen = prefix, listen
         self._authority = Authority()
-        self._main_file = "design.json" if design else "grid.json"
-        content = msgspec.json.encode(replace(design, grid=grid) if design else grid)
+        self._main_file = DESIGN if design else GRID
         self._common = {
-            self._main_file: msgspec.json.format(content) + b"\n",
+            self._main_file: format_json(replace(design, grid=grid) if design else grid),
             "ca.crt": self._authority.certificate,
         }
         self._nodes = {name: access.node_account(grid, name) for name in grid.names}
@@ -85,8 +85,7 @@ class _Deployment:
         yield Bundle("operator", "whoever runs the bench", self._common | logins)
 
     def _clients_of(self, broker: Broker) -> list[str]:
-        grid = self._grid
-        return [each.name for each in grid.generators if (each.broker or grid.broker) == broker]
+        return [name for name in self._grid.names if self._grid.broker_of(name) == broker]
 
     def _broker(self, number: int, broker: Broker) -> Bundle:
         folder, bridge = f"broker-{number}", self._bridges.get(broker)

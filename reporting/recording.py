@@ -17,10 +17,10 @@ from ..configs.errors import GridloopError, InputError
 from ..configs.files import claim_folder, write_atomically
 from ..configs.grid import Grid
 from ..configs.run_folder import NodeSummary, Note, Summary
+from ..configs.schema import format_json
 from ..drivers.messages import Status
 from ..runtime.recorder import Recorder
 from .bench import OTHER_DESIGN, SILENT, Bench
-from .run import GRID
 from .telemetry import listener
 
 _SAVE_INTERVAL = 0.5
@@ -50,7 +50,7 @@ class Recording:
         if design:
             save_design(design, folder / run_folder.DESIGN)
         else:
-            write_atomically(folder / GRID, msgspec.json.format(msgspec.json.encode(grid)) + b"\n")
+            write_atomically(folder / run_folder.GRID, format_json(grid))
         self._folder, self._bench = folder, Bench(grid, design)
         self._tracks: dict[str, _Track] = {}
         self._notes: list[Note] = []

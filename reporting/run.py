@@ -20,7 +20,6 @@ from ..configs.run_folder import Sample, Summary
 from ..configs.schema import convert, parse_json
 from ..testbed.record import Array, Record
 
-GRID = "grid.json"
 """Describes the bench in a recording that has no design."""
 
 GAP_PERIODS = 2.5
@@ -72,7 +71,7 @@ def load_run(folder: Path) -> Run:
 
 
 def _load_bench(folder: Path) -> tuple[Grid, Design | None]:
-    path = folder / GRID
+    path = folder / run_folder.GRID
     if path.exists() and not (folder / run_folder.DESIGN).exists():
         return convert(parse_json(read_text(path), str(path)), Grid, str(path)), None
     design = load_design(folder / run_folder.DESIGN)

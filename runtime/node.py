@@ -109,12 +109,11 @@ class Node:
         if name := self.subscriptions.get(topic):
             self.neighbours.receive(name, payload, self._ports.now())
 
-    def obey(self, order: Literal["arm", "stop", "reset"]) -> bool:
+    def obey(self, order: Literal["arm", "stop", "reset"]) -> None:
         """Take an operator's order, and latch it without waiting for a tick."""
-        obeyed = self.controller.obey(order)
+        self.controller.obey(order)
         if self._note_state():
             self._status_due = -math.inf
-        return obeyed
 
     def replace_plan(self, plan: Plan) -> None:
         self.controller.replace_plan(plan)

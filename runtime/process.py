@@ -84,8 +84,7 @@ async def _run(plan: Plan, options: Options) -> None:
             else:
                 node.receive(topic, payload)
 
-        broker = grid.generator(plan.name).broker or grid.broker
-        link = Link(broker, options.credentials, [], receive)
+        link = Link(grid.broker_of(plan.name), options.credentials, [], receive)
         remember = memory.remember
         if not gate:  # in lock-step, what a killed node has latched must not depend on the disk
             remember = stack.enter_context(contextlib.closing(Background(remember))).submit
