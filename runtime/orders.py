@@ -61,7 +61,11 @@ class Orders:
             if self._metronome:
                 self._metronome.hurry()
             while not self._queue.empty():
-                self._queue.get_nowait()
+                # Answered now, or its operator would repeat it and undo the stop.
+                dropped = self._queue.get_nowait()
+                if dropped.action not in ("stop", "ping"):
+                    refusal = Reply(dropped.id, False, "a stop overtook it", self._now())
+                    self._answers.setdefault(dropped.id, refusal)
         with contextlib.suppress(asyncio.QueueFull):
             self._queue.put_nowait(order)
 
@@ -71,7 +75,7 @@ class Orders:
             order = await self._queue.get()
             if order.id not in self._answers:
                 self._answers[order.id] = await self._answer(order)
-                if len(self._answers) > _REMEMBERED:
+                while len(self._answers) > _REMEMBERED:
                     self._answers.popitem(last=False)
             self._link.publish(reply_topic, msgspec.json.encode(self._answers[order.id]))
 
