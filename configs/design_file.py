@@ -13,6 +13,7 @@ from .errors import GridloopError, InputError
 from .files import read_text, write_atomically
 from .grid import MAX_AGE_TICKS, Grid
 from .schema import Fraction, NonNegative, Positive, Table, convert, format_json, parse_json
+from .wiring import DeviceTiming
 
 FORMAT = 1
 MAX_DESIGN_BYTES = 32 << 20
@@ -126,6 +127,8 @@ class Design(Table, frozen=True):
     sharing: Sharing
     certificate: Certificate
     method: Method = "codesign"
+    timing: dict[str, DeviceTiming] | None = None
+    """The slow devices that it was verified for. Wiring is not sealed, so they are stated here."""
     age_witness: AgeWitness | None = None
     identified: Identified | None = None
     data: DataEvidence | None = None
@@ -179,6 +182,10 @@ class Design(Table, frozen=True):
             for index, (one, other) in enumerate(self.links)
             if name in (one, other)
         }
+
+    def timing_of(self, name: str) -> DeviceTiming:
+        """How slow the generator's devices may be for the verification to hold."""
+        return (self.timing or {}).get(name, DeviceTiming())
 
     def local_gain(self, name: str) -> tuple[float, float]:
         return self.gain.get(name, {}).get(name, (0.0, 0.0))

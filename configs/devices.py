@@ -6,7 +6,7 @@ from .errors import InputError
 from .grid import Grid
 from .profile import load_profile
 from .registers import ADDRESSES, DataTable, Quantity
-from .wiring import Connection, Endpoint
+from .wiring import Connection, DeviceTiming, Endpoint
 
 _THIS_MACHINE = ("127.0.0.1", "::1", "localhost")
 
@@ -38,6 +38,17 @@ def connections(grid: Grid, name: str) -> tuple[Connection, Connection | None]:
             "and current registers to it, or give the generator a 'meter' that has them."
         )
     return device, meter
+
+
+def device_timing(grid: Grid, name: str) -> DeviceTiming:
+    """The declared times: the refresh of whatever measures, and the converter's response."""
+    device, meter = connections(grid, name)
+    measuring = meter or device
+    refresh, response_time = measuring.endpoint.refresh, device.endpoint.response_time
+    return DeviceTiming(
+        measuring.profile.refresh if refresh is None else refresh,
+        device.profile.response_time if response_time is None else response_time,
+    )
 
 
 def quantities(grid: Grid, name: str) -> dict[Quantity, float]:

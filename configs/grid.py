@@ -90,6 +90,8 @@ class Generator(Table, frozen=True):
         require_name(self.name)
         if self.filter and self.supply:
             raise ValueError("a generator has a filter or is a supply. Remove one of the two.")
+        if self.meter and self.meter.response_time is not None:
+            raise ValueError("a meter takes no set-point. Move response_time to 'device'.")
 
     @property
     def circuit(self) -> Filter | None:
@@ -117,6 +119,8 @@ class Control(Table, frozen=True):
     max_age: Positive | None = None
     local_loop: Literal["node", "converter"] = "node"
     soft_start: Positive | None = None
+    tolerance: Annotated[float, Meta(ge=0, le=0.5)] = 0.0
+    """The fraction by which filters, loads and lines may differ from the file."""
 
     def __post_init__(self) -> None:
         if self.max_age and not self.period <= self.max_age <= MAX_AGE_TICKS * self.period:

@@ -25,6 +25,7 @@ Unit = Annotated[int, Meta(ge=0, le=255)]
 Baudrate = Annotated[int, Meta(ge=300, le=12_000_000)]
 Parity = Literal["none", "even", "odd"]
 Timeout = Annotated[float, Meta(ge=0.001, le=60)]
+Delay = Annotated[float, Meta(ge=0, le=60)]
 _Writes = Annotated[tuple[Write, ...], Meta(max_length=32)]
 
 MEASURED = ("voltage", "current")
@@ -58,6 +59,17 @@ class Profile(Table, frozen=True):
     timeout: Timeout | None = None
     gap: Annotated[float, Meta(ge=0, le=5)] = 0.0
     """The silence that the device needs between a reply and the next request."""
+
+    refresh: Delay = 0.0
+    """The longest time between fresh readings."""
+    response_time: Delay = 0.0
+    """The longest time for the output to cover 63% of a set-point step."""
+    reply_time: Delay = 0.0
+    """The longest time from the end of a request to the start of its reply."""
+    max_request_rate: Positive | None = None
+    """Requests a second that the device can serve."""
+    assumed: tuple[Literal["refresh", "response_time", "reply_time"], ...] = ()
+    """Which of those times are cautious defaults, because no source gives them."""
 
     prepare: _Writes = ()
     """Written before the first set-point; `start` is written after it."""

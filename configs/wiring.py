@@ -5,7 +5,7 @@ from typing import Annotated, Literal, NamedTuple
 
 from msgspec import Meta
 
-from .profile import Baudrate, Parity, Profile, Timeout, Unit
+from .profile import Baudrate, Delay, Parity, Profile, Timeout, Unit
 from .schema import Port, Table
 
 DEFAULT_PROFILE = "gridloop-sim"
@@ -29,6 +29,8 @@ class Endpoint(Table, frozen=True):
     parity: Parity | None = None
     stop_bits: Literal[1, 2] | None = None
     timeout: Timeout | None = None
+    refresh: Delay | None = None
+    response_time: Delay | None = None
 
     def __post_init__(self) -> None:
         if (self.transport == "rtu") != (self.serial_port is not None):
@@ -50,6 +52,15 @@ class Endpoint(Table, frozen=True):
         )
         timeout = self.timeout or profile.timeout or (0.25 if self.transport == "tcp" else 0.15)
         return Connection(self, profile, unit, line, timeout)
+
+
+class DeviceTiming(Table, frozen=True):
+    """How slow a generator's devices may be, in seconds. Either time may also be shorter."""
+
+    refresh: Delay = 0.0
+    """Between fresh readings of voltage and current."""
+    response_time: Delay = 0.0
+    """For the output to cover 63% of a set-point step."""
 
 
 class SerialLine(NamedTuple):

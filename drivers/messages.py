@@ -98,6 +98,10 @@ class Status(msgspec.Struct, frozen=True):
     """The ticks since the last status."""
     since: float = 0.0
     """The node's clock when it entered its state."""
+    alarms: tuple[str, ...] = ()
+    """What an operator must attend to although the node has not tripped, each with its remedy."""
+    progress: float | None = None
+    """While it is starting, how far its ramp is, from 0 to 1."""
 
 
 class Excitation(msgspec.Struct, frozen=True):
