@@ -19,6 +19,9 @@ _RELEASE_TICKS = 5  # clear of every limit for this long before rejoining the co
 _NEAR_LIMIT = 0.99
 _NO_OUTPUT = Output(0.0, 0.0, 0.0, 0.0)
 _LATE = "ticks are missed or slower than the period that the design was verified for"
+_LAPSED = "the order to start lapsed before the device had switched on"
+
+Resume = Literal["no", "if live", "only if live"]
 
 
 class Write(NamedTuple):
@@ -34,15 +37,22 @@ class Controller:
         self.timing = TimingWatch()
         self.exciter: Exciter | None = None
         self.unsafe = state in LATCHED
-        """The safe state is due, and the device has not yet confirmed it."""
+        """The safe state is due, and no stop has gone through since."""
+        self.stop_verified = False
+        """Whether the last stop that went through read the output back as off."""
+        self.switched_on = False
+        """Whether the device has taken the writes that switch it on, since the last arm."""
+        self.alarms: dict[str, str] = {}
+        """What an operator must attend to, by a key for each cause."""
         self._limits = grid.limits_of(generator)
         self._protection = Protection(self._limits, grid.control.period)
         self._max_step = self._limits.slew * grid.control.period
         self._rated_current = generator.rated_current
         self._current_limit = generator.supply.current_limit if generator.supply else math.inf
         self._start: SoftStart | TakeOver | None = None
-        self._resume: Literal["no", "if live", "only if live"] = "no"
-        self._switch_on = self._loop_due = False
+        self._resume: Resume = "no"
+        self._arm_lapses = math.inf
+        self._loop_due = False
         self._written = self._aligned = True
         self._last = 0.0
         self._ticks_clear = 0
@@ -57,28 +67,46 @@ class Controller:
             return False
         self.state, self.reason, self.exciter = state, reason, None
         if state in LATCHED:
-            self.unsafe = True
+            self._require_stop()
         return True
 
-    def arm(self, resume: Literal["no", "if live", "only if live"] = "no") -> bool:
-        """Begin to start. To resume is to keep a live converter where an earlier run left it."""
+    def arm(self, resume: Resume = "no", until: float = math.inf) -> bool:
+        """Begin to start. False if the present state has no use for it.
+
+        To resume is to keep a live converter where an earlier run left it. The arm lapses if it
+        has not switched the converter on by the time `until`.
+        """
         if not self.fire(Event.ARM, "waiting for the device"):
+            self._arm_lapses = max(self._arm_lapses, until)
             return False
-        self._start, self._resume, self._switch_on, self._written = None, resume, True, True
-        self.unsafe = False
+        self._start, self._resume, self._written = None, resume, True
+        self._arm_lapses = until
+        self.unsafe = self.stop_verified = self.switched_on = False
         self._protection.clear()
         return True
 
-    def obey(self, order: Literal["arm", "stop", "reset"]) -> bool:
+    def obey(self, order: Literal["arm", "stop", "reset"], until: float = math.inf) -> bool:
         """Take an operator's order. False if the present state has no use for it."""
         if order == "stop":
             # Written again even if latched: somebody may have switched the output back on.
-            self.unsafe |= self.state in LATCHED
+            if self.state in LATCHED:
+                self._require_stop()
             return self.fire(Event.STOP, "stopped by an operator")
-        return self.arm() if order == "arm" else self.fire(Event.RESET, "not armed")
+        return self.arm(until=until) if order == "arm" else self.fire(Event.RESET, "not armed")
+
+    def may_switch_on(self, now: float) -> bool:
+        """Whether an arm is in force that has yet to switch on. One that is overdue lapses here."""
+        if self.switched_on or self.state is not State.STARTING:
+            return False
+        if now > self._arm_lapses:
+            self.fire(Event.STOP, _LAPSED)
+        return self.state is State.STARTING
 
     def replace_plan(self, plan: Plan) -> None:
-        """Change to another design; a live converter is taken over where it stands."""
+        """Change to another design; a live converter is taken over where it stands.
+
+        Nothing changes if this raises.
+        """
         self._use(plan)
         resume = self._resume if self.state is State.STARTING else "if live"
         if self.fire(Event.REDESIGN, "changing design"):
@@ -128,14 +156,14 @@ class Controller:
     def observe(self, now: float, reading: Reading | None) -> None:
         """Take in this tick's measurement; None if the device gave none."""
         # A node that was armed before its device came up waits for it.
-        waiting = reading is None and self._switch_on and self._start is None
+        waiting = self.may_switch_on(now) and reading is None and self._start is None
         if self.state in ENERGISED and not waiting:
             starting = self.state is State.STARTING
             fault = self._protection.check(now, reading, written=self._written, starting=starting)
             if fault:
                 self.fire(Event.FAULT, fault)
         elif self.state in LATCHED and reading is not None and reading.enabled:
-            self.unsafe = True
+            self._require_stop()
         if reading is None or not self._protection.plausible(reading):
             # With function 23 a failed read takes the last write with it.
             self._reading, self._loop_due = None, True
@@ -179,35 +207,41 @@ class Controller:
                 self.fire(Event.FAULT, f"control law failed: {error!r}")
         return Write("stop") if self.unsafe else None
 
-    def confirm(self, write: Write, done: bool) -> None:
-        """Learn whether the device took a write."""
+    def confirm(self, write: Write, done: bool, verified: bool = False) -> None:
+        """Learn whether the device took a write, and whether a stop was read back as off."""
         if write.kind == "stop":
-            self.unsafe = self.unsafe and not done
+            if done and self.unsafe:
+                self.unsafe, self.stop_verified = False, verified
             return
         self._written, self._loop_due = done, not done
         if done:
             self._last = write.command
-            self._switch_on = self._switch_on and write.kind != "start"
+            self.switched_on |= write.kind == "start"
+
+    def _require_stop(self) -> None:
+        self.unsafe, self.stop_verified = True, False
 
     def _use(self, plan: Plan) -> None:
-        self.plan = plan
-        self._law, self._consensus = plan.new_law(), 0.0
-        self._weights = plan.link_weights
-        self._local_loop = plan.local_loop
+        self._law, self._weights, self._local_loop = (
+            plan.new_law(),
+            plan.link_weights,
+            plan.local_loop,
+        )
+        self.plan, self._consensus = plan, 0.0
         # A relay reports no state error, so gains between generators get nothing from it.
         self._resting_state = plan.design.operating_point(plan.name) if plan.design else (0.0, 0.0)
 
     def _soft_start(
         self, start: SoftStart | TakeOver, reading: Reading, neighbours: dict[str, Output]
     ) -> Write:
-        if self._written and not self._switch_on and reading.enabled is not False:
+        if self._written and self.switched_on and reading.enabled is not False:
             start.advance(grid_is_up=bool(neighbours))
         wanted, loop = start.blend(self._decide({}), self._local_loop)
         self._follow(neighbours)
         command = self._within_limits(wanted)
         if start.done and abs(command - wanted) < self._max_step:
             self.fire(Event.STARTED)
-        return Write("start" if self._switch_on else "command", command, loop)
+        return Write("command" if self.switched_on else "start", command, loop)
 
     def _run(self, now: float, reading: Reading, neighbours: dict[str, Output]) -> float:
         if self.timing.late != (self.state is State.HOLDING):

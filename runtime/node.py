@@ -21,6 +21,7 @@ from ..drivers.messages import (
     topic,
 )
 from .controller import Controller, Write
+from .interruptible import run_while
 from .law import Output
 from .memory import Memo
 from .neighbours import Neighbours
@@ -41,7 +42,7 @@ class Converter(Protocol):
     async def read_setting(self) -> Setting: ...
     async def write(self, command: float, local_loop: LocalLoop | None = None) -> None: ...
     async def start(self, command: float, local_loop: LocalLoop | None) -> None: ...
-    async def stop(self) -> None: ...
+    async def stop(self) -> bool: ...
 
 
 class Ports(NamedTuple):
@@ -77,6 +78,7 @@ class Node:
         self._memo = memo
         self._shown: tuple[State, str] | None = None
         self._since = 0.0
+        self._alarms_shown: dict[str, str] = {}
         self._meet_neighbours(plan)
 
     async def tick(self, lateness: float = 0.0, skipped: int = 0) -> None:
@@ -96,6 +98,8 @@ class Node:
         write = controller.decide(began, neighbours)
 
         command = await self._command(write) if write else None
+        if controller.unsafe and write and write.kind != "stop":  # a stop came meanwhile
+            await self._command(Write("stop"))
 
         latency = ports.now() - began
         controller.timing.note(not skipped and latency <= self._period)
@@ -109,13 +113,26 @@ class Node:
         if name := self.subscriptions.get(topic):
             self.neighbours.receive(name, payload, self._ports.now())
 
-    def obey(self, order: Literal["arm", "stop", "reset"]) -> None:
-        """Take an operator's order, and latch it without waiting for a tick."""
-        self.controller.obey(order)
+    def obey(self, order: Literal["arm", "stop", "reset"], until: float = math.inf) -> None:
+        """Take an operator's order, and latch it without waiting for a tick.
+
+        An arm lapses if it has not switched the converter on by `until`, on the node's clock.
+        """
+        self.controller.obey(order, until)
         if self._note_state():
             self._status_due = -math.inf
 
+    def set_alarm(self, key: str, text: str | None) -> None:
+        """Raise the alarm of this key in the log and the status, or clear it with None."""
+        if text is None:
+            self.controller.alarms.pop(key, None)
+        else:
+            self.controller.alarms[key] = text
+        if self._note_alarms():
+            self._status_due = -math.inf
+
     def replace_plan(self, plan: Plan) -> None:
+        """Change to another design. Nothing changes if this raises."""
         self.controller.replace_plan(plan)
         self._meet_neighbours(plan)
 
@@ -133,6 +150,7 @@ class Node:
             links=self.neighbours.ages(now),
             samples=samples,
             since=self._since,
+            alarms=tuple(controller.alarms.values()),
         )
 
     async def shut_down(self) -> bool:
@@ -184,23 +202,26 @@ class Node:
 
     async def _command(self, write: Write) -> float | None:
         """Make a write; the command, if the device took one."""
-        converter = self._ports.converter
+        converter, controller, now = self._ports.converter, self.controller, self._ports.now
+        done, verified = True, False
         try:
             if write.kind == "command":
                 await converter.write(write.command, write.local_loop)
             elif write.kind == "start":
-                await converter.start(write.command, write.local_loop)
+                done = await run_while(
+                    lambda: controller.may_switch_on(now()),
+                    converter.start(write.command, write.local_loop),
+                )
             else:
-                await converter.stop()
+                verified = bool(await converter.stop())
         except DeviceError:
-            self.controller.confirm(write, done=False)
-            return None
-        self.controller.confirm(write, done=True)
-        return None if write.kind == "stop" else write.command
+            done = False
+        controller.confirm(write, done, verified)
+        return write.command if done and write.kind != "stop" else None
 
     def _report(self, sample: Sample) -> None:
         self._samples.append(sample)
-        changed = self._note_state()
+        changed = self._note_state() | self._note_alarms()
         if changed or sample.time >= self._status_due or len(self._samples) >= MAX_STATUS_SAMPLES:
             self._status_due = sample.time + self._status_interval
             self._flush()
@@ -217,6 +238,19 @@ class Node:
         if memo != self._memo and state is not State.READ_ONLY:
             self._memo = memo
             self._ports.remember(memo)
+        return True
+
+    def _note_alarms(self) -> bool:
+        """Log the alarms that have come or gone, and return whether any has."""
+        alarms, shown, name = self.controller.alarms, self._alarms_shown, self.controller.plan.name
+        if alarms == shown:
+            return False
+        for key, text in alarms.items():
+            if shown.get(key) != text:
+                _log.warning("%s: alarm: %s", name, text)
+        for key in shown.keys() - alarms.keys():
+            _log.info("%s: the alarm %r is over", name, key)
+        self._alarms_shown = dict(alarms)
         return True
 
     def _flush(self) -> None:
