@@ -8,10 +8,13 @@ from typing import Annotated
 from msgspec import Meta, field
 from msgspec.structs import replace
 
+from .devices import device_timing
 from .errors import InputError
 from .grid import Grid
+from .profile import Delay
 from .records import read_columns
 from .schema import NonNegative, Positive, Table, convert, suggest
+from .wiring import DeviceTiming
 
 MAX_PROFILE_ROWS = 100_000
 MAX_OVERLOAD = 1000
@@ -31,6 +34,8 @@ class Sensor(Table, frozen=True):
     current_offset: float = 0.0
     voltage_step: NonNegative = 0.0
     current_step: NonNegative = 0.0
+    refresh: Delay | None = None
+    """Seconds between fresh readings; what the wiring declares unless given."""
 
 
 class Saturation(Table, frozen=True):
@@ -97,6 +102,7 @@ class GeneratorEffects(Table, frozen=True):
     mismatch: Mismatch | None = None
     load_profile: str | LoadProfile | None = None
     """The name of a CSV file until `read_load_profiles` has read it."""
+    response_time: Delay | None = None
 
 
 class PlantEffects(Table, frozen=True):
@@ -110,6 +116,8 @@ class PlantEffects(Table, frozen=True):
     disturbance_interval: Interval | None = None
     """How long each random disturbance holds; the grid's period unless given."""
     record_interval: Interval | None = None
+    response_time: Delay | None = None
+    """The set-point's lag, in seconds; what the wiring declares unless given."""
 
     def of(self, name: str) -> "PlantEffects":
         """These effects with the named generator's own tables in place of the common ones."""
@@ -122,6 +130,15 @@ class PlantEffects(Table, frozen=True):
             saturation=own.saturation or self.saturation,
             disturbance=own.disturbance or self.disturbance,
             mismatch=own.mismatch or self.mismatch,
+            response_time=self.response_time if own.response_time is None else own.response_time,
+        )
+
+    def timing(self, grid: Grid, name: str) -> DeviceTiming:
+        """The generator's true refresh and response times, in seconds."""
+        own, declared = self.of(name), device_timing(grid, name)
+        return DeviceTiming(
+            declared.refresh if own.sensor.refresh is None else own.sensor.refresh,
+            declared.response_time if own.response_time is None else own.response_time,
         )
 
 

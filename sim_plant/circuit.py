@@ -38,6 +38,7 @@ class Circuit:
     voltage_max: Floats
     current_min: Floats
     current_max: Floats
+    response_time: Floats
     incidence: Floats
     """Generators by lines: +1 where a line's current leaves, −1 where it arrives."""
     line_resistance: Floats
@@ -57,12 +58,17 @@ class Circuit:
         """The lines whose current is a state. A lag under a nanosecond counts as none."""
         return self.line_inductance > 1e-9 * self.line_resistance
 
+    @property
+    def lagging(self) -> Flags:
+        """The converters whose set-point is a state. A lag under a nanosecond counts as none."""
+        return self.response_time > 1e-9
+
     def admittance(self, lines: Flags) -> Floats:
         """The bus admittance matrix of the chosen lines at DC."""
         return (self.incidence * (lines / self.line_resistance)) @ self.incidence.T
 
     def steady_state(self) -> Floats:
-        """Voltages, currents and inductive lines' currents with every command at rated voltage.
+        """The state, ordered as in `regime`, with every command at the rated voltage.
 
         Each bus's net current, plus `slope` times its voltage, rises with that voltage. So the
         iteration falls steadily to the highest solution, even with limits and collapsed loads.
@@ -85,7 +91,8 @@ class Circuit:
             if np.abs(voltage - previous).max() < 1e-14 * self.rated_voltage:
                 break
         flow = voltage @ self.incidence / self.line_resistance
-        return np.concatenate([voltage, supplied(voltage), flow[self.inductive]])
+        set_points = np.full(self.lagging.sum(), self.rated_voltage)
+        return np.concatenate([voltage, supplied(voltage), flow[self.inductive], set_points])
 
 
 def build_circuit(grid: Grid, effects: PlantEffects, random: np.random.Generator) -> Circuit:
@@ -133,4 +140,5 @@ def _generator_values(
         "current_max": min(
             limits.current_max or math.inf, supply.current_limit if supply else math.inf
         ),
+        "response_time": effects.timing(grid, generator.name).response_time,
     }

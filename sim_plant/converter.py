@@ -2,6 +2,9 @@
 
 import math
 import random
+from functools import partial
+
+from msgspec.structs import replace
 
 from ..configs.plant_effects import Sensor
 from ..configs.signals import LocalLoop, Reading, Setting
@@ -26,7 +29,8 @@ class Converter:
         noise: random.Random,
     ) -> None:
         self._index, self._solver, self._timeline = index, solver, timeline
-        self._sensor = None if sensor == Sensor() else sensor
+        self._sensor = None if replace(sensor, refresh=None) == Sensor() else sensor
+        self._held: Reading | None = None
         self._noise, self._noise_time, self._draws = noise, -1.0, (0.0, 0.0)
         surge = math.sqrt(circuit.inductance[index] / circuit.capacitance[index])
         self._impedance = max(surge, circuit.resistance[index])
@@ -35,7 +39,19 @@ class Converter:
         self._enabled = self._plugged = True
         self._watchdog, self._fed, self._next_check = 0.0, 0.0, math.inf
 
+    def hold_readings(self, interval: float, first: float) -> None:
+        """Sample now, at the time `first`, and each `interval` seconds from then on."""
+        self._held = self._sample()
+        self._timeline.at(first, partial(self.hold_readings, interval, first + interval))
+
     def measure(self) -> Reading:
+        """Volts and amperes as last sampled, and whether the output is on at this moment."""
+        if (held := self._held) is None:
+            return self._sample()
+        on = self._enabled and self._plugged
+        return Reading(held.voltage, held.current, held.limited and on, on)
+
+    def _sample(self) -> Reading:
         voltage, current, limited = self._solver.output(self._index)
         on = self._enabled and self._plugged
         if not on:
@@ -58,7 +74,7 @@ class Converter:
         _require_finite(volts)
         if volts != self.command:
             self.command = volts
-            self._solver.set_offset(self._index, volts + self._loop_offset)
+            self._solver.set_command(self._index, volts, self._loop_offset)
 
     def set_local_loop(self, loop: LocalLoop) -> None:
         offset = loop.feedback(0.0, 0.0)
@@ -70,7 +86,7 @@ class Converter:
             conditions.voltage_gain[self._index] = loop.voltage_gain
             conditions.current_gain[self._index] = loop.current_gain
         self._loop, self._loop_offset = loop, offset
-        self._solver.set_offset(self._index, self.command + offset)
+        self._solver.set_command(self._index, self.command, offset)
 
     def set_enabled(self, enabled: bool) -> None:
         if enabled != self._enabled:
@@ -111,7 +127,11 @@ class Converter:
             self._schedule_check()
 
     def _connect(self) -> None:
-        self._solver.change().connected[self._index] = self._enabled and self._plugged
+        connected = self._solver.change().connected
+        if not connected[self._index]:
+            # The lag is that of a live output. One that was off starts from its command.
+            self._solver.catch_up(self._index)
+        connected[self._index] = self._enabled and self._plugged
 
 
 def _quantise(value: float, step: float) -> float:

@@ -30,6 +30,9 @@ from .timeline import Timeline
 __all__ = ["Plant"]
 
 _NO_EFFECTS = PlantEffects()
+# A device's clock runs fast by up to this fraction, so that devices drift past each other and past
+# the nodes' ticks, and none holds a reading for longer than its refresh time.
+_CLOCK_ERROR = 0.005
 
 
 class Plant:
@@ -62,6 +65,13 @@ class Plant:
             Converter(k, circuit, solver, timeline, own[k].sensor, random.Random(f"{seed} {k}"))
             for k in range(circuit.size)
         )
+        for k, name in enumerate(grid.names):
+            refresh = effects.timing(grid, name).refresh
+            # No node could tell a quicker refresh from none, and each sample costs a step.
+            if refresh > min(1e-3, grid.control.period / 100):
+                clock = random.Random(f"{seed} {k} clock")
+                interval = refresh * (1 - _CLOCK_ERROR * clock.random())
+                self.converters[k].hold_readings(interval, interval * clock.random())
         self._bounds = np.array([(e.disturbance.current, e.disturbance.voltage) for e in own]).T
         if on_row:
             self._record(on_row, 0)

@@ -1,10 +1,12 @@
 """The circuit's equations. They are linear until a limit is met or left; call that a regime.
 
     C V' = I − G V − (load current) − (line currents) − w_I
-    L I' = clip(offset + k_V V + k_I I) + w_V − R I − V
+    L I' = clip(u + offset + k_V V + k_I I) + w_V − R I − V
+    τ u' = command − u
 
-The state is all V, all I, then the inductive lines' currents. The inputs are all offsets, all
-w_V, all currents drawn from the buses, then a constant 1.
+Only a converter whose set-point lags has a u; any other has its command in its offset. The state
+is all V, all I, the inductive lines' currents, then all u. The inputs are all offsets, the lagging
+converters' commands, all w_V, all currents drawn from the buses, then a constant 1.
 """
 
 from dataclasses import dataclass
@@ -26,7 +28,8 @@ class Conditions:
     """Everything that converters and events set."""
 
     offset: Floats
-    """The command, plus the local loop's feedback at zero voltage and current."""
+    """Each local loop's feedback at zero voltage and current, plus the command unless that lags.
+    The commands that lag follow."""
     voltage_gain: Floats
     current_gain: Floats
     connected: Flags
@@ -38,9 +41,9 @@ class Conditions:
 
     @classmethod
     def at_start(cls, circuit: Circuit) -> "Conditions":
-        size = circuit.size
+        size, lagging = circuit.size, circuit.lagging
         return cls(
-            offset=np.full(size, circuit.rated_voltage),
+            offset=circuit.rated_voltage * np.append(~lagging, np.ones(lagging.sum())),
             voltage_gain=np.zeros(size),
             current_gain=np.zeros(size),
             connected=np.ones(size, bool),
@@ -84,9 +87,12 @@ def classify(circuit: Circuit, now: Conditions, state: Floats) -> tuple[Regime, 
     size = circuit.size
     voltage, current = state[:size], state[size : 2 * size]
     current[:] = current.clip(circuit.current_min, circuit.current_max) * now.connected
-    state[2 * size :] *= now.closed[circuit.inductive]
+    closed = now.closed[circuit.inductive]
+    state[2 * size : 2 * size + len(closed)] *= closed
 
-    demand = now.offset + now.voltage_gain * voltage + now.current_gain * current
+    target = now.offset[:size].copy()
+    target[circuit.lagging] += state[2 * size + len(closed) :]
+    demand = target + now.voltage_gain * voltage + now.current_gain * current
     applied = demand.clip(circuit.voltage_min, circuit.voltage_max)
     push = applied + now.voltage_disturbance - circuit.resistance * current - voltage
     at_max = (current >= circuit.current_max) & (push > 0)
@@ -119,13 +125,14 @@ def classify(circuit: Circuit, now: Conditions, state: Floats) -> tuple[Regime, 
 
 def equations(circuit: Circuit, regime: Regime) -> Equations:
     """Each quantity below is a matrix that gives it from [x, inputs], one row per generator."""
-    size, inductive = circuit.size, circuit.inductive
-    sizes = [size, size, inductive.sum(), size, size, size, 1]
-    voltage, current, flow, offset, disturbance, drawn, one = np.split(
+    size, inductive, lagging = circuit.size, circuit.inductive, circuit.lagging
+    sizes = [size, size, inductive.sum(), lagging.sum(), size, lagging.sum(), size, size, 1]
+    voltage, current, flow, set_point, offset, command, disturbance, drawn, one = np.split(
         np.eye(sum(sizes)), np.cumsum(sizes)[:-1]
     )
     side, held, bus = regime.voltage_side, regime.current_side, regime.bus_side
     demand = offset + _times(regime.voltage_gain, voltage) + _times(regime.current_gain, current)
+    demand[lagging] += set_point
     limit = np.where(side > 0, circuit.voltage_max, circuit.voltage_min)
     applied = _times(side == 0, demand) + _times((side != 0) * limit, one)
     push = applied + disturbance - _times(circuit.resistance, current) - voltage
@@ -150,12 +157,11 @@ def equations(circuit: Circuit, regime: Regime) -> Equations:
         above(-demand, -circuit.voltage_max, side == 0, volts),
         above(_times(side, demand), side * limit, side != 0, volts),
     ]
+    line_inductance, lag = circuit.line_inductance[inductive], circuit.response_time[lagging]
     return Equations(
-        np.concatenate(
-            [circuit.capacitance, circuit.inductance, circuit.line_inductance[inductive]]
-        ),
-        np.vstack([charge, push, drop]),
-        np.concatenate([np.ones(size, bool), free, regime.closed[inductive]]),
+        np.concatenate([circuit.capacitance, circuit.inductance, line_inductance, lag]),
+        np.vstack([charge, push, drop, command - set_point]),
+        np.concatenate([np.ones(size, bool), free, regime.closed[inductive], lagging[lagging]]),
         np.vstack(guards),
     )
 

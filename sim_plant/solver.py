@@ -25,6 +25,10 @@ class Solver:
         self._conditions = Conditions.at_start(circuit)
         self._known: dict[bytes, Modes] = {}
         self._new_offsets: set[int] = set()
+        lagging = np.flatnonzero(circuit.lagging).tolist()
+        # Counted from the end, where both the commands that lag and their states are kept.
+        self._lag_places = {index: k - len(lagging) for k, index in enumerate(lagging)}
+        self._caught_up: set[int] = set()
         self._enter(circuit.steady_state())
 
     def change(self) -> Conditions:
@@ -32,10 +36,22 @@ class Solver:
         self._stale = True
         return self._conditions
 
-    def set_offset(self, index: int, volts: float) -> None:
-        """The cheap change, for what nodes write at every tick."""
-        self._conditions.offset[index] = volts
+    def set_command(self, index: int, command: float, loop_offset: float) -> None:
+        """The cheap change, for what nodes write at every tick. Only `command` can lag."""
+        offset = self._conditions.offset
+        if index in self._lag_places:
+            place = len(offset) + self._lag_places[index]
+            offset[index], offset[place] = loop_offset, command
+            self._new_offsets.add(place)
+        else:
+            offset[index] = command + loop_offset
         self._new_offsets.add(index)
+
+    def catch_up(self, index: int) -> None:
+        """Put a lagging set-point at its command."""
+        if index in self._lag_places:
+            self._caught_up.add(self._lag_places[index])
+            self._stale = True
 
     def jump(self, index: int, volts: float, amps: float) -> None:
         state = self.state()
@@ -74,6 +90,9 @@ class Solver:
     def _enter(self, state: Floats) -> None:
         """Take up `state`, in the regime that it and the conditions make."""
         circuit, size = self._circuit, self._size
+        while self._caught_up:
+            place = self._caught_up.pop()
+            state[place] = self._conditions.offset[place]
         regime, inputs, power = classify(circuit, self._conditions, state)
         modes = self._modes = self._modes_of(regime, len(state))
         self._z: Complexes = modes.from_state @ state[modes.moving]
@@ -90,7 +109,7 @@ class Solver:
             self._power = power[buses]
             self._power_slope = (regime.conductance - circuit.load_conductance)[buses]
             self._power_voltage = modes.to_state[buses].T
-            self._power_rest = modes.to_rest[self._first_offset + 2 * size + buses]
+            self._power_rest = modes.to_rest[len(self._drive) - 1 - size + buses]
         self._slack, self._stale = -1.0, False
         self._new_offsets.clear()
 

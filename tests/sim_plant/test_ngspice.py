@@ -1,13 +1,14 @@
 """The same circuit and load step in ngspice. Run with -s to see the differences."""
 
 import subprocess
+from itertools import zip_longest
 
 import numpy as np
 import pytest
 from msgspec.structs import replace
 
 from gridloop.configs.grid import load_grid
-from gridloop.configs.plant_effects import LoadStep, PlantEffects, Saturation
+from gridloop.configs.plant_effects import GeneratorEffects, LoadStep, PlantEffects, Saturation
 from gridloop.configs.signals import LocalLoop
 from gridloop.sim_plant.plant import Plant
 from support.circuits import readings, ring, with_power, with_supplies
@@ -31,25 +32,38 @@ CASES = {
         Saturation(current_min=0.0, current_max=14.0),
         LoadStep(0.0002, "g1", 6.0, 2000.0),
     ),
+    "lag, local loop": (INDUCTIVE, LOOP, TIGHT, LoadStep(0.002, "dg4", 5.0, 100.0)),
+    "lag, supplies": (with_supplies(ring(4)), NO_LOOP, Saturation(), LoadStep(0.02, "g1", 2.0)),
+}
+# For each generator in turn: its response time, and the volts by which its command steps.
+LAGS = {
+    "lag, local loop": [(0.01, 2.0), (0.0, -1.0), (0.004, -3.0), (0.01, 0.0)],
+    "lag, supplies": [(0.2, 3.0), (0.2, -2.0), (0.05, 1.0)],
 }
 
 
-def netlist(grid, loop, limits, step, duration):
-    """Real R, L and C. A current limit is a steep series resistance beyond it."""
+def netlist(grid, loop, limits, step, duration, lags):
+    """Real R, L and C. A current limit is a steep series resistance beyond it.
+
+    A set-point lags through an RC divider of its own.
+    """
     volts, cards = grid.rating.voltage, ["plant"]
-    for dg in grid.generators:
+    for dg, (lag, rise) in zip_longest(grid.generators, lags, fillvalue=(0.0, 0.0)):
         n, stage, load = dg.name, dg.circuit, dg.load
         low, high = (0.0, dg.supply.current_limit) if dg.supply else (-1e6, 1e6)
         if limits.current_max:
             low, high = limits.current_min, limits.current_max
         k_v, k_i, v_0, i_0 = loop
-        demand = f"{volts} + ({k_v})*(v({n})-{v_0}) + ({k_i})*(i(V{n})-{i_0})"
+        demand = f"v(u{n}) + ({k_v})*(v({n})-{v_0}) + ({k_i})*(i(V{n})-{i_0})"
         applied = f"min(max({demand}, {limits.voltage_min or -1e6}), {limits.voltage_max or 1e6})"
         excess = f"max(i(V{n})-{high}, 0) + min(i(V{n})-({low}), 0)"
         stepped = f"v(step)*{int(n == step.dg)}"
         current = f"({load.current} + {stepped}*({step.add_current}))"
         power = f"({load.power} + {stepped}*{step.add_power})"
         cards += [
+            f"Bc{n} c{n} 0 V = {volts} + v(step)*({rise})",
+            f"Rc{n} c{n} u{n} 1",
+            f"Cc{n} u{n} 0 {lag}",
             f"Bs{n} s{n} 0 V = {applied} - {5e3 * volts}*({excess})",
             f"V{n} s{n} a{n} 0",
             f"R{n} a{n} b{n} {stage.resistance}",
@@ -77,19 +91,24 @@ def netlist(grid, loop, limits, step, duration):
 @pytest.mark.parametrize("case", CASES)
 def test_the_plant_agrees_with_ngspice_to_a_thousandth_of_rated_values(case, tmp_path):
     grid, loop, limits, step = CASES[case]
-    duration = 20 * step.at
-    (tmp_path / "plant.cir").write_text(netlist(grid, loop, limits, step, duration))
+    duration, lags = 20 * step.at, LAGS.get(case, [])
+    (tmp_path / "plant.cir").write_text(netlist(grid, loop, limits, step, duration, lags))
     subprocess.run(["ngspice", "-b", "plant.cir"], cwd=tmp_path, check=True, capture_output=True)
     spice = np.loadtxt(tmp_path / "out.txt")
     assert spice[-1, 0] == pytest.approx(duration)
 
-    plant = Plant(grid, PlantEffects(saturation=limits))
+    own = [GeneratorEffects(grid.names[k], response_time=lag) for k, (lag, _) in enumerate(lags)]
+    plant = Plant(grid, PlantEffects(saturation=limits, generators=tuple(own)))
     for converter in plant.converters:
         converter.set_local_loop(loop)
     plant.advance(0.5)
     plant.begin([step])
     times, ours = np.sort(np.random.default_rng(0).uniform(0, duration, 60)), []
     for time in times:
+        if time > step.at:
+            plant.advance(0.5 + step.at)
+            for converter, (_, rise) in zip(plant.converters, lags, strict=False):
+                converter.set_command(grid.rating.voltage + rise)
         plant.advance(0.5 + time)
         ours.append(readings(plant).ravel())
 
