@@ -8,10 +8,13 @@ from typing import Annotated, Literal, NamedTuple, TypeVar
 
 import msgspec
 
+from ..configs.devices import connections
 from ..configs.files import slug
+from ..configs.grid import Grid
 from ..configs.run_folder import Sample
 
 VERSION = 1
+ORDER_VERSION = 2
 MAX_ORDER_BYTES = 2 << 20
 MAX_STATUS_BYTES = 64 << 10
 MAX_STATUS_SAMPLES = 200
@@ -21,7 +24,8 @@ _ECHO = struct.Struct("<Id")
 _MAX_ECHOES = 246
 
 Channel = Literal["output", "status", "reply"]
-Action = Literal["ping", "arm", "stop", "reset", "apply", "excite"]
+Action = Literal["ping", "arm", "stop", "reset", "apply", "excite", "prepare", "commit", "revert"]
+Evidence = Literal["read back", "sent", "other bench"]
 T = TypeVar("T")
 
 
@@ -79,6 +83,36 @@ def decode_broadcast(payload: bytes) -> Broadcast | None:
     return Broadcast(role, design, session, stamp, fields[5:], echoes)
 
 
+class Identity(msgspec.Struct, frozen=True, omit_defaults=True):
+    """What tells a node from one of the same name on another bench. No `apply` changes it."""
+
+    voltage: float
+    """The grid's rated voltage."""
+    device: Annotated[str, msgspec.Meta(max_length=1100)]
+    """The address of the converter that it commands."""
+    host: Annotated[str, msgspec.Meta(max_length=255)] = ""
+    started: float = 0.0
+    """A running node adds these two: its machine's name, and its clock when it started."""
+
+    def same_bench(self, other: "Identity") -> bool:
+        """Whether both name the same converter at the same rated voltage."""
+        return (self.voltage, self.device) == (other.voltage, other.device)
+
+    def __str__(self) -> str:
+        text = f"{self.voltage:g} V, device {self.device}{self.host and f', on {self.host}'}"
+        return "".join(filter(str.isprintable, text))
+
+
+def identify(grid: Grid, name: str) -> Identity:
+    """The identity that a node for `name` has if it was started from this grid."""
+    device = connections(grid, name)[0]
+    endpoint = device.endpoint
+    host = "127.0.0.1" if endpoint.host.lower() in ("localhost", "::1") else endpoint.host.lower()
+    address = f"{msgspec.structs.replace(endpoint, host=host).bus} unit {device.unit}"
+    offset = f" offset {endpoint.address_offset}" if endpoint.address_offset else ""
+    return Identity(grid.rating.voltage, address + offset)
+
+
 class Status(msgspec.Struct, frozen=True):
     """A node's telemetry, sent about five times a second and never retained."""
 
@@ -102,6 +136,8 @@ class Status(msgspec.Struct, frozen=True):
     """What an operator must attend to although the node has not tripped, each with its remedy."""
     progress: float | None = None
     """While it is starting, how far its ramp is, from 0 to 1."""
+    identity: Identity | None = None
+    """None from an older node."""
 
 
 class Excitation(msgspec.Struct, frozen=True):
@@ -110,27 +146,49 @@ class Excitation(msgspec.Struct, frozen=True):
     seed: int
     start: dict[str, float]
     """The same instant on each node's own clock."""
+    hold: Annotated[float, msgspec.Meta(ge=0, le=3600)] = 0.0
+    """Seconds for which each random level is held; at least a tick."""
 
 
 class Order(msgspec.Struct, frozen=True, omit_defaults=True):
-    """An operator's order. It may be repeated; a node carries out each id once."""
+    """An operator's order. It may be repeated: each stop acts, and any other order acts once."""
 
     id: Annotated[str, msgspec.Meta(max_length=64)]
     action: Action
     targets: tuple[str, ...] | None = None
     """None addresses every node."""
     expires: dict[str, float] = {}
-    """For `arm` and `reset`: when the order lapses, on each node's own clock."""
+    """When the order lapses, on each node's own clock. `arm` and `reset` must have it."""
     design: str | None = None
     excitation: Excitation | None = None
+    version: int = 1
+    """From 2 on, a sender states `issued` and `sessions`, or `bench` for a stop."""
+    issued: dict[str, float] = {}
+    """On each node's own clock, a time no later than when the operator gave the order."""
+    sessions: dict[str, int] = {}
+    """The very nodes that are meant, as their replies to a ping named them."""
+    bench: dict[str, Identity] = {}
+    """For a stop, which waits for no ping: whose nodes are meant. Empty, it is for all."""
+    offer: Annotated[str, msgspec.Meta(max_length=64)] = ""
+    """Ties a `commit` or a `revert` to its `prepare`."""
 
 
-class Reply(msgspec.Struct, frozen=True):
+class Reply(msgspec.Struct, frozen=True, omit_defaults=True):
+    """A node's answer. An older node gives only the first four fields."""
+
     id: str
     done: bool
     detail: str
+    """The node's state if done, and otherwise why not."""
     time: float
     """The node's clock."""
+    session: int | None = None
+    identity: Identity | None = None
+    evidence: Evidence | None = None
+    """For a stop: the output was read back as off, or the stop was only sent to the device, or
+    it was left alone because it names another bench."""
+    clock_rate: float = 1.0
+    """The node's seconds in a real one, which differs from 1 in a simulation in slow motion."""
 
 
 def decode_status(payload: bytes) -> Status | None:
