@@ -1,7 +1,6 @@
 """Groups registers into Modbus requests. pymodbus encodes each once; a tick only adds the data."""
 
-from collections.abc import Iterable
-from itertools import groupby
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from pymodbus.pdu import ModbusPDU, bit_message, register_message
@@ -9,6 +8,7 @@ from pymodbus.pdu import ModbusPDU, bit_message, register_message
 from ..configs.errors import GridloopError
 from ..configs.profile import Profile
 from ..configs.registers import BIT_TABLES
+from ..configs.request_groups import group_reads, group_writes, write_function
 from .codec import Cell
 
 _READS = {
@@ -27,11 +27,11 @@ _EXCEPTIONS = {
     2: "illegal address. Check the profile's addresses and notation",
     3: "illegal value. Check the profile's scale, and the device's range",
     4: "device failure",
+    5: "device busy with an earlier request",
     6: "device busy",
     10: "the gateway has no path to this unit",
     11: "no such unit answers behind this address. Check the unit id",
 }
-_FROM_GATEWAY = (10, 11)
 EXCEPTION_FLAG = 0x80
 
 
@@ -40,7 +40,29 @@ class DeviceError(GridloopError):
 
 
 class RefusedError(DeviceError):
-    """The device itself answered with an exception."""
+    """The device itself answered with an exception, other than that it is busy."""
+
+
+class UnsupportedError(RefusedError):
+    """The device has no such function, address or value, so asking again is of no use."""
+
+
+class BusyError(DeviceError):
+    """The device has no time for the request now. The same request may succeed later."""
+
+
+class WithdrawnError(DeviceError):
+    """The request was not sent, because a stop or a deadline overtook it."""
+
+
+_ERROR_KINDS: dict[int, type[DeviceError]] = {
+    **dict.fromkeys((1, 2, 3), UnsupportedError),
+    **dict.fromkeys((5, 6), BusyError),
+    **dict.fromkeys((10, 11), DeviceError),  # from a gateway, not from the device
+}
+
+Guard = Callable[[], None]
+"""Called just before a request leaves. It raises `WithdrawnError` to keep the request back."""
 
 
 class Request(NamedTuple):
@@ -49,14 +71,34 @@ class Request(NamedTuple):
     """How the right reply starts."""
     reply_size: int
 
+    @property
+    def writes(self) -> bool:
+        """Whether it changes anything in the device."""
+        return self.pdu[0] > 4
+
     def error(self, reply: bytes) -> DeviceError:
         """What is wrong with a reply that is not the expected one."""
-        what = f"function {self.pdu[0]} at wire address {int.from_bytes(self.pdu[1:3])}"
-        if len(reply) == 2 and reply[0] == self.pdu[0] | EXCEPTION_FLAG:
+        function, shown = self.pdu[0], reply[:16].hex(" ")
+        what = f"function {function} at wire address {int.from_bytes(self.pdu[1:3])}"
+        if function == 23:
+            what = f"function 23, writing wire address {int.from_bytes(self.pdu[5:7])},"
+        if len(reply) == 2 and reply[0] == function | EXCEPTION_FLAG:
             meaning = _EXCEPTIONS.get(reply[1], "see the device's manual")
-            kind = DeviceError if reply[1] in _FROM_GATEWAY else RefusedError
+            kind = _ERROR_KINDS.get(reply[1], RefusedError)
             return kind(f"{what} got exception {reply[1]}: {meaning}")
-        return DeviceError(f"{what} got a reply that does not match it ({reply[:16].hex(' ')})")
+        if reply == self.pdu:
+            flaw = "it is an echo of the request"
+        elif reply and reply[0] & ~EXCEPTION_FLAG != function:
+            flaw = f"it is for the wrong function, {reply[0] & ~EXCEPTION_FLAG}"
+        elif len(reply) != self.reply_size:
+            flaw = f"it has the wrong length, {len(reply)} bytes in place of {self.reply_size}"
+        elif reply[0] & EXCEPTION_FLAG:
+            flaw = "it is an exception of the wrong length"
+        elif len(self.reply_head) == 2:
+            flaw = f"it states the wrong length, {reply[1]} bytes in place of {self.reply_head[1]}"
+        else:
+            flaw = "it confirms another address or value"
+        return DeviceError(f"{what} got a reply that does not match it: {flaw} ({shown})")
 
 
 class ReadBlock:
@@ -86,7 +128,7 @@ class WriteBlock:
     def __init__(self, cells: list[Cell], profile: Profile) -> None:
         self.cells = cells
         self.address, self.count = cells[0].address, cells[-1].end - cells[0].address
-        self.function = _write_function(cells[0], profile)
+        self.function = write_function(profile, cells[0].register)
         if cells[0].table == "coil":
             message = _COIL_WRITES[self.function](address=self.address, bits=[False])
         else:
@@ -117,45 +159,16 @@ class WriteBlock:
 
 def plan_reads(cells: Iterable[Cell], profile: Profile) -> list[ReadBlock]:
     """The fewest requests that the profile allows."""
-    blocks = []
-    ordered = sorted(set(cells), key=lambda cell: (cell.table, cell.address, cell.name))
-    for _, table in groupby(ordered, lambda cell: cell.table):
-        first, *others = table
-        group = [first]
-        for cell in others:
-            unused = cell.address - max(member.end for member in group)
-            if unused > profile.read_across or cell.end - group[0].address > profile.max_read:
-                blocks.append(ReadBlock(group))
-                group = []
-            group.append(cell)
-        blocks.append(ReadBlock(group))
-    return blocks
+    named = {cell.name: cell for cell in cells}
+    groups = group_reads(profile, named)
+    return [ReadBlock([named[name] for name in group.names]) for group in groups]
 
 
 def plan_writes(cells: Iterable[Cell], profile: Profile) -> list[WriteBlock]:
     """One request for each run of adjoining registers, the command's last."""
-    groups: list[list[Cell]] = []
-    for cell in sorted(cells, key=lambda cell: cell.address):
-        last = groups[-1][-1] if groups else None
-        if (
-            last
-            and last.end == cell.address
-            and _write_function(last, profile) == _write_function(cell, profile) == 16
-        ):
-            groups[-1].append(cell)
-        else:
-            groups.append([cell])
-    groups.sort(key=lambda group: any(cell.name == "command" for cell in group))
-    return [WriteBlock(group, profile) for group in groups]
-
-
-def _write_function(cell: Cell, profile: Profile) -> int:
-    if cell.register.write_function:
-        return cell.register.write_function
-    if cell.table == "coil":
-        return 5
-    # Function 6 would write a wider value in halves, and the device would act on each.
-    return 6 if profile.write_function == 6 and cell.width == 1 else 16
+    named = {cell.name: cell for cell in cells}
+    groups = group_writes(profile, named)
+    return [WriteBlock([named[name] for name in group.names], profile) for group in groups]
 
 
 def _encode(message: ModbusPDU) -> bytes:

@@ -15,7 +15,7 @@ from pymodbus.framer import FramerRTU
 from pymodbus.pdu import DecodePDU
 
 from ..configs.wiring import Connection, os_reason
-from .requests import EXCEPTION_FLAG, DeviceError, Request
+from .requests import EXCEPTION_FLAG, DeviceError, Guard, Request
 from .tcp import Stream
 from .turns import Ticket, Turns
 
@@ -126,7 +126,7 @@ class RtuBus:
     def connected(self) -> bool:
         return self._line.connected
 
-    async def exchange(self, request: Request, urgent: bool = False) -> bytes:
+    async def exchange(self, request: Request, urgent: bool, guard: Guard | None) -> bytes:
         """An `urgent` request is sent even to a device that has stopped answering."""
         connection, endpoint = self._connection, self._connection.endpoint
         if not urgent and monotonic() < self._resting_until:
@@ -138,7 +138,7 @@ class RtuBus:
         bus = os.path.realpath(endpoint.bus) if endpoint.serial_port else endpoint.bus  # noqa: ASYNC240
         ticket = await Turns(bus).take(2 * wait, _PATIENCE * 2 * wait)
         try:
-            await self._send(frame, ticket, 2 * wait)
+            await self._send(frame, ticket, 2 * wait, guard)
         except BaseException:
             ticket.release()
             raise
@@ -158,7 +158,7 @@ class RtuBus:
             await asyncio.wait([self._listening])
         self._line.close()
 
-    async def _send(self, frame: bytes, ticket: Ticket, lease: float) -> None:
+    async def _send(self, frame: bytes, ticket: Ticket, lease: float, guard: Guard | None) -> None:
         if self._listening and not self._listening.done():
             await asyncio.wait([self._listening])
         if not self._line.connected:
@@ -166,6 +166,8 @@ class RtuBus:
         await asyncio.sleep(self._connection.line.silence)
         if not ticket.renew(lease):
             raise DeviceError("this process stalled and lost its turn on the bus")
+        if guard:
+            guard()
         self._buffer = b""
         self._line.send(frame, ticket)
 

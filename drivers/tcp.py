@@ -17,7 +17,7 @@ from pymodbus.pdu import DecodePDU
 from pymodbus.transport import CommParams, CommType, ModbusProtocol
 
 from ..configs.wiring import Connection, os_reason
-from .requests import DeviceError, Request
+from .requests import DeviceError, Guard, Request
 
 _GRACE = 0.002
 _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
@@ -93,11 +93,13 @@ class TcpBus:
     def connected(self) -> bool:
         return self._stream is not None
 
-    async def exchange(self, request: Request, urgent: bool = False) -> bytes:
+    async def exchange(self, request: Request, urgent: bool, guard: Guard | None) -> bytes:
         if self._stream is None:
             stream = Stream(self._connection, self._receive, self._lose)
             await stream.open()
             self._stream, self._buffer = stream, b""
+        if guard:
+            guard()
         self._transaction = self._framer.next_transaction_id(self._transaction)
         frame = self._framer.encode(request.pdu, self._connection.unit, self._transaction)
         try:

@@ -5,15 +5,15 @@ import logging
 from collections.abc import Iterable
 from time import monotonic
 
+from ..configs.request_groups import with_scales
 from ..configs.wiring import Connection
+from .bounded_log import BoundedLog
 from .codec import Cell, cells_of
-from .requests import DeviceError, ReadBlock, Request, plan_reads
+from .requests import DeviceError, Guard, ReadBlock, Request, plan_reads
 from .rtu import RtuBus
 from .tcp import TcpBus
 
 _log = logging.getLogger(__name__)
-
-_READ_FUNCTIONS = (1, 2, 3, 4)
 
 
 class Unit:
@@ -26,6 +26,7 @@ class Unit:
         self._ready_at = 0.0
         self._identified = False
         self._lost = False
+        self._losses = BoundedLog(_log)
 
         cells = self.cells.values()
         sources = [source for cell in cells for source in cell.sources.values()]
@@ -43,9 +44,9 @@ class Unit:
 
     def plan(self, names: Iterable[str]) -> list[ReadBlock]:
         """The reads for those of `names` that the profile has, and for what scales them."""
-        present = [name for name in names if name in self.cells]
-        changing = [cell for cell in self.sources_of(present) if not cell.register.constant]
-        return plan_reads([*(self.cells[name] for name in present), *changing], self.profile)
+        return plan_reads(
+            map(self.cells.__getitem__, with_scales(self.profile, names)), self.profile
+        )
 
     def is_on(self) -> bool | None:
         """The output's state as last read; None where the profile can't tell."""
@@ -71,33 +72,41 @@ class Unit:
         for block in blocks:
             block.load(await self.ask(block.request))
 
-    async def poll(self, blocks: list[ReadBlock], first: Request | None = None) -> None:
-        """A tick's reads, which log the device's loss and return. `first` replaces the first."""
+    async def poll(
+        self, blocks: list[ReadBlock], first: Request | None = None, guard: Guard | None = None
+    ) -> None:
+        """A tick's reads, which log the device's loss and return.
+
+        `first` replaces the first block's request, if its `guard` lets it go.
+        """
         if self._identified and not self._bus.connected:
             self._note_loss(self.error("the device closed the connection"))
         try:
             if not self.identified:
                 await self.identify()
             for block in blocks:
-                block.load(await self.ask(first or block.request))
-                first = None
+                block.load(await self.ask(first or block.request, False, guard))
+                first = guard = None
         except DeviceError as error:
             self._note_loss(error)
             raise
         if self._lost:
             self._lost = False
-            _log.warning("%s: answers again", self.connection)
+            self._losses.log(logging.WARNING, f"{self.connection}: answers again")
+        self._losses.flush()
 
-    async def ask(self, request: Request, urgent: bool = False) -> bytes:
+    async def ask(
+        self, request: Request, urgent: bool = False, guard: Guard | None = None
+    ) -> bytes:
         """Send the request once, and return its reply."""
-        if self._read_only and request.pdu[0] not in _READ_FUNCTIONS:
+        if self._read_only and request.writes:
             raise self.error("opened read-only, so nothing is written")
         gap = self.profile.gap
         await self._busy.acquire()
         try:
             while gap and (early := self._ready_at - monotonic()) > 0:  # noqa: ASYNC110
                 await asyncio.sleep(max(early, 0.001))
-            reply = await self._bus.exchange(request, urgent)
+            reply = await self._bus.exchange(request, urgent, guard)
             if len(reply) != request.reply_size or not reply.startswith(request.reply_head):
                 raise request.error(reply)
             return reply
@@ -111,6 +120,7 @@ class Unit:
 
     async def close(self) -> None:
         self._identified = False
+        self._losses.flush(force=True)
         await self._bus.close()
 
     def error(self, problem: object) -> DeviceError:
@@ -119,4 +129,5 @@ class Unit:
     def _note_loss(self, error: DeviceError) -> None:
         if not self._lost:
             self._lost = True
-            _log.warning("%s", error)
+            self._losses.log(logging.WARNING, str(error))
+        self._losses.flush()

@@ -166,8 +166,8 @@ async def test_requests_keep_the_profiles_gap(transport):
         times = []
         fake.script = lambda *_: asyncio.sleep(0, times.append(time.monotonic()))
         await device.start(48.0, None)
-        await asyncio.gather(device.read(), device.write(48.0), device.stop())
-    assert len(times) == 5
+        await asyncio.gather(device.read(), device.stop(), device.read())
+    assert len(times) == 6
     assert min(later - earlier for earlier, later in pairwise(times)) >= 0.025
 
 

@@ -42,9 +42,9 @@ async def test_literal_rtu_frames(transport):
     words = {0: 60062, 10: 2400, 11: 1500, 17: 1, 18: 1}
     async with bench(words=words, transport=transport, profile="riden-rd6006") as (fake, device):
         assert await device.read() == Reading(24.0, 1.5, limited=True, enabled=True)
-        await device.stop()
+        assert await device.stop()
     assert fake.frames[0] == "01 03 00 00 00 01 84 0a"
-    assert fake.asked[1:] == ["03 00 0a 00 09", "06 00 12 00 00"]
+    assert fake.asked[1:] == ["03 00 0a 00 09", "06 00 12 00 00", "03 00 12 00 01"]
 
 
 @in_loop
@@ -127,6 +127,7 @@ async def test_function_23_carries_the_command_on_the_next_read_and_stop_discard
         "17 00 64 00 05 00 00 00 02 04 42 42 00 00",
         "03 00 64 00 05",
         "10 00 0c 00 01 02 00 00",
+        "03 00 68 00 01",
         "03 00 64 00 05",
     ]
 
