@@ -1,0 +1,199 @@
+"""The shortest period that a grid's devices, and the serial lines that they share, can hold."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from .devices import collide, connections
+from .grid import Grid
+from .profile import LOCAL_LOOP, MEASURED, Profile
+from .registers import BIT_TABLES
+from .request_groups import (
+    RegisterGroup,
+    group_reads,
+    group_writes,
+    polled,
+    with_scales,
+    write_function,
+)
+from .wiring import Connection
+
+_RTU_ENVELOPES = 6  # bytes: a unit id and a CRC round the request, and again round the reply
+_HANDOVER = 0.002  # seconds for the next node to notice that its turn on a line has come
+_HEADROOM = 1.1  # a line that is never idle cannot catch up after a late reply
+
+
+class _Traffic(NamedTuple):
+    """What one generator's tick asks of one device or meter."""
+
+    generator: str
+    connection: Connection
+    requests: int
+    seconds: float
+    """On the wire and waiting for replies, without the profile's gaps."""
+
+
+class _Demand(NamedTuple):
+    seconds: float
+    generators: tuple[str, ...]
+    cause: str
+
+
+def shortest_period(grid: Grid) -> float:
+    """Seconds: a period that every device and line holds with a tenth to spare, in two digits.
+
+    0 if nothing that the grid declares takes any time.
+    """
+    return _with_headroom(max((demand.seconds for demand in _demands(grid)), default=0.0))
+
+
+def period_warnings(grid: Grid) -> list[str]:
+    """One sentence for each cause that keeps the grid from holding its period, worst first."""
+    period, sufferers = grid.control.period, defaultdict[str, list[str]](list)
+    for demand in sorted(_demands(grid), key=lambda demand: -demand.seconds):
+        if demand.seconds > period * (1 + 1e-9):
+            sufferers[demand.cause] += demand.generators
+    if not sufferers:
+        return []
+    working = shortest_period(grid)
+    remedy = f"Set period = {working:g} under [control]"
+    if grid.control.max_age and grid.control.max_age < 3 * working:
+        remedy += f", and raise max_age to {3 * working:g}"
+    return [
+        f"{', '.join(dict.fromkeys(names))} cannot hold a period of {period:g} s: {cause}. "
+        f"{remedy}."
+        for cause, names in sufferers.items()
+    ]
+
+
+def _demands(grid: Grid) -> Iterator[_Demand]:
+    ticks = [_tick(grid, name) for name in grid.names]
+    for tick in ticks:
+        yield _generator_demand(tick)
+    for bus in _buses([traffic for tick in ticks for traffic in tick]):
+        if bus[0].connection.endpoint.transport != "tcp" and len(_generators(bus)) > 1:
+            yield _line_demand(bus)
+        for unit in dict.fromkeys(traffic.connection.unit for traffic in bus):
+            yield from _device_demands([each for each in bus if each.connection.unit == unit])
+
+
+def _generator_demand(tick: list[_Traffic]) -> _Demand:
+    """A node makes its requests one after another."""
+    requests = sum(traffic.requests for traffic in tick)
+    gaps = sum(traffic.requests * traffic.connection.profile.gap for traffic in tick)
+    seconds = gaps + sum(traffic.seconds for traffic in tick)
+    cause = f"a tick's {_requests(requests)} take {seconds:.3g} s ({_reasons(tick, gaps=True)})"
+    return _Demand(seconds, _generators(tick), cause)
+
+
+def _line_demand(line: list[_Traffic]) -> _Demand:
+    """While one device keeps its gap, the line is free for the others."""
+    requests = sum(traffic.requests for traffic in line)
+    seconds = requests * _HANDOVER + sum(traffic.seconds for traffic in line)
+    cause = (
+        f"they share the line {line[0].connection.endpoint.bus}, on which a tick's "
+        f"{_requests(requests)} take {seconds:.3g} s ({_reasons(line, gaps=False)})"
+    )
+    return _Demand(seconds, _generators(line), cause)
+
+
+def _device_demands(device: list[_Traffic]) -> Iterator[_Demand]:
+    """One unit id, which serves several generators if they differ in `address_offset`."""
+    profile, names = device[0].connection.profile, _generators(device)
+    requests = sum(traffic.requests for traffic in device)
+    if rate := profile.max_request_rate:
+        cause = (
+            f"a tick makes {_requests(requests)} of a device that serves {rate:g} a second "
+            "(max_request_rate)"
+        )
+        yield _Demand(requests / rate, names, cause)
+    if len(names) > 1:
+        seconds = requests * profile.gap + sum(traffic.seconds for traffic in device)
+        cause = (
+            f"they share the device at {device[0].connection}, whose {_requests(requests)} a tick "
+            f"take {seconds:.3g} s ({_reasons(device, gaps=True)})"
+        )
+        yield _Demand(seconds, names, cause)
+
+
+def _tick(grid: Grid, name: str) -> list[_Traffic]:
+    device, meter = connections(grid, name)
+    profile = device.profile
+    reads = group_reads(profile, polled(profile, measures=meter is None))
+    sizes = [_read_size(group) for group in reads]
+    # The converter's own loop is written on every tick of a soft start.
+    commanded = ("command", *LOCAL_LOOP) if grid.control.local_loop == "converter" else ("command",)
+    writes = group_writes(profile, commanded)
+    if profile.write_function == 23 and reads[0].table == "holding":
+        sizes[0] += 5 + 2 * len(writes.pop().span)
+    for beat in profile.heartbeat:
+        writes += group_writes(profile, [beat.register])
+    tick = [_traffic(name, device, sizes + [_write_size(profile, group) for group in writes])]
+    if meter:
+        reads = group_reads(meter.profile, with_scales(meter.profile, MEASURED))
+        tick.append(_traffic(name, meter, [_read_size(group) for group in reads]))
+    return tick
+
+
+def _traffic(name: str, connection: Connection, sizes: list[int]) -> _Traffic:
+    """`sizes` holds the bytes of each request with its reply, without their framing."""
+    seconds, line = len(sizes) * connection.profile.reply_time, connection.line
+    if connection.endpoint.transport != "tcp":
+        seconds += sum(line.wire_time(size + _RTU_ENVELOPES) + 2 * line.silence for size in sizes)
+    return _Traffic(name, connection, len(sizes), seconds)
+
+
+def _read_size(group: RegisterGroup) -> int:
+    count = len(group.span)
+    return 7 + (math.ceil(count / 8) if group.table in BIT_TABLES else 2 * count)
+
+
+def _write_size(profile: Profile, group: RegisterGroup) -> int:
+    first = next(register for register in profile.registers if register.name == group.names[0])
+    return {5: 10, 6: 10, 15: 12, 16: 11 + 2 * len(group.span)}[write_function(profile, first)]
+
+
+def _buses(everything: list[_Traffic]) -> list[list[_Traffic]]:
+    """Devices that would collide are apart, as on nodes that each have their own /dev/ttyUSB0."""
+    by_address = defaultdict[str, list[list[_Traffic]]](list)
+    for traffic in everything:
+        own = traffic.connection
+        buses = by_address[own.endpoint.bus]
+        for bus in buses:
+            others = (other for other in bus if other.generator != traffic.generator)
+            if not any(collide(own, other.connection) for other in others):
+                bus.append(traffic)
+                break
+        else:
+            buses.append([traffic])
+    return [bus for buses in by_address.values() for bus in buses]
+
+
+def _reasons(traffic: list[_Traffic], *, gaps: bool) -> str:
+    reasons = []
+    for each in traffic:
+        connection, profile = each.connection, each.connection.profile
+        if connection.endpoint.transport != "tcp":
+            reasons.append(f"{connection.line.baudrate} baud")
+        if profile.reply_time:
+            assumed = "an assumed " if "reply_time" in profile.assumed else "a "
+            reasons.append(f"{assumed}reply_time of {profile.reply_time:g} s")
+        if gaps and profile.gap:
+            reasons.append(f"a gap of {profile.gap:g} s")
+    return ", ".join(dict.fromkeys(reasons))
+
+
+def _generators(traffic: list[_Traffic]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(each.generator for each in traffic))
+
+
+def _requests(count: int) -> str:
+    return "1 request" if count == 1 else f"{count} requests"
+
+
+def _with_headroom(seconds: float) -> float:
+    if not seconds:
+        return 0.0
+    step = 10.0 ** (math.floor(math.log10(seconds * _HEADROOM)) - 1)
+    return float(f"{math.ceil(seconds * _HEADROOM / step - 1e-9) * step:.3g}")
