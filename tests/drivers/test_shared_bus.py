@@ -12,6 +12,7 @@ from contextlib import asynccontextmanager
 import msgspec
 import pytest
 
+from gridloop.configs.shipped import shipped
 from gridloop.drivers.device import DeviceError
 from gridloop.drivers.turns import Turns
 from support.modbus import PLAIN, eventually, grid_of, in_loop, opened, scripted
@@ -163,8 +164,10 @@ async def test_turns_come_in_order_of_arrival_and_leave_no_files(tmp_path, monke
 
 
 def test_three_supplies_on_one_line_share_a_load_step(tmp_path):
-    out = tmp_path / "run"
-    arguments = ["sil", "bench-supplies", "--scenario", "bench-step", "--lockstep", "--out", out]
+    out, quick = tmp_path / "run", tmp_path / "quick.toml"
+    text = shipped("grids")["bench-supplies"].read_text()
+    quick.write_text(text.replace("unit = ", "refresh = 0, response_time = 0, unit = "))
+    arguments = ["sil", quick, "--scenario", "bench-step", "--lockstep", "--out", out]
     done = subprocess.run([sys.executable, "-m", "gridloop", *arguments], capture_output=True)
     assert done.returncode == 0, done.stderr
     with (out / "plant.csv").open() as file:
