@@ -145,6 +145,8 @@ class Design(Table, frozen=True):
         used = {name for link in self.links for name in link}.union(self.gain, *self.gain.values())
         if unknown := used - names:
             raise ValueError(f"gain or links: no generator {min(unknown)!r}. Design again.")
+        if unknown := set(self.timing or ()) - names:
+            raise ValueError(f"timing: no generator {min(unknown)!r}. Design again.")
         if len({frozenset(link) for link in self.links if link[0] != link[1]}) != len(self.links):
             raise ValueError("links: one is repeated or joins a name to itself. Design again.")
         weights = self.sharing.share_weights, self.sharing.consensus_weights

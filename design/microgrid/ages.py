@@ -1,10 +1,9 @@
-"""A small-gain test that covers every pattern of message delay and loss up to some age.
+"""A small-gain test that covers every pattern of message delay, loss and held readings.
 
-A message of any age from 0 to d ticks differs from the mean of a fresh one and one h ≤ d ticks
-old by h of the sender's increments with weights ±½, and at most d − h whole ones. That operator
-has a gain of at most d − h/2, on each link and signal alone, so it commutes with a scale for
-each. If the scaled H∞ norm from those errors to the increments is below 1/(d − h/2), the loop is
-stable. With h = 0 this is the plain test, which is more conservative.
+staleness.py bounds the error of each old value by its signal's increments. Each bound is about one
+link and signal alone, so it commutes with a scale for each. If the scaled H∞ norm from those errors
+to the increments is below 1/(d − h/2), the loop is stable for messages up to d ticks old. With a
+reference age of h = 0 this is the plain test, which is more conservative.
 """
 
 import math
@@ -19,6 +18,7 @@ from ...configs.grid import Grid
 from ..norm import Array, Peak, peak_gain
 from .loop import Law
 from .plant import Plant
+from .staleness import age_ticks, hold_gains, message_gain
 from .sweep import Sweep, channel_gains
 
 _STORED_STATES = 400
@@ -31,10 +31,8 @@ class Suspect(NamedTuple):
     frequency: float
     delay: float
     """Of the commands, in periods."""
-
-
-def age_ticks(grid: Grid) -> int:
-    return math.ceil(grid.max_age / grid.control.period - 1e-9)
+    sample: int = 0
+    """Which of `Plant.samples`."""
 
 
 def reference_age(grid: Grid) -> int:
@@ -45,55 +43,67 @@ def reference_age(grid: Grid) -> int:
 
 def age_gain(grid: Grid) -> float:
     """The scaled norm must stay below the inverse of this."""
-    return age_ticks(grid) - reference_age(grid) / 2
+    return message_gain(grid, reference_age(grid))
 
 
 def telling_frequencies(plant: Plant) -> list[float]:
     """Where the norm may peak: around the loop's crossover, and at the filters' resonances."""
     sharp = plant.resonances()
-    crossover = min(1 / age_ticks(plant.grid), *sharp[:1], 0.5)
+    crossover = min(1 / (age_ticks(plant.grid) + hold_gains(plant).max()), *sharp[:1], 0.5)
     near = crossover * np.array([0.01, 0.1, 0.25, 0.45, 0.7, 1.0, 1.35, 1.75])
+    if lag := plant.lags.max() / plant.period:
+        # An integrator rings with a lag, near the geometric mean of their rates.
+        near = np.append(near, math.sqrt(crossover / max(lag, 1)) * np.array([0.2, 0.35, 0.6]))
     return [*near, *np.geomspace(2.2 * crossover, math.pi, 8), *sharp]
 
 
 def tuning_sweep(plant: Plant) -> Sweep:
-    """At the longest command delay, which is usually the worst."""
+    """At the longest command delay, on the samples that are usually the worst."""
     sweep = Sweep(plant, reference_age(plant.grid))
-    sweep.add(1.0, telling_frequencies(plant))
+    extremes = 2 if plant.lags.any() else 1
+    first = extremes if plant.grid.control.tolerance else 0
+    for sample in range(first, first + extremes):
+        sweep.add(1.0, telling_frequencies(plant.samples[sample]), sample)
     return sweep
 
 
-def certified_ticks(norm: float, witness: AgeWitness) -> float:
+def certified_ticks(plant: Plant, norm: float, witness: AgeWitness) -> float:
     """Every age below this is stable; 0 if the norm proves nothing."""
     half = witness.reference_age / 2
-    return half + 1 / norm if norm * half < 1 and math.isfinite(norm) else 0.0
+    # Held readings are weighed against `max_age`, and would weigh more against a lower age.
+    least = message_gain(plant.grid, witness.reference_age) if plant.model.refresh.any() else half
+    return half + 1 / norm if norm * least < 1 and math.isfinite(norm) else 0.0
 
 
 def exact_norm(law: Law, witness: AgeWitness, suspect: Suspect) -> Suspect:
-    """The scaled norm at the suspect's command delay, or its gain if that is larger."""
-    loop = law.loop(suspect.delay, witness.reference_age, fresh=0.5)
+    """The scaled norm at the suspect's sample and command delay, or its gain if that is larger."""
+    sample = law.on(law.plant.samples[suspect.sample])
+    loop = sample.loop(suspect.delay, witness.reference_age, fresh=0.5)
     inward, outward = channel_gains(law, witness)
     entering = (loop.terms * inward)[:, inward > 0]
     leaving = np.diag(outward)[outward > 0]
     system = loop.a, entering, leaving @ loop.increments, leaving @ loop.signals @ entering
     peak = peak_gain(*system, discrete=True, start=Peak(suspect.gain, suspect.frequency))
-    return Suspect(*peak, suspect.delay)
+    return Suspect(*peak, suspect.delay, suspect.sample)
 
 
 def worst_peak(law: Law, witness: AgeWitness, *, failures: bool) -> Suspect:
     """The largest exact norm at three command delays: none, a period, and the worst between.
 
-    With `failures`, also without each link in turn, at the worst of those delays.
+    Each further sample of the plant counts at its own worst delay. With `failures`, the worst
+    sample and delay also count without each link in turn.
     """
     if 2 * law.count * witness.reference_age > _STORED_STATES:
         raise GridloopError("age_witness.reference_age is too large to check")
-    worst = likely_peak(law, witness)
-    cases = [(law, delay) for delay in sorted({worst.delay, 0.0, 1.0})]
+    nominal, *others = peaks = _likely_peaks(law, witness)
+    worst = max(peaks)
+    cases = [(law, delay, 0) for delay in sorted({nominal.delay, 0.0, 1.0})]
+    cases += [(law, each.delay, each.sample) for each in others]
     if failures:
-        cases += [(law.without(link), worst.delay) for link in range(len(law.links))]
+        cases += [(law.without(link), worst.delay, worst.sample) for link in range(len(law.links))]
     bound = 0.0
-    for case, delay in cases:
-        found = exact_norm(case, witness, worst._replace(delay=delay))
+    for case, delay, sample in cases:
+        found = exact_norm(case, witness, worst._replace(delay=delay, sample=sample))
         bound = max(bound, found.gain)
         if found.gain > 1.001 * worst.gain:
             worst = found
@@ -103,17 +113,26 @@ def worst_peak(law: Law, witness: AgeWitness, *, failures: bool) -> Suspect:
 
 
 def likely_peak(law: Law, witness: AgeWitness) -> Suspect:
-    """The highest peak that a sweep finds, over all command delays."""
+    """The highest peak that a sweep finds, over all samples and command delays."""
+    return max(_likely_peaks(law, witness))
+
+
+def _likely_peaks(law: Law, witness: AgeWitness) -> list[Suspect]:
+    return [_sample_peak(law, witness, sample) for sample in range(len(law.plant.samples))]
+
+
+def _sample_peak(law: Law, witness: AgeWitness, sample: int) -> Suspect:
+    plant = law.plant.samples[sample]
 
     def gains(delay: float, frequencies: list[float]) -> Array:
         sweep = Sweep(law.plant, witness.reference_age)
-        sweep.add(delay, frequencies)
+        sweep.add(delay, frequencies, sample)
         return sweep.gains(law, witness, 0)[0]
 
-    frequencies = sorted(telling_frequencies(law.plant))
-    found = {delay: gains(delay, frequencies) for delay in law.plant.delays}
+    frequencies = sorted(telling_frequencies(plant))
+    found = {delay: gains(delay, frequencies) for delay in plant.delays}
     peaks = []
-    for delay in sorted(found, key=lambda delay: -found[delay].max())[:2]:
+    for delay in sorted(found, key=lambda delay: -found[delay].max())[: 1 if sample else 2]:
         top = int(found[delay].argmax())
         around = frequencies[max(top - 1, 0)], frequencies[min(top + 1, len(frequencies) - 1)]
         summit: Any = minimize_scalar(
@@ -122,7 +141,7 @@ def likely_peak(law: Law, witness: AgeWitness) -> Suspect:
             options={"xatol": 3e-3 * frequencies[top]},
         )
         peaks += [
-            Suspect(float(found[delay][top]), float(frequencies[top]), delay),
-            Suspect(float(-summit.fun), float(summit.x), delay),
+            Suspect(float(found[delay][top]), float(frequencies[top]), delay, sample),
+            Suspect(float(-summit.fun), float(summit.x), delay, sample),
         ]
     return max(peaks)

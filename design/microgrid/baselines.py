@@ -18,6 +18,7 @@ from .feedback import design_feedback
 from .loop import Law
 from .pipeline import draft, model_of, named, verified, with_sharing
 from .plant import Model, Plant, instability_remedy
+from .staleness import error_weights
 from .topology import Search
 from .tuning import Tuner
 from .verification import measure
@@ -78,9 +79,9 @@ def _strongest(model: Model, method: Method, gains: Iterable[Array], progress: P
         plant = Plant(model, gain)
         if max(plant.radius(), Plant(model, 1.5 * gain).radius()) >= 1:
             continue
-        witness = None
-        if len(links):
-            swept, witness = tuning_sweep(plant).gains(Law(plant, links, idle), None, 30)
+        law, witness = Law(plant, links, idle), None
+        if error_weights(law, 0).any():
+            swept, witness = tuning_sweep(plant).gains(law, None, 30)
             if swept.max() * age_gain(grid) >= 1:
                 continue
         notes = _ignored_table(grid) + (_LOWERED,) * (attempt > 0)

@@ -4,11 +4,13 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from ...configs.errors import InputError
-from ...configs.grid import Grid
+from ...configs.grid import Filter, Grid, Load
 from ..norm import Array
+from .samples import Deviation
 
 Pairs = NDArray[np.intp]
 """One row of two generator indices for each line or link."""
@@ -91,6 +93,28 @@ def demand_of(grid: Grid) -> Demand:
         power=np.array([load.power for load in loads]),
         resistance=filters(grid)[0],
     )
+
+
+def deviated(grid: Grid, deviation: Deviation) -> Grid:
+    """The grid with its filters, loads and lines off by these parts of its tolerance."""
+    count, tolerance = len(grid.generators), grid.control.tolerance
+    own = 1 + tolerance * np.array([np.broadcast_to(part, count) for part in deviation[:5]])
+    stages = (np.array(filters(grid)) * own[:3]).T.tolist()
+    generators = tuple(
+        replace(
+            each,
+            supply=None,
+            filter=Filter(*stage),
+            load=Load((each.load.resistance or 0) * ohms or None, 0.0, each.load.power * watts),
+        )
+        for each, stage, ohms, watts in zip(grid.generators, stages, *own[3:], strict=True)
+    )
+    along = [1 + tolerance * np.broadcast_to(part, len(grid.lines)) for part in deviation[5:]]
+    lines = tuple(
+        replace(line, resistance=line.resistance * ohms, inductance=line.inductance * henries)
+        for line, ohms, henries in zip(grid.lines, *along, strict=True)
+    )
+    return replace(grid, generators=generators, lines=lines)
 
 
 def linearised(grid: Grid, voltage: Array, *, line_inductance: bool) -> Dynamics:

@@ -14,7 +14,7 @@ from .loop import law_of
 from .methods import design_grid
 from .pipeline import verified
 from .plant import Model, Plant
-from .settling import Response, Settling, settling, step_response
+from .settling import Response, Settling, predicted_settling, step_response
 from .sharing import SharingDesigner
 from .summary import duration
 from .verification import measure
@@ -79,14 +79,14 @@ def table(comparison: Comparison) -> list[str]:
 def trade_off(design: Design, progress: Progress) -> dict[int, Settling]:
     """Predicted settling times for a range of link counts, whatever the grid's budget."""
     unlimited = replace(design.grid.topology, max_links=None)
-    model = Model(replace(design.grid, topology=unlimited), design.equilibrium)
+    model = Model(replace(design.grid, topology=unlimited), design.equilibrium, None, design.timing)
     designer = SharingDesigner(Plant(model, law_of(design).plant.gain), progress)
     spare = min(designer.search.most, 5 * designer.search.count) - designer.fewest
     counts = designer.fewest - 1 + np.geomspace(1, max(spare, 0) + 1, _TRADE_OFF_POINTS)
     times = {}
     for count in sorted({len(design.links), *map(round, counts)}):
         tuned = designer.with_links(max(count, designer.fewest))
-        times[count] = settling(step_response(tuned.law))
+        times[count] = predicted_settling(tuned.law)
     return {count: each for count, each in times.items() if math.isfinite(each.fine)}
 
 

@@ -45,6 +45,9 @@ def describe_data(design: Design, data: DataEvidence) -> list[tuple[str, str]]:
         proved = "γ"
         if _at_period(design):
             proved, fitted = "γ and, with fresh messages, a stable loop", "message age"
+        if design.timing:
+            form = "the whole grid's DC gain, behind lagging set-points and held readings"
+            proved = proved.replace("fresh messages", "fresh messages and readings")
         if evidence.coverage < 1:
             models = (
                 f"ONLY the models within {100 * evidence.coverage:.2g}% of the way from the best "

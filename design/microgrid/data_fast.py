@@ -64,15 +64,7 @@ def design_from_captures(
         safety=None if noise else EstimatedBound().safety,
         generators=dict(zip(grid.names, witnesses, strict=True)),
     )
-    design = complete(
-        model.grid,
-        model.equilibrium,
-        gain,
-        certificate,
-        notes=notes,
-        links=links,
-        progress=progress,
-    )
+    design = complete(model, gain, certificate, notes=notes, links=links, progress=progress)
     design = replace(design, certificate=frame.certificate(gamma), data=evidence)
     return verified(design, measure(design))
 

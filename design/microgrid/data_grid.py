@@ -51,9 +51,9 @@ class GridFit(NamedTuple):
         return rows @ settled @ disturbance * np.linalg.norm(cause, 2)
 
 
-def fit_grid(grid: Grid, captures: Sequence[Capture]) -> GridFit:
+def require_sound_gain(grid: Grid, whole: GridFit, captures: Sequence[Capture]) -> None:
     """The sharing layer rests on the DC gain, so that must be well known, and this grid's."""
-    whole, count = _fitted(captures), len(captures)
+    count = len(captures)
     rest_gain = whole.rest_gain[: 2 * count]
     error = (
         2
@@ -78,7 +78,6 @@ def fit_grid(grid: Grid, captures: Sequence[Capture]) -> GridFit:
             "what the recorded voltages drive through the grid file's lines. Check the lines, that "
             "each file is its generator's, and that all were recorded together on one time base."
         )
-    return whole
 
 
 def _line_mismatch(grid: Grid, whole: GridFit) -> Array:
@@ -92,8 +91,10 @@ def _line_mismatch(grid: Grid, whole: GridFit) -> Array:
     return (np.linalg.norm(left, axis=1) - noise) / np.linalg.norm(rest_gain[1::2], axis=1)
 
 
-def _fitted(captures: Sequence[Capture]) -> GridFit:
-    states, commands, now = _aligned(captures)
+def fit_grid(captures: Sequence[Capture]) -> GridFit:
+    """The model of records in which every row holds fresh readings."""
+    states, commands, ticks = aligned_rows(captures)
+    now = 1 + np.flatnonzero(ticks[2:] - ticks[:-2] == 2)
     count = len(captures)
     needed = math.ceil((math.sqrt(4 * count + 1) + math.sqrt(2 * count)) ** 2 / _MAX_SCATTER**2)
     folder = captures[0].path.parent
@@ -105,11 +106,7 @@ def _fitted(captures: Sequence[Capture]) -> GridFit:
     centre = np.concatenate([states.mean(axis=0), commands.mean(axis=0)])
     states -= centre[: 2 * count]
     commands -= centre[2 * count :]
-    # A grid may settle within a row, and a simulator's exact readings then only repeat the last
-    # commands. A trace of noise, the same every time, keeps such records from being singular.
-    random = np.random.default_rng(0)
-    for column in states.T:
-        column += random.uniform(-_DITHER, _DITHER, len(column)) * column.std()
+    states = dithered(states)
 
     def take(part: slice) -> tuple[Array, Array]:
         rows = now[part]
@@ -130,8 +127,19 @@ def _fitted(captures: Sequence[Capture]) -> GridFit:
     return GridFit(fit, a, b, centre + solve(np.eye(len(a)) - a, offset[:, 0]))
 
 
-def _aligned(captures: Sequence[Capture]) -> tuple[Array, Array, np.ndarray]:
-    """The rows that all files have, and those of them with a row before and after."""
+def dithered(states: Array) -> Array:
+    """Adds a trace of noise in place, the same every time, so that no fit is singular.
+
+    A grid may settle within a row, and exact readings then only repeat the last commands.
+    """
+    random = np.random.default_rng(0)
+    for column in states.T:
+        column += random.uniform(-_DITHER, _DITHER, len(column)) * column.std()
+    return states
+
+
+def aligned_rows(captures: Sequence[Capture]) -> tuple[Array, Array, np.ndarray]:
+    """The states and commands of the rows that all files have, and the number of each row."""
     first = captures[0]
     ticks = []
     for capture in captures:
@@ -151,4 +159,4 @@ def _aligned(captures: Sequence[Capture]) -> tuple[Array, Array, np.ndarray]:
         rows = np.searchsorted(each, common)
         states[:, 2 * index : 2 * index + 2] = capture.states[rows]
         commands[:, index] = capture.command[rows]
-    return states, commands, 1 + np.flatnonzero(common[2:] - common[:-2] == 2)
+    return states, commands, common

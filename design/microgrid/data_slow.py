@@ -19,7 +19,8 @@ from ..norm import Array
 from .certificate import Frame
 from .circuit import Demand
 from .data_checks import error_gain, robust_gamma
-from .data_grid import RECORD_MORE, GridFit, fit_grid
+from .data_grid import RECORD_MORE, GridFit, fit_grid, require_sound_gain
+from .data_held import fit_slow_devices, shows_slow_devices
 from .data_records import Capture, contradiction, noise_energy, rows_of
 from .equilibrium import solve_equilibrium
 from .pipeline import Progress, complete, verified
@@ -41,20 +42,17 @@ def design_from_records(
         raise InputError(f"{problem}.")
     step, count = _step(grid, captures[0]), len(captures)
     progress("fitting the whole grid")
-    whole = fit_grid(grid, captures)
+    slow = shows_slow_devices(grid, captures)
+    whole, timing = fit_slow_devices(grid, captures) if slow else (fit_grid(captures), None)
+    require_sound_gain(grid, whole, captures)
     safety, left = _radius(whole.fit, noise, captures)
     identified = Identified(step, rows_of(whole.a), rows_of(whole.b))
-    model, gain = Model(grid, _equilibrium(grid, whole), identified), np.zeros((count, 2 * count))
+    model = Model(grid, _equilibrium(grid, whole), identified, timing or None)
+    gain = np.zeros((count, 2 * count))
     frame = Frame(model, np.ones(2 * count), step, discrete=True)
+    notes = _notes(grid, captures)
     design = complete(
-        grid,
-        model.equilibrium,
-        gain,
-        frame.analysed(gain),
-        identified=identified,
-        notes=_notes(grid, captures),
-        links=links,
-        progress=progress,
+        model, gain, frame.analysed(gain), notes=notes, links=links, progress=progress
     )
     progress("checking every consistent model")
     right = np.linalg.qr(whole.fit.spread[:, :-1]).R

@@ -34,7 +34,8 @@ def design_feedback(model: Model, progress: Progress, *, between: bool = True) -
     """`between` lets the global stage choose gains between generators."""
     in_node = model.grid.control.local_loop == "node"
     progress("local stage")
-    if in_node and nu_bounds(model, model.grid.control.period).min() > 0.55:
+    # The discrete certificate is about a gain that acts at once, which slow devices rule out.
+    if in_node and not model.timing and nu_bounds(model, model.grid.control.period).min() > 0.55:
         with suppress(NoDesign):
             return _feedback(model, progress, True, between)
     return _feedback(model, progress, False, False)
@@ -96,6 +97,12 @@ def _proposed(model: Model, discrete: bool) -> Gains:
 
 def _for_node(model: Model, gains: Gains) -> tuple[Gains, list[str]]:
     """The part of the gains that damps the sampled loop best, at its worst command delay."""
+
+    if model.refresh.any():
+        return gains.times(0), [
+            "Zero local gain is the right answer here: feedback from held readings comes too late "
+            "to damp anything. The nodes only share current."
+        ]
 
     def decay(factor: float) -> float:
         radius = Plant(model, spread_out(gains.whole * factor)).radius()

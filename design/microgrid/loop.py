@@ -4,6 +4,7 @@ Each tick the nodes turn signals y = (V1, I1, …, θ1, …) into terms v = (sha
 steps, state feedback), N of each: v = own·y + heard·(y as received).
 """
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from msgspec.structs import replace
 
 from ...configs.design_file import Design, Sharing
 from ..norm import Array
-from .circuit import Pairs, laplacian, own_part, pairs_of, rated_currents
+from .circuit import Dynamics, Pairs, laplacian, own_part, pairs_of, rated_currents
 from .plant import Model, Plant
 
 
@@ -47,12 +48,19 @@ class Law:
         self.own = (whole * mine).reshape(3 * count, -1)
         self.heard = (whole * (1 - mine)).reshape(3 * count, -1)
 
-    def loop(self, delay: float, age: int = 0, fresh: float = 0.0) -> Loop:
+    def on(self, plant: Plant) -> "Law":
+        """The same laws around another sample of the plant."""
+        law = copy.copy(self)
+        law.plant = plant
+        return law
+
+    def loop(self, delay: float, age: int = 0, fresh: float = 0.0, *, held: bool = False) -> Loop:
         """With each message a mix: `fresh` of this tick's, the rest from `age` ticks ago.
 
+        With `held`, readings are as late on average as those of meters at their declared refresh.
         All θ shifted alike is a neutral mode that no command sees; it is taken out.
         """
-        a, terms, load, signals, neutral = self._open(delay)
+        a, terms, load, signals, neutral = self._open(delay, held)
         sent = np.flatnonzero(self.heard.any(axis=0))
         size, stored = len(a), age * len(sent)
         a = np.pad(a, (0, stored))
@@ -86,9 +94,15 @@ class Law:
         momentum, memory = self.sharing.momentum, self.sharing.memory
         return (1 + momentum * (1 - memory) * z / (z - memory)) / (z - 1)
 
-    def _open(self, delay: float) -> tuple[Array, Array, Array, Array, Array]:
+    def _open(self, delay: float, held: bool) -> tuple[Array, Array, Array, Array, Array]:
         """From terms to signals. States: the plant's, δ, θ, and their steps' running means."""
         plant, count = self.plant.sampled(delay), self.count
+        readings = np.eye(2 * count, len(plant.a))
+        if held and self.plant.model.refresh.any():
+            mean_age = np.repeat(self.plant.model.refresh / self.plant.period / 2, 2)
+            # Two stages spread the ages about as evenly as a held reading does.
+            for _ in range(2):
+                plant, readings = _smoothed(plant, readings, mean_age / 2)
         momentum, memory = self.sharing.momentum, self.sharing.memory
         kept = (4 if momentum else 2) * count if self.shares else 0
         steps = np.array([[1.0, -1, 0], [0, 1, 0]])
@@ -100,8 +114,17 @@ class Law:
         a = np.block([[plant.a, trim @ law_a], [np.zeros((kept, size)), law_a]])
         terms = np.vstack([trim @ law_b + plant.b @ np.eye(count, 3 * count, 2 * count), law_b])
         consensus = np.eye(count, size + kept, size + count)
-        signals = np.vstack([np.eye(2 * count, size + kept), consensus])
+        signals = np.vstack([np.pad(readings, ((0, 0), (0, kept))), consensus])
         return a, terms, np.pad(plant.load, ((0, kept), (0, 0))), signals, consensus.sum(axis=0)
+
+
+def _smoothed(plant: Dynamics, readings: Array, ticks: Array) -> tuple[Dynamics, Array]:
+    """The plant with a low-pass filter of this mean delay on each reading, and the new readings."""
+    kept = np.diag(ticks / (1 + ticks))
+    readings = np.hstack([readings - kept @ readings, kept])
+    below = (0, len(kept)), (0, 0)
+    a = np.vstack([np.pad(plant.a, below[::-1]), readings])
+    return Dynamics(a, np.pad(plant.b, below), np.pad(plant.load, below)), readings
 
 
 def gain_matrix(design: Design) -> Array:
@@ -112,6 +135,6 @@ def gain_matrix(design: Design) -> Array:
 
 
 def law_of(design: Design) -> Law:
-    model = Model(design.grid, design.equilibrium, design.identified)
+    model = Model(design.grid, design.equilibrium, design.identified, design.timing)
     links = pairs_of(design.grid, design.links)
     return Law(Plant(model, gain_matrix(design)), links, design.sharing)

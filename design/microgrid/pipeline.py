@@ -8,8 +8,6 @@ from ...configs.design_file import (
     FORMAT,
     Certificate,
     Design,
-    Equilibrium,
-    Identified,
     Sharing,
     sealed,
 )
@@ -20,8 +18,9 @@ from .ages import Suspect
 from .circuit import Pairs
 from .equilibrium import solve_equilibrium
 from .feedback import design_feedback
+from .notes import device_notes
 from .plant import Model, Plant, require_stable
-from .rules import unfit_devices
+from .rules import declared_timing, unfit_devices
 from .sharing import SharingDesigner
 from .tuning import Tuned, Tuner
 from .verification import Findings, covers_max_age, judge, measure
@@ -34,39 +33,36 @@ def model_of(grid: Grid) -> Model:
     """The grid at its equilibrium, if it has one and its devices suit it."""
     for problem in unfit_devices(grid):
         raise InputError(f"{problem}.")
-    return Model(grid, solve_equilibrium(grid))
+    return Model(grid, solve_equilibrium(grid), timing=declared_timing(grid))
 
 
 def codesign(grid: Grid, *, links: int | None = None, progress: Progress = quiet) -> Design:
     model = model_of(grid)
     gain, certificate, notes = design_feedback(model, progress)
-    return complete(
-        grid, model.equilibrium, gain, certificate, notes=notes, links=links, progress=progress
-    )
+    return complete(model, gain, certificate, notes=notes, links=links, progress=progress)
 
 
 @one_thread()
 def complete(
-    grid: Grid,
-    equilibrium: Equilibrium,
+    model: Model,
     gain: Array,
     certificate: Certificate,
     *,
-    identified: Identified | None = None,
     notes: tuple[str, ...] = (),
     links: int | None = None,
     progress: Progress | None = None,
 ) -> Design:
     """Add the sharing layer to a static gain, then verify and seal the whole."""
     progress = progress or quiet
-    plant = Plant(Model(grid, equilibrium, identified), gain)
+    plant = Plant(model, gain)
     require_stable(plant)
     designer = SharingDesigner(plant, progress)
     tuned = designer.sparsest() if links is None else designer.with_links(links)
     if tuned.lateness > 1 and links is None:
+        quicker = "Quicker devices, or a" if plant.is_slow else "A"
         notes += (
-            "Sharing is slower than the design aims for. A shorter control.period and max_age "
-            "usually help; `gridloop compare --trade-off` shows whether more links would.",
+            f"Sharing is slower than the design aims for. {quicker} shorter control.period and "
+            "max_age usually help; `gridloop compare --trade-off` shows whether more links would.",
         )
     return with_sharing(draft(plant, certificate, notes), designer.tuner, tuned, progress)
 
@@ -86,8 +82,9 @@ def draft(plant: Plant, certificate: Certificate, notes: tuple[str, ...]) -> Des
         links=(),
         sharing=Sharing((), (), 0.0),
         certificate=certificate,
+        timing=plant.model.timing,
         identified=plant.model.identified,
-        notes=notes,
+        notes=(*notes, *device_notes(plant.model)),
     )
 
 

@@ -3,8 +3,10 @@
 from collections.abc import Iterator
 
 from ...configs.design_file import Design
+from ...configs.devices import device_timing
 from ...configs.grid import Grid, reachable
 from ...configs.profile import Profile, load_profile
+from ...configs.wiring import DeviceTiming
 
 
 def device_profiles(grid: Grid) -> list[Profile]:
@@ -12,6 +14,12 @@ def device_profiles(grid: Grid) -> list[Profile]:
     names = [generator.device.profile for generator in grid.generators]
     profiles = {name: grid.profiles.get(name) or load_profile(name) for name in set(names)}
     return [profiles[name] for name in names]
+
+
+def declared_timing(grid: Grid) -> dict[str, DeviceTiming] | None:
+    """The generators whose devices are declared slow; None if there are none."""
+    timing = {name: device_timing(grid, name) for name in grid.names}
+    return {name: each for name, each in timing.items() if each != DeviceTiming()} or None
 
 
 def unfit_devices(grid: Grid) -> Iterator[str]:

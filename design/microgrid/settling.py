@@ -36,10 +36,18 @@ class Settling(NamedTuple):
     """Mean voltage within 0.1%."""
 
 
+def predicted_settling(law: Law) -> Settling:
+    """The later of two predictions: for devices as slow as declared, and for instant ones."""
+    times = [settling(step_response(law))]
+    if law.plant.is_slow:
+        times.append(settling(step_response(law.on(law.plant.with_instant_devices))))
+    return Settling(*np.max(times, axis=0).tolist())
+
+
 def step_response(law: Law, samples_per_octave: int = 12) -> Response:
     """Until it is at rest, with messages a tick old and commands half a tick late."""
     rated, count = rated_currents(law.plant.grid), law.count
-    a, _, load, *_ = law.loop(_COMMAND_DELAY, age=1)
+    a, _, load, *_ = law.loop(_COMMAND_DELAY, age=1, held=True)
     push = load * _TEST_STEP * rated
     state, tick, stride = np.zeros_like(push), 0, 1
     rows = [(0.0, 0.0, 0.0)]

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 from ...configs.design_file import Design, Verification
 from .data_checks import describe_data
+from .notes import WARNING
+from .samples import variants_of
 
 _METHODS = {
     "codesign": "co-designed gains and links",
@@ -36,7 +38,7 @@ def summarize(design: Design) -> list[str]:
     lines = []
     for title, rows in describe(design):
         lines += [title, *(f"  {label:<12}  {text}" for label, text in rows)]
-    return lines + [f"Note: {note}" for note in design.notes]
+    return lines + [note if note.startswith(WARNING) else f"Note: {note}" for note in design.notes]
 
 
 def duration(seconds: float) -> str:
@@ -60,7 +62,7 @@ def _overview(design: Design) -> Section:
 
 
 def _certificate(design: Design, figures: Verification) -> Section:
-    claim, hierarchy = design.certificate, design.certificate.hierarchy
+    grid, claim, hierarchy = design.grid, design.certificate, design.certificate.hierarchy
     by_lmis = (hierarchy and hierarchy.gamma == claim.gamma) or (
         design.data and design.data.generators
     )
@@ -75,7 +77,8 @@ def _certificate(design: Design, figures: Verification) -> Section:
         rows.append(("LMI margins", f"{margins}, for γ = {hierarchy.gamma:.4g}"))
     model = "model fitted to the records" if design.data else "design model"
     time = "continuous" if claim.time == "continuous" else f"{duration(claim.time_unit)} steps"
-    omitted = ", line inductance" * any(line.inductance for line in design.grid.lines)
+    omitted = ", line inductance" * any(line.inductance for line in grid.lines)
+    omitted += ", slow devices" * bool(design.timing) + ", tolerance" * bool(grid.control.tolerance)
     return Section(
         f"Certificate, about the {model} ({time}; leaves out sharing, delays{omitted})", rows
     )
@@ -87,6 +90,7 @@ def _deployed(design: Design, figures: Verification) -> Section:
     if figures.certified_age is not None:
         age = f"stable up to {duration(figures.certified_age)} (max_age {duration(grid.max_age)})"
         rows.append(("message age", age + ", after any one link fails too" * design.redundant))
+    rows += _ranges(design)
     sharing = "shares stay unequal"
     if figures.settling_time is not None and figures.fine_settling_time is not None:
         sharing = (
@@ -97,6 +101,24 @@ def _deployed(design: Design, figures: Verification) -> Section:
     period, late = duration(grid.control.period), duration(figures.command_delay)
     title = f"Verification, of the loop as deployed (period {period}, commands up to {late} late)"
     return Section(title, rows)
+
+
+def _ranges(design: Design) -> list[tuple[str, str]]:
+    """The slow devices and the tolerance that the verification covers, and how it covers them."""
+    grid, rows = design.grid, []
+    timing = [design.timing_of(name) for name in grid.names]
+    refresh = max(each.refresh for each in timing)
+    lag = max(each.response_time for each in timing)
+    sampled = f"sampled, on {len(variants_of(grid, lags=lag > 0))} plants"
+    if refresh:
+        held = f"held for 0 to {duration(refresh)}, each on its own clock"
+        rows.append(("readings", f"{held} (proved in whole ticks)"))
+    if lag:
+        rows.append(("set-points", f"lagging by 0 to {duration(lag)} ({sampled})"))
+    if tolerance := grid.control.tolerance:
+        parts = "all impedances alike" if design.identified else "filters, loads and lines"
+        rows.append(("tolerance", f"{parts} up to {100 * tolerance:g}% off ({sampled})"))
+    return rows
 
 
 def _span(values: Collection[float]) -> str:

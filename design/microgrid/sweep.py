@@ -10,6 +10,7 @@ from ...configs.design_file import AgeWitness
 from ..norm import Array
 from .loop import Law
 from .plant import Plant
+from .staleness import error_weights
 
 _SQUARINGS = 4
 
@@ -19,23 +20,19 @@ class Sweep:
 
     def __init__(self, plant: Plant, reference_age: int) -> None:
         self.plant, self.reference_age = plant, reference_age
-        self.points: list[tuple[float, float]] = []
-        """Command delay and frequency."""
+        self._frequencies: list[float] = []
         self._plant_response = np.zeros((0, 2 * len(plant.gain), len(plant.gain)), complex)
 
-    def add(self, delay: float, frequencies: Iterable[float]) -> None:
-        a, b, _ = self.plant.sampled(delay)
-        points = [(delay, max(frequency, 1e-7)) for frequency in frequencies]
-        response = [
-            np.linalg.solve(np.exp(1j * frequency) * np.eye(len(a)) - a, b)[: 2 * b.shape[1]]
-            for _, frequency in points
-        ]
-        self.points += points
+    def add(self, delay: float, frequencies: Iterable[float], sample: int = 0) -> None:
+        """More points: at this command delay, on this one of `Plant.samples`."""
+        added = [max(frequency, 1e-7) for frequency in frequencies]
+        response = [self.plant.samples[sample].response(delay, each) for each in added]
+        self._frequencies += added
         self._plant_response = np.concatenate([self._plant_response, response])
 
-    def response(self, law: Law) -> Array:
-        """From errors in the terms that use messages to the increments of the signals sent."""
-        z = np.exp(1j * np.array([frequency for _, frequency in self.points]))[:, None, None]
+    def _response(self, law: Law, weight: Array) -> Array:
+        """From errors in the terms that use old values to the increments of those signals."""
+        z = np.exp(1j * np.array(self._frequencies))[:, None, None]
         count, plant = law.count, self._plant_response
         summed = law.integrator(z)
         trimmed = plant * law.plant.trim_gain * z * summed
@@ -46,12 +43,13 @@ class Sweep:
         chain = chain[:, :, used]
         feedback = law.own[used] + law.heard[used] * (1 + z**-self.reference_age) / 2
         closed = np.linalg.inv(np.eye(len(used)) - feedback @ chain)
-        sent, hearing = law.heard.any(axis=0), law.heard[used].any(axis=1)
+        sent, hearing = weight.any(axis=0), weight[used].any(axis=1)
         return (z - 1) * chain[:, sent] @ closed[:, :, hearing]
 
     def gains(self, law: Law, witness: AgeWitness | None, steps: int) -> tuple[Array, AgeWitness]:
         """The scaled gain at each point, after this many steps of improving the scales."""
-        response, weight = self.response(law), np.abs(law.heard)
+        weight = error_weights(law, self.reference_age)
+        response = self._response(law, weight)
         scale = _log_scale(witness) if witness else _first_scale(law)
         gains = _largest_gains(_scaled(response, weight, scale))
         if steps:
@@ -62,7 +60,7 @@ class Sweep:
 
 def channel_gains(law: Law, witness: AgeWitness) -> tuple[Array, Array]:
     """How strongly the scaled errors enter each term, and each signal's increments count."""
-    return _channel_gains(np.abs(law.heard), _log_scale(witness))
+    return _channel_gains(error_weights(law, witness.reference_age), _log_scale(witness))
 
 
 def _log_scale(witness: AgeWitness) -> Array:

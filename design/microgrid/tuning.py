@@ -12,13 +12,18 @@ from ..norm import Array
 from .ages import Suspect, age_gain, likely_peak, tuning_sweep
 from .loop import Law
 from .plant import LARGE, Plant
-from .settling import Settling, settling, step_response
+from .settling import Settling, predicted_settling
+from .staleness import hold_gains
 from .topology import Graph
 
 # Seconds, for a max_age up to 0.1 s. They leave room for timing that the model doesn't have.
 _TARGET = Settling(coarse=2.5, fine=6.0, voltage=5.0)
 _TARGET_AGE = 0.1
+# With slow devices the coarse target is this many times period + refresh + response time.
+_TARGET_REACTIONS = 6.0
 _HEADROOM = 0.96
+# A held reading counts in a node's own terms and in its neighbours', a message only in the latter.
+_HOLD_WEIGHT = 2.0
 
 
 class Shape(NamedTuple):
@@ -50,6 +55,11 @@ class Tuner:
         # With a tick far shorter than the filters' ringing, age is no limit. Robustness to a
         # mistuned filter then is, and the same norm measures it.
         self._exposure = max(self._age_gain, *(1 / plant.resonances()[:1]).tolist(), 1)
+        # Ticks from a change to the loop's answer to it. It sets the time scale of the gains.
+        self._reaction = self._exposure + float(
+            np.mean(_HOLD_WEIGHT * hold_gains(plant) + plant.lags / plant.period)
+        )
+        self._patience = _patience(plant)
         self._sweep = tuning_sweep(plant)
 
     def best(self, graph: Graph, slowness: float) -> Tuned:
@@ -97,12 +107,12 @@ class Tuner:
         return self._largest(tuned.graph, gentler, tuned)
 
     def _avoiding(self, tuned: Tuned, worst: Suspect) -> Tuned:
-        self._sweep.add(worst.delay, worst.frequency * np.array([0.93, 1.0, 1.07]))
+        self._sweep.add(worst.delay, worst.frequency * np.array([0.93, 1.0, 1.07]), worst.sample)
         return self._largest(tuned.graph, tuned.shape, tuned)
 
     def _largest(self, graph: Graph, shape: Shape, near: Tuned | None) -> Tuned:
         """The largest gains of this shape, starting from the size and scales of `near`."""
-        size, witness, learning = 0.05 / self._exposure, None, [10, 10, 10]
+        size, witness, learning = 0.05 / self._reaction, None, [10, 10, 10]
         if near:
             size = near.size * 2 ** (near.shape.back_off - shape.back_off)
             witness, learning = near.witness, [4]
@@ -122,7 +132,7 @@ class Tuner:
 
     def _law(self, graph: Graph, shape: Shape, size: float) -> Law:
         # The knobs are scaled so that turning one leaves the others near their best.
-        crossover = 2**-shape.back_off / self._exposure
+        crossover = 2**-shape.back_off / self._reaction
         fading = min(1.0, 0.11 * 2**shape.fading * crossover)
         momentum = 0.25 * 2**shape.momentum * crossover / fading
         sharing = Sharing(
@@ -135,8 +145,17 @@ class Tuner:
         return Law(self.plant, graph.links, sharing)
 
     def _lateness(self, law: Law) -> float:
-        times, sharing = settling(step_response(law)), law.sharing
+        times, sharing = predicted_settling(law), law.sharing
         # However little the test steps move the mean voltage, an error of 2% must fade in time.
         fading = math.log(20) * self.plant.period / sharing.voltage_gain / (1 + sharing.momentum)
         parts = np.array(times._replace(voltage=max(times.voltage, fading))) / _TARGET
-        return float(np.linalg.norm(parts, 16)) / max(1.0, self.plant.grid.max_age / _TARGET_AGE)
+        return float(np.linalg.norm(parts, 16)) / self._patience
+
+
+def _patience(plant: Plant) -> float:
+    """How many times the target times a design for this plant may take."""
+    model, by_age = plant.model, plant.grid.max_age / _TARGET_AGE
+    if not plant.is_slow:
+        return max(1.0, by_age)
+    reaction = plant.period + float((model.refresh + model.response_time).max())
+    return max(1.0, by_age / 3, _TARGET_REACTIONS * reaction / _TARGET.coarse)

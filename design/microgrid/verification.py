@@ -10,14 +10,15 @@ from msgspec.structs import asdict
 from ...configs.design_file import Design, Verification, fingerprint
 from ...configs.errors import GridloopError
 from ...configs.grid import Grid
-from .ages import Suspect, age_ticks, certified_ticks, worst_peak
+from .ages import Suspect, certified_ticks, worst_peak
 from .certificate import ROOM, Frame
 from .data_checks import check_data
 from .equilibrium import solve_equilibrium
 from .loop import law_of
 from .plant import instability_remedy
-from .rules import broken_rules
-from .settling import settling, step_response
+from .rules import broken_rules, declared_timing
+from .settling import predicted_settling
+from .staleness import age_ticks, error_weights
 from .work import one_thread
 
 _STABLE = 1 - 1e-9
@@ -54,15 +55,17 @@ def measure(design: Design) -> Findings:
     frame = Frame.of_certificate(plant.model, design.certificate)
     local, whole = frame.margins(hierarchy, plant.gain) if hierarchy else (None, None)
     radius = max(
-        float(np.abs(np.linalg.eigvals(law.loop(delay, age=1).a)).max()) for delay in plant.delays
+        float(np.abs(np.linalg.eigvals(law.on(sample).loop(delay, age=1).a)).max())
+        for sample in plant.samples
+        for delay in sample.delays
     )
     peak, age = None, None
-    if law.heard.any():
+    if error_weights(law, 0).any():
         age = 0.0
         if design.age_witness and radius < _STABLE:
             peak = worst_peak(law, design.age_witness, failures=design.redundant)
-            age = certified_ticks(peak.gain, design.age_witness) * plant.period
-    times = settling(step_response(law)) if radius < _STABLE else (math.inf,) * 3
+            age = certified_ticks(plant, peak.gain, design.age_witness) * plant.period
+    times = predicted_settling(law) if radius < _STABLE else (math.inf,) * 3
     coarse, fine, voltage = map(_finite, times)
     figures = Verification(
         true_gain=frame.true_gain(plant.gain),
@@ -91,6 +94,8 @@ def judge(design: Design, figures: Verification) -> Iterator[Check]:
     if design.data:
         yield Check("data", *check_data(design, design.data))
     yield _gain(design, figures.true_gain)
+    if design.timing or declared_timing(grid):
+        yield _slow_devices(design)
     stable = figures.spectral_radius < _STABLE
     yield Check(
         "sampled loop",
@@ -100,10 +105,12 @@ def judge(design: Design, figures: Verification) -> Iterator[Check]:
         + ("" if stable else f". {instability_remedy(grid)}"),
     )
     if figures.certified_age is not None:
+        held = any(design.timing_of(name).refresh for name in grid.names)
         yield Check(
             "message age",
             covers_max_age(grid, figures),
             f"certified to {figures.certified_age * 1e3:.4g} ms"
+            + (", with held readings" if held else "")
             + (", also after any one link fails" if design.redundant else "")
             + f"; max_age is {grid.max_age * 1e3:.4g} ms",
         )
@@ -120,6 +127,17 @@ def _gain(design: Design, true_gain: float) -> Check:
     if hierarchy and gamma < hierarchy.gamma and not by_norm:
         return Check("gain", False, f"{detail}, which follows from neither it nor the LMIs")
     return Check("gain", true_gain <= gamma, detail)
+
+
+def _slow_devices(design: Design) -> Check:
+    """Wiring and profiles may be edited in a design, but not to slower devices than it is for."""
+    slower = [
+        f"{name} has a {key} of {declared:g} s, but was verified for {verified:g} s"
+        for name, timing in (declared_timing(design.grid) or {}).items()
+        for key, declared in asdict(timing).items()
+        if declared > (verified := getattr(design.timing_of(name), key))
+    ]
+    return Check("slow devices", not slower, "; ".join(slower[:3]) or "no slower than verified")
 
 
 def _equilibrium(design: Design) -> Check:

@@ -8,9 +8,10 @@ import numpy as np
 from scipy.linalg import null_space, sqrtm
 
 from gridloop.configs.design_file import Sharing
-from gridloop.design.microgrid.ages import age_ticks, telling_frequencies, worst_peak
+from gridloop.design.microgrid.ages import telling_frequencies, worst_peak
 from gridloop.design.microgrid.circuit import rated_currents
 from gridloop.design.microgrid.loop import Law
+from gridloop.design.microgrid.staleness import age_ticks
 from gridloop.design.microgrid.sweep import Sweep
 
 REWEIGHTINGS = 4

@@ -1,0 +1,45 @@
+"""What a design tells its user about the bench's devices."""
+
+from collections.abc import Iterator, Sequence
+
+from ...configs.devices import connections, device_timing
+from ...configs.tick_budget import period_warnings
+from .plant import Model
+
+WARNING = "Warning: "
+"""Starts a note about something that will keep the bench from working."""
+_MAX_NAMES = 6
+
+
+def device_notes(model: Model) -> Iterator[str]:
+    """A period that the devices can't hold, and times that are not the devices' own."""
+    grid = model.grid
+    yield from (WARNING + text for text in period_warnings(grid))
+    timing = model.timing or {}
+    if slower := [name for name, each in timing.items() if each != device_timing(grid, name)]:
+        refresh = max(timing[name].refresh for name in slower)
+        response_time = max(timing[name].response_time for name in slower)
+        yield (
+            f"The records show that the devices of {_listed(slower)} are slower than declared, "
+            f"so the design is for what they show: refresh up to {refresh:g} s, response_time up "
+            f"to {response_time:g} s. Put those in the grid file."
+        )
+    if assumed := [name for name in timing if _has_assumed_time(model, name)]:
+        yield (
+            f"The refresh or response_time of {_listed(assumed)} is a cautious default, not the "
+            "device's own, so sharing may be slower than it need be. Measure both with "
+            "`gridloop probe GRID --step VOLTS --save FILE`."
+        )
+
+
+def _has_assumed_time(model: Model, name: str) -> bool:
+    device, meter = connections(model.grid, name)
+    return any(
+        key in at.profile.assumed and getattr(at.endpoint, key) is None
+        for at, key in ((meter or device, "refresh"), (device, "response_time"))
+    )
+
+
+def _listed(names: Sequence[str]) -> str:
+    more = f" and {len(names) - _MAX_NAMES} more" if len(names) > _MAX_NAMES else ""
+    return ", ".join(names[:_MAX_NAMES]) + more
