@@ -27,9 +27,9 @@ class Run(NamedTuple):
         return self.time[self.spread() > points].max(initial=0.0)
 
 
-def circuit(design, *, gain_in_place, off=()):
+def circuit(design, *, gain_in_place, off=(), grid=None):
     """x' = A x + B command + E load + constant, for absolute V1, I1, V2, …"""
-    grid, names = design.grid, design.grid.names
+    grid, names = grid or design.grid, design.grid.names
     size = 2 * len(names)
     a, b, e = np.zeros((size, size)), np.zeros((size, len(names))), np.zeros((size, len(names)))
     constant = np.zeros(size)
@@ -55,21 +55,41 @@ def circuit(design, *, gain_in_place, off=()):
     return a, b, e, constant
 
 
-def simulate(design, added, seconds, *, seed=None, age=None, cut=(), off=()):
+def with_lags(a, b, constant, lags):
+    """The circuit with one more state for each converter: the set-point that it has reached."""
+    rates, count = 1 / np.maximum(lags, 1e-9), len(lags)
+    a = np.block([[a, b], [np.zeros((count, len(a))), -np.diag(rates)]])
+    return a, np.vstack([0 * b, np.diag(rates)]), np.pad(constant, (0, count))
+
+
+def simulate(
+    design, added, seconds, *, seed=None, age=None, cut=(), off=(), slow=None, step=0, truth=None
+):
     """From the equilibrium, with the loads `added` (name: amperes) at time zero.
 
     Without a seed all nodes tick together, act after half a period and hear messages a tick old.
     With one, each has its own phase, and delays and ages (0 to 2 ticks) are drawn. `age(tick)`
     overrides the ages. The links `cut` carry nothing, and the generators `off` have tripped.
+    `slow` gives each generator's true (refresh, lag), `step` the sensors' resolution in volts and
+    amps, and `truth` the grid as it really is.
     """
     grid, names, rng = design.grid, design.grid.names, random.Random(seed)
     in_converter = grid.control.local_loop == "converter"
-    a, b, e, constant = circuit(design, gain_in_place=lambda i, j: in_converter and i == j, off=off)
+    a, b, e, constant = circuit(
+        design, gain_in_place=lambda i, j: in_converter and i == j, off=off, grid=truth
+    )
     constant += e @ [added.get(name, 0.0) for name in names]
-    whole = np.pad(np.column_stack([a, b, constant]), ((0, len(names) + 1), (0, 0)))
-    step = expm(whole * grid.control.period / SLOTS)[: len(a)]
     state = np.array([design.operating_point(name) for name in names]).ravel()
     command = np.array([design.equilibrium.command[name] for name in names])
+    refresh, lags = np.array([(slow or {}).get(name, (0.0, 0.0)) for name in names]).T
+    if lags.any():
+        a, b, constant = with_lags(a, b, constant, lags)
+        state = np.append(state, command)
+    whole = np.pad(np.column_stack([a, b, constant]), ((0, len(names) + 1), (0, 0)))
+    advance = expm(whole * grid.control.period / SLOTS)[: len(a)]
+    size = 2 * len(names)
+    readings = state[:size].reshape(-1, 2).copy()
+    renewal = refresh * [random.Random(f"{seed} {name}").random() for name in names]
     rated = np.array([dg.rated_current for dg in grid.generators])
     laws = {name: DesignedLaw(design, name) for name in names if name not in off}
     silent = {frozenset(link) for link in cut}
@@ -82,14 +102,18 @@ def simulate(design, added, seconds, *, seed=None, age=None, cut=(), off=()):
 
     def output(name):
         k = names.index(name)
-        return Output(*state[2 * k : 2 * k + 2], state[2 * k + 1] / rated[k], laws[name].consensus)
+        volts, amps = (step * np.rint(readings[k] / step) if step else readings[k]).tolist()
+        return Output(volts, amps, amps / rated[k], laws[name].consensus)
 
     sent = {name: deque([output(name)] * 50, 50) for name in laws}
     due, rows = {}, []
     for slot in range(round(seconds / grid.control.period) * SLOTS + 1):
+        time = slot / SLOTS * grid.control.period
+        renewed = renewal <= time
+        readings[renewed] = state[:size].reshape(-1, 2)[renewed]
+        renewal += refresh * renewed
         if slot % SLOTS == 0:
-            time = slot / SLOTS * grid.control.period
-            rows.append((time, state[0::2], state[1::2] / rated, command.copy()))
+            rows.append((time, state[0:size:2], state[1:size:2] / rated, command.copy()))
         ticking = [name for name in laws if slot % SLOTS == phase[name]]
         for name in ticking:
             sent[name].appendleft(output(name))
@@ -100,5 +124,5 @@ def simulate(design, added, seconds, *, seed=None, age=None, cut=(), off=()):
             due.setdefault(slot + delay, []).append((names.index(name), wanted))
         for index, wanted in due.pop(slot, ()):
             command[index] = wanted
-        state = step @ np.concatenate([state, command, [1.0]])
+        state = advance @ np.concatenate([state, command, [1.0]])
     return Run(*map(np.array, zip(*rows, strict=True)))

@@ -4,8 +4,11 @@ import math
 import random
 import tomllib
 
+from msgspec.structs import replace
+
 from gridloop.configs.grid import Grid
 from gridloop.configs.schema import convert
+from gridloop.configs.wiring import Endpoint
 
 
 def random_grid(seed, count=None, local_loop=None, period=0.02):
@@ -55,6 +58,39 @@ def random_grid(seed, count=None, local_loop=None, period=0.02):
 
 def parsed_grid(seed, count=None, local_loop=None, period=0.02):
     return convert(tomllib.loads(random_grid(seed, count, local_loop, period)), Grid, "random")
+
+
+def slow_grid(seed, period=0.1, tolerance=0.0):
+    """A random grid of up to 12 generators, each with its own refresh and lag from 0 to 1 s."""
+    rng = random.Random(f"slow {seed}")
+    grid = parsed_grid(seed, rng.choice([2, 3, 3, 4, 5, 6, 8, 12]), period=period)
+    generators = tuple(
+        replace(each, device=Endpoint(refresh=rng.random(), response_time=rng.random()))
+        for each in grid.generators
+    )
+    return replace(grid, generators=generators, control=replace(grid.control, tolerance=tolerance))
+
+
+def off_the_file(grid, seed):
+    """The grid with each filter, load and line at a random end of its tolerance."""
+    rng, tolerance = random.Random(f"off {seed}"), grid.control.tolerance
+
+    def moved(table, *keys):
+        values = {key: getattr(table, key) for key in keys if getattr(table, key)}
+        factors = {key: 1 + rng.choice([-tolerance, tolerance]) for key in values}
+        return replace(table, **{key: values[key] * factors[key] for key in values})
+
+    generators = tuple(
+        replace(
+            each,
+            supply=None,
+            filter=moved(each.circuit, "resistance", "inductance", "capacitance"),
+            load=moved(each.load, "resistance", "power"),
+        )
+        for each in grid.generators
+    )
+    lines = tuple(moved(line, "resistance", "inductance") for line in grid.lines)
+    return replace(grid, generators=generators, lines=lines)
 
 
 def _lines(places, rng):

@@ -75,6 +75,29 @@ def record(grid, step, rows, amplitude, *, seed=0, noise=0.0, quantum=0.0, laten
     }
 
 
+def record_slowly(grid, step, rows, amplitude, *, refresh, lag, hold=1, seed=0):
+    """The same from devices whose set-points lag, and whose readings are held in 10 mV steps.
+
+    Each command is drawn anew every `hold` rows, and lands a tenth of a row after its reading.
+    """
+    random, count, fine = np.random.default_rng(seed), len(grid.names), 10
+    levels = amplitude * random.choice([-1.0, 1.0], (rows + hold, count))
+    drawn = (np.arange(rows)[:, None] + random.integers(0, hold, count)) // hold
+    commands = np.take_along_axis(levels, drawn, 0)
+    kept = np.exp(-step / fine / max(lag, 1e-9))
+    set_points = lfilter([0, 0, 1 - kept], [1, -kept], np.repeat(commands, fine, 0), axis=0)
+    a, b, constant = circuit(grid)
+    states = -np.linalg.solve(a, b @ (set_points + grid.rating.voltage).T + constant[:, None]).T
+    time, tables = step * np.arange(rows), {}
+    for k, name in enumerate(grid.names):
+        interval = max(refresh * random.uniform(0.97, 1), 1e-9)
+        taken = time - (time + random.uniform(0, interval)) % interval
+        at = np.maximum(np.rint(taken / step * fine).astype(int), 0)
+        seen = np.round(states[at, 2 * k : 2 * k + 2], 2)
+        tables[name] = np.column_stack([time, seen, 0 * time, commands[:, k] + grid.rating.voltage])
+    return tables
+
+
 def save(tables, folder):
     folder.mkdir(parents=True, exist_ok=True)
     for name, table in tables.items():
