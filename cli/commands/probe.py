@@ -36,9 +36,9 @@ def command(
 
     from ...configs.credentials import load_credentials
     from ...configs.errors import GridloopError
-    from ...lab.probe import Timing, probe_broker, probe_generator
-    from ...lab.probe_hints import check_bench
-    from ...lab.probe_summary import describe, describe_timing, recommend
+    from ...lab.probe.hints import check_bench
+    from ...lab.probe.summary import describe, describe_timing, recommend
+    from ...lab.probe.survey import Timing, probe_broker, probe_generator
 
     # Each failure is reported below, so the drivers' warnings need not reach the terminal too.
     logging.getLogger("gridloop.drivers").addHandler(logging.NullHandler())

@@ -8,9 +8,9 @@ from gridloop.cli.main import main
 from gridloop.configs.devices import connections
 from gridloop.configs.signals import Reading
 from gridloop.configs.wiring import Endpoint
-from gridloop.lab.probe import Findings, Survey, Timing, probe_generator
-from gridloop.lab.probe_hints import check_bench
-from gridloop.lab.probe_summary import describe, recommend
+from gridloop.lab.probe.hints import check_bench
+from gridloop.lab.probe.summary import describe, recommend
+from gridloop.lab.probe.survey import Findings, Survey, Timing, probe_generator
 from gridloop.testbed.broker import LocalBroker
 from support.modbus import PLAIN, grid_of, in_loop, scripted
 

@@ -7,19 +7,19 @@ from contextlib import asynccontextmanager
 from time import perf_counter
 from typing import NamedTuple, TypeVar
 
-from ..configs.credentials import Credentials
-from ..configs.devices import connections
-from ..configs.errors import GridloopError
-from ..configs.files import slug
-from ..configs.grid import Grid
-from ..configs.signals import Reading
-from ..configs.wiring import Connection
-from ..drivers.codec import Cell
-from ..drivers.device import Device
-from ..drivers.link import Link
-from ..drivers.requests import DeviceError, ReadBlock, RefusedError
-from ..drivers.unit import Unit
-from .probe_hints import diagnose
+from ...configs.credentials import Credentials
+from ...configs.devices import connections
+from ...configs.errors import GridloopError
+from ...configs.files import slug
+from ...configs.grid import Grid
+from ...configs.signals import Reading
+from ...configs.wiring import Connection
+from ...drivers.codec import Cell
+from ...drivers.device import Device
+from ...drivers.link import Link
+from ...drivers.requests import DeviceError, ReadBlock, RefusedError
+from ...drivers.unit import Unit
+from .hints import diagnose
 
 _ECHO_TIMEOUT = 2.0
 _ECHO_PAUSE = 0.01

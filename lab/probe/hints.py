@@ -7,13 +7,13 @@ from typing import get_args
 
 from msgspec.structs import replace
 
-from ..configs.devices import collide, connections, quantities
-from ..configs.grid import Grid
-from ..configs.profile import Profile
-from ..configs.registers import ADDRESSES, DataType, Order
-from ..configs.signals import Reading
-from ..drivers.codec import Cell
-from ..drivers.unit import Unit
+from ...configs.devices import collide, connections, quantities
+from ...configs.grid import Grid
+from ...configs.profile import Profile
+from ...configs.registers import ADDRESSES, DataType, Order
+from ...configs.signals import Reading
+from ...drivers.codec import Cell
+from ...drivers.unit import Unit
 
 Fetch = Callable[[Cell], Awaitable[bytes | None]]
 """Loads a cell from the device; None if the device refuses."""

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from statistics import median
 from typing import NamedTuple
 
-from .probe import Findings, Row, Timing
+from .survey import Findings, Row, Timing
 
 _MARGIN = 2
 _SHORTEST_PERIOD = 0.005

@@ -1,0 +1,1 @@
+"""`gridloop probe`: checks a bench's devices, and measures how slow they are."""
