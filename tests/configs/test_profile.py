@@ -118,3 +118,12 @@ def test_a_loop_in_the_converter_needs_gain_registers():
     grid = replace(grid_of(Endpoint("dps5005")), control=Control(local_loop="converter"))
     with pytest.raises(InputError, match="no gain registers"):
         check_devices(grid)
+
+
+@pytest.mark.parametrize("name", shipped("profiles"))
+def test_a_real_device_is_declared_slow_and_a_simulator_is_not(name):
+    loaded = load_profile(name)
+    is_real = not name.startswith(("gridloop", "typhoon", "opal"))
+    assert (loaded.refresh > 0, loaded.reply_time > 0) == (is_real, is_real)
+    assert (loaded.response_time > 0) == (is_real and "command" in loaded.names)
+    assert all(getattr(loaded, key) > 0 for key in loaded.assumed)

@@ -1,0 +1,103 @@
+import re
+
+import pytest
+from msgspec.structs import replace
+
+from gridloop.configs.grid import Control
+from gridloop.configs.profile import load_profile
+from gridloop.configs.shipped import shipped
+from gridloop.configs.tick_budget import period_warnings, shortest_period
+from gridloop.configs.wiring import Endpoint
+from support.modbus import PLAIN, grid_of, in_loop, opened, scripted
+
+BEATING = PLAIN.replace(
+    "register = [",
+    'heartbeat = [{ register = "n", value = "counter" }]\nregister = [{ name = "n", address = 8 },',
+)
+
+
+def at(grid, period):
+    return replace(grid, control=Control(period=period))
+
+
+def on_line(port, unit, profile="test", **keys):
+    return Endpoint(profile, "rtu", serial_port=port, unit=unit, **keys)
+
+
+def needed(grid):
+    """The seconds that the worst warning states."""
+    return float(re.search(r"take (\S+) s", period_warnings(at(grid, 1e-6))[0])[1])
+
+
+@pytest.mark.parametrize(
+    ("text", "meter"),
+    [
+        (PLAIN, None),
+        (BEATING, None),
+        ("write_function = 6\n" + BEATING, "sunspec-714"),
+        ("write_function = 23\n" + PLAIN, None),
+        (shipped("profiles")["gridloop-sim"].read_text(), "pzem-017"),
+        (shipped("profiles")["typhoon-hil"].read_text(), None),
+    ],
+    ids=["plain", "heartbeat", "sunspec meter", "function 23", "pzem meter", "typhoon"],
+)
+@in_loop
+async def test_the_budget_is_the_time_of_the_bytes_that_the_driver_sends(text, meter):
+    async with scripted("rtu-over-tcp", baudrate=300, stop_bits=1) as fake:
+        replies = []
+        fake.mangle = lambda frame: replies.append(frame) or frame
+        fake.words[50][0] = 714
+        keys = {"meter": replace(fake.endpoint, profile=meter, unit=50)} if meter else {}
+        # The second generator is never opened, and has a line of its own.
+        grid = grid_of(fake.endpoint, on_line("other", 2, baudrate=10**6), profiles={"test": text})
+        grid = replace(grid, generators=(replace(grid.generators[0], **keys), grid.generators[1]))
+        async with opened(grid) as device:
+            for _ in range(2):
+                del fake.frames[:], replies[:]
+                await device.read()
+                await device.write(48.0)
+    frames = [*map(bytes.fromhex, fake.frames), *replies]
+    on_wire = sum(len(frame) + 3.5 for frame in frames) * 10 / 300
+    waits = sum(unit == 50 for unit, _ in fake.requests[-len(replies) :])
+    waiting = waits * load_profile(meter).reply_time if meter else 0
+    assert needed(grid) == pytest.approx(on_wire + waiting, rel=0.005)
+
+
+def test_quick_devices_on_tcp_need_no_time():
+    grid = at(grid_of(Endpoint(), Endpoint()), 1e-4)
+    assert (shortest_period(grid), period_warnings(grid)) == (0, [])
+
+
+@pytest.mark.parametrize(
+    ("keys", "period", "cause"),
+    [
+        ("max_request_rate = 5", 0.44, "2 requests of a device that serves 5 a second"),
+        ("reply_time = 0.1", 0.22, "2 requests take 0.2 s (a reply_time of 0.1 s)"),
+        ("gap = 0.15", 0.33, "2 requests take 0.3 s (a gap of 0.15 s)"),
+    ],
+)
+def test_each_cause_is_named_with_a_period_that_works(keys, period, cause):
+    grid = grid_of(Endpoint("test"), Endpoint(), profiles={"test": f"{keys}\n{PLAIN}"})
+    (warning,) = period_warnings(at(grid, 0.1))
+    assert warning.startswith("dg1 cannot hold a period of 0.1 s")
+    assert cause in warning
+    assert f"period = {period} " in warning
+    assert shortest_period(grid) == period
+    assert period_warnings(at(grid, period)) == []
+
+
+def test_only_devices_on_one_line_add_up():
+    def period(*endpoints):
+        return shortest_period(grid_of(*endpoints, profiles={"test": "reply_time = 0.1\n" + PLAIN}))
+
+    shared = [on_line("a", unit) for unit in (1, 2, 3)]
+    gateway = [Endpoint("test", "rtu-over-tcp", unit=unit) for unit in (1, 2, 3)]
+    assert period(*shared) == period(*gateway) == 0.71
+    assert period(*(on_line(port, 1) for port in "abc")) == 0.24
+    # The same port and unit three times can only be three machines.
+    assert period(*[on_line("a", 1)] * 3) == 0.24
+    assert period(*(Endpoint("test", unit=1, address_offset=k) for k in (0, 10, 20))) == 0.66
+    (warning,) = period_warnings(
+        at(grid_of(*(on_line("a", k, "riden-rd6006") for k in (1, 2))), 0.3)
+    )
+    assert warning.startswith("dg1, dg2 cannot hold a period of 0.3 s: they share the line a")
