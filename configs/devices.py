@@ -14,6 +14,7 @@ _THIS_MACHINE = ("127.0.0.1", "::1", "localhost")
 def connections(grid: Grid, name: str) -> tuple[Connection, Connection | None]:
     """The generator's device, and its meter if it has one."""
     generator = grid.generator(name)
+    buses = [at.bus for each in grid.generators for at in (each.device, each.meter) if at]
 
     def resolve(endpoint: Endpoint) -> Connection:
         profile = grid.profiles.get(endpoint.profile) or load_profile(endpoint.profile)
@@ -23,7 +24,7 @@ def connections(grid: Grid, name: str) -> tuple[Connection, Connection | None]:
                 f"{name}: address_offset = {endpoint.address_offset} moves a register of "
                 f"{endpoint.profile!r} out of its table. Correct the offset."
             )
-        return connection
+        return connection._replace(shared=buses.count(endpoint.bus) > 1)
 
     device, meter = resolve(generator.device), generator.meter and resolve(generator.meter)
     if "command" not in device.profile.names:

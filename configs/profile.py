@@ -51,6 +51,8 @@ class Profile(Table, frozen=True):
     max_read: Annotated[int, Meta(ge=4, le=125)] = 125
     read_across: Annotated[int, Meta(ge=0, le=120)] = 0
     """How many unused registers a read may span, to save a request."""
+    sentinels: Literal["sunspec"] | None = None
+    """Whose raw numbers stand for "not implemented", in place of a value."""
 
     unit: Unit | None = None
     baudrate: Baudrate = 19200

@@ -45,6 +45,8 @@ class Register(Table, frozen=True):
     """Read once on each connection, not on each tick."""
     expect: tuple[float, float] | None = None
     """The range that marks the right model of device."""
+    raw_range: tuple[float, float] | None = None
+    """The raw numbers that the device takes in a write, where its type holds more."""
     simulated: float | Quantity | None = None
     """What the simulator holds in it."""
 
@@ -53,6 +55,8 @@ class Register(Table, frozen=True):
             raise ValueError("scale is 0. Give the SI value of one step, such as 0.01.")
         if self.expect and self.expect[0] > self.expect[1]:
             raise ValueError("expect is [lowest, highest]. Swap the two.")
+        if self.raw_range and self.raw_range[0] > self.raw_range[1]:
+            raise ValueError("raw_range is [lowest, highest]. Swap the two.")
 
     @property
     def sources(self) -> tuple[str, ...]:

@@ -10,7 +10,8 @@ from .schema import Port, Table
 
 DEFAULT_PROFILE = "gridloop-sim"
 
-_Host = Annotated[str, Meta(pattern=r"^[A-Za-z0-9_.:-]{1,253}\Z")]
+_Host = Annotated[str, Meta(pattern=r"^[A-Za-z0-9_.:-]{1,253}(%[A-Za-z0-9_.-]{1,64})?\Z")]
+"""A name or an address. An IPv6 address may end in its zone, as in fe80::1%eth0."""
 
 
 class Endpoint(Table, frozen=True):
@@ -35,12 +36,18 @@ class Endpoint(Table, frozen=True):
     def __post_init__(self) -> None:
         if (self.transport == "rtu") != (self.serial_port is not None):
             raise ValueError('transport = "rtu" and serial_port go together. Give both or neither.')
+        _require_zone_of_ipv6(self.host)
 
     @property
     def bus(self) -> str:
         """What devices have in common when they share a serial line or a server."""
         host = f"[{self.host}]" if ":" in self.host else self.host
         return self.serial_port or f"{host}:{self.port}"
+
+    @property
+    def real_bus(self) -> str:
+        """The same for all links to one serial port, such as those in /dev/serial/by-id."""
+        return os.path.realpath(self.serial_port) if self.serial_port else self.bus
 
     def resolve(self, profile: Profile, number: int) -> "Connection":
         """Fill in what is unset, for the generator at place `number` in the file, from 1."""
@@ -86,6 +93,8 @@ class Connection(NamedTuple):
     unit: int
     line: SerialLine
     timeout: float
+    shared: bool = False
+    """Whether another device or meter of the grid is on the same line or server."""
 
     def __str__(self) -> str:
         return f"{self.endpoint.bus} unit {self.unit}"
@@ -97,6 +106,19 @@ class Broker(Table, frozen=True):
     host: _Host = "127.0.0.1"
     port: Port = 1883
     tls: bool = False
+
+    def __post_init__(self) -> None:
+        _require_zone_of_ipv6(self.host)
+        if self.tls and "%" in self.host:
+            raise ValueError(
+                f"a certificate cannot name the IPv6 zone of {self.host!r}, so TLS cannot be used "
+                "with it. Give the broker an address that is not link-local, or a name."
+            )
+
+
+def _require_zone_of_ipv6(host: str) -> None:
+    if "%" in host and ":" not in host:
+        raise ValueError(f"only an IPv6 address has a zone. Remove the % from {host!r}.")
 
 
 def os_reason(error: Exception) -> str:

@@ -3,7 +3,7 @@
 import math
 import struct
 
-from ..configs.profile import Profile
+from ..configs.profile import MEASURED, Profile
 from ..configs.registers import BIT_TABLES, Register
 
 _FORMATS = {
@@ -52,6 +52,17 @@ class Cell:
             count = 2 if is_bit else 1 << 16 * self.width
             self.lowest = -(count // 2) if code.islower() else 0
             self.highest = self.lowest + count - 1
+        self._sentinel: float | None = None
+        if profile.sentinels and not is_bit:
+            # SunSpec takes NaN, a signed type's lowest number, or an unsigned type's highest.
+            if self.is_float:
+                self._sentinel = math.nan
+            elif code.islower():
+                self._sentinel, self.lowest = self.lowest, self.lowest + 1
+            else:
+                self._sentinel, self.highest = self.highest, self.highest - 1
+        lowest, highest = register.raw_range or (self.lowest, self.highest)
+        self._writable = (max(lowest, self.lowest), min(highest, self.highest))
 
     def load(self, data: bytes | bytearray, start: int = 0) -> None:
         if self._swapped:
@@ -62,9 +73,19 @@ class Cell:
         data = self._struct.pack(raw)
         return _swap_bytes(data) if self._swapped else data
 
+    @property
+    def is_missing(self) -> bool:
+        """Whether it, or a register that it depends on, holds "not implemented"."""
+        if self._sentinel is None:
+            return False
+        own = math.isnan(self.raw) if self.is_float else self.raw == self._sentinel
+        return own or any(source.is_missing for source in self.sources.values())
+
     def value(self) -> float:
-        """What the loaded number means; NaN if the register that scales it holds nonsense."""
+        """What the loaded number means; NaN if it is missing, or its scale holds nonsense."""
         register = self.register
+        if self._sentinel is not None and self.is_missing:
+            return math.nan
         if self.bit is not None:
             return (int(self.raw) >> self.bit & 1) ^ register.invert
         if not self.sources:
@@ -72,9 +93,21 @@ class Cell:
         scale, offset = self.line()
         return self.raw * scale + offset
 
+    def flag(self) -> bool | None:
+        """Whether the value is other than zero; None if it is no number."""
+        value = self.value()
+        return None if math.isnan(value) else value != 0
+
     def mismatch(self) -> str | None:
-        """What is wrong, if the value shows that the device is not the profile's model."""
+        """What is wrong, if a measurement is missing or the device is not the profile's model."""
         expect = self.register.expect
+        if (expect or self.name in MEASURED) and self.is_missing:
+            holder = next((cell for cell in self.sources.values() if cell.is_missing), self)
+            return (
+                f"the device gives no {self.name}: the register {holder.name!r} holds "
+                f'{holder.raw}, which means "not implemented". Check that this model '
+                "of device measures it"
+            )
         if expect is None or expect[0] <= self.value() <= expect[1]:
             return None
         return (
@@ -112,9 +145,14 @@ class Cell:
                 raw = self._nearest(raw + math.copysign(self._step(raw), exact - raw))
                 if not _within(raw * scale + offset, low, high):
                     raise ValueError(f"no step of {self.name!r} lies between {low:g} and {high:g}")
-            if self.lowest <= raw <= self.highest:
+            if self._writable[0] <= raw <= self._writable[1]:
                 return self.pack(raw)
-        ends = sorted(raw * scale + offset for raw in (self.lowest, self.highest))
+        ends = sorted(raw * scale + offset for raw in self._writable)
+        if self.sources and not math.isfinite(scale + offset):
+            raise ValueError(
+                f"{value:g} does not fit the register {self.name!r}, as the device gives no scale "
+                f"for it in {', '.join(map(repr, self.sources))}"
+            )
         raise ValueError(
             f"{value:g} does not fit the register {self.name!r}, which holds {ends[0]:g} to "
             f"{ends[1]:g}"
@@ -129,7 +167,7 @@ class Cell:
         scale, offset = self.line()
         exact = (value - offset) / scale
         if math.isnan(exact):
-            self.raw = exact if self.is_float else self.highest
+            self.raw = exact if self.is_float else self._sentinel or self.highest
         else:
             self.raw = self._nearest(min(max(exact, self.lowest), self.highest))
 

@@ -16,6 +16,7 @@ from .requests import (
     Guard,
     RefusedError,
     Request,
+    TurnedAwayError,
     UnsupportedError,
     WithdrawnError,
     WriteBlock,
@@ -30,6 +31,7 @@ _NO_FEEDBACK = LocalLoop(0.0, 0.0, 0.0, 0.0)
 # Seconds that a state register may take to show a stop: its declared times, within these bounds.
 _STATE_DELAY = (1.0, 2.0)
 _STATE_POLL = 0.05
+_RECONNECT_PAUSE = 0.2  # for a device with one connection to free it
 
 _Encoded = list[tuple[WriteBlock, bytes]]
 
@@ -46,12 +48,13 @@ class Device:
         self._unit = unit = Unit(device, read_only=read_only)
         self._meter = meter and Unit(meter, read_only=True)
         self._profile = profile = device.profile
-        self._read_only = read_only
+        self._grid, self._name, self._read_only = grid, name, read_only
         self._quantities = quantities(grid, name)
         limits = grid.limits_of(grid.generator(name))
         self._limits = (limits.command_min, limits.command_max)
         self._beats = 0
         self._stops = 0
+        self._abandoned = False
         self._stop_failed = self._stayed_on = False
         self._carry_error: DeviceError | None = None
         self._carries_lost = 0
@@ -87,8 +90,8 @@ class Device:
         return Reading(
             self._voltage.value(),
             self._current.value(),
-            bool(limited and limited.value()),
-            bool(enabled.value()) if enabled else None,
+            bool(limited and limited.flag()),
+            enabled.flag() if enabled else None,
         )
 
     async def read_setting(self) -> Setting:
@@ -99,7 +102,8 @@ class Device:
         loop = None
         if self._profile.has_local_loop:
             loop = LocalLoop(*(unit.cells[name].value() for name in LOCAL_LOOP))
-        return Setting(unit.is_on(), unit.cells["command"].value(), loop)
+        command = unit.cells["command"]
+        return Setting(unit.is_on(), None if command.is_missing else command.value(), loop)
 
     async def write(self, command: float, local_loop: LocalLoop | None = None) -> None:
         """Set the command, and the local loop if one is given. This feeds the watchdog.
@@ -175,6 +179,28 @@ class Device:
             raise errors[0]
         return await self._reads_off()
 
+    def stop_from_thread(self) -> bool:
+        """Do as `stop` does from another thread, while this device's event loop is stuck.
+
+        It blocks, and uses its own connection. Should the loop wake, it can only read and stop.
+        """
+        self._abandoned = True
+        for unit in filter(None, (self._unit, self._meter)):
+            unit.sever()
+
+        async def stop_afresh() -> bool:
+            twin = Device(self._grid, self._name, read_only=self._read_only)
+            try:
+                try:
+                    return await twin.stop()
+                except TurnedAwayError:
+                    await asyncio.sleep(_RECONNECT_PAUSE)
+                    return await twin.stop()
+            finally:
+                await twin.close()
+
+        return asyncio.run(stop_afresh())
+
     async def close(self) -> None:
         self._deferred = []
         await self._unit.close()
@@ -186,7 +212,7 @@ class Device:
         stops = self._stops
 
         def guard() -> None:
-            if stops != self._stops:
+            if stops != self._stops or self._abandoned:
                 raise WithdrawnError("a stop overtook this write, so it was not sent")
             if wanted and not wanted():
                 raise WithdrawnError("the start lapsed before this write, so it was not sent")

@@ -1,5 +1,6 @@
 """Groups registers into Modbus requests. pymodbus encodes each once; a tick only adds the data."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
@@ -37,6 +38,22 @@ EXCEPTION_FLAG = 0x80
 
 class DeviceError(GridloopError):
     """No connection, no reply in time, an exception reply, or a value that doesn't fit."""
+
+    @staticmethod
+    def from_other_unit(unit: int) -> "DeviceError":
+        """The error for a sound reply that carries another unit's id."""
+        return DeviceError(
+            f"got a reply from the wrong unit, unit {unit}. Check the unit ids, the gateway's "
+            "routing, and that no other program uses the line"
+        )
+
+
+class SilenceError(DeviceError):
+    """Nothing at all came back in time."""
+
+
+class TurnedAwayError(DeviceError):
+    """The other side refused or closed the TCP connection."""
 
 
 class RefusedError(DeviceError):
@@ -101,11 +118,40 @@ class Request(NamedTuple):
         return DeviceError(f"{what} got a reply that does not match it: {flaw} ({shown})")
 
 
+class Bus(ABC):
+    """The way to one device: it carries a request there and brings back the reply."""
+
+    @property
+    @abstractmethod
+    def connected(self) -> bool:
+        """False if the way has been broken, so that another device may be at its end by now."""
+
+    @abstractmethod
+    async def exchange(self, request: Request, urgent: bool, guard: Guard | None) -> bytes:
+        """The reply's PDU. An `urgent` request goes even to a device that has stopped answering."""
+
+    @abstractmethod
+    def hurry(self) -> None:
+        """Give up soon on the reply that is awaited, if the transport makes that safe."""
+
+    @abstractmethod
+    def disconnect(self) -> None:
+        """Close the connection. The next request opens another."""
+
+    @abstractmethod
+    def sever(self) -> None:
+        """Free the device's connection from another thread, while the event loop is stuck."""
+
+    @abstractmethod
+    async def close(self) -> None:
+        """Release everything."""
+
+
 class ReadBlock:
     """Registers of one table that one request reads."""
 
     def __init__(self, cells: list[Cell]) -> None:
-        self.table = cells[0].table
+        self.cells, self.table = cells, cells[0].table
         self.address = min(cell.address for cell in cells)
         self.count = max(cell.end for cell in cells) - self.address
         self._is_bits = self.table in BIT_TABLES

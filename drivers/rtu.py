@@ -1,7 +1,8 @@
 """Modbus RTU, on a serial port or through a TCP gateway.
 
 An RTU reply doesn't say which request it answers. So a request has the bus to itself, and after a
-timeout the bus stays silent until a late reply has passed.
+timeout the bus stays silent until a late reply has passed. Some RS-485 adapters also hand back
+what they send, which must not pass for the reply to a write.
 """
 
 import asyncio
@@ -11,17 +12,22 @@ from contextlib import suppress
 from time import monotonic
 
 import serial
-from pymodbus.framer import FramerRTU
-from pymodbus.pdu import DecodePDU
 
 from ..configs.wiring import Connection, os_reason
-from .requests import EXCEPTION_FLAG, DeviceError, Guard, Request
-from .tcp import Stream
-from .turns import Ticket, Turns
+from .requests import (
+    EXCEPTION_FLAG,
+    Bus,
+    DeviceError,
+    Guard,
+    Request,
+    SilenceError,
+    TurnedAwayError,
+)
+from .rtu_frames import ENVELOPE, frame_of, last_reply, odd_reply
+from .stream import ONLY_CONNECTION, Stream
+from .turns import PATIENCE, Ticket, Turns
 
-_ENVELOPE = 3  # the unit id and the CRC
 _MAX_BUFFER = 1024
-_PATIENCE = 12  # leases
 _REST = 4  # leases; a dead device then takes a fifth of the bus's time
 
 
@@ -70,6 +76,11 @@ class _SerialPort:
             self._receive(port.read(_MAX_BUFFER))
         except OSError:
             self.close()
+            self._receive(b"")
+
+    def loss(self) -> DeviceError:
+        """Why the line closed while a reply was awaited."""
+        return DeviceError("the serial port failed, as when its adapter is unplugged")
 
     def stop_reading(self) -> None:
         if self._port:
@@ -95,31 +106,47 @@ class _Gateway:
         return self._stream is not None and self._stream.is_active()
 
     async def open(self) -> None:
-        self._stream = Stream(self._connection, self._receive, lambda: None)
+        self._stream = Stream(self._connection, self._receive, lambda: self._receive(b""))
         await self._stream.open()
 
     def send(self, frame: bytes, ticket: Ticket) -> None:
         assert self._stream
         self._stream.write(frame)
 
+    @property
+    def is_new(self) -> bool:
+        """Whether nothing has arrived on the latest connection."""
+        return not (self._stream and self._stream.heard)
+
+    def loss(self) -> DeviceError:
+        """Why the line closed while a reply was awaited."""
+        assert self._stream
+        return self._stream.closed_error()
+
     def stop_reading(self) -> None:
         pass
+
+    def sever(self) -> None:
+        if self._stream:
+            self._stream.sever()
 
     def close(self) -> None:
         if self._stream:
             self._stream.abort()
 
 
-class RtuBus:
+class RtuBus(Bus):
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
         port = connection.endpoint.serial_port
         self._line = (_SerialPort if port else _Gateway)(connection, self._receive)
-        self._framer = FramerRTU(DecodePDU(is_server=False))
         self._buffer = b""
         self._arrived = asyncio.Event()
-        self._listening: asyncio.Task[bytes | None] | None = None
-        self._silences = 0
+        self._listening: asyncio.Task[bytes | DeviceError] | None = None
+        self._echoes: bool | None = None
+        """Whether the line hands back what is sent; None until an exchange has shown it."""
+        self._failures = 0
+        self._last_failure = ""
         self._resting_until = 0.0
 
     @property
@@ -127,31 +154,34 @@ class RtuBus:
         return self._line.connected
 
     async def exchange(self, request: Request, urgent: bool, guard: Guard | None) -> bytes:
-        """An `urgent` request is sent even to a device that has stopped answering."""
         connection, endpoint = self._connection, self._connection.endpoint
         if not urgent and monotonic() < self._resting_until:
-            raise DeviceError(f"no reply to the last {self._silences} requests")
-        frame = self._framer.encode(request.pdu, connection.unit, 0)
-        size = len(frame) + request.reply_size + _ENVELOPE
+            raise DeviceError(self._last_failure)
+        frame = frame_of(connection.unit, request.pdu)
+        size = len(frame) + request.reply_size + ENVELOPE
         wait = connection.timeout + connection.line.wire_time(size)
-        # Links to one port, such as those in /dev/serial/by-id, must share one queue.
-        bus = os.path.realpath(endpoint.bus) if endpoint.serial_port else endpoint.bus  # noqa: ASYNC240
-        ticket = await Turns(bus).take(2 * wait, _PATIENCE * 2 * wait)
+        ticket = await Turns(endpoint.real_bus).take(2 * wait, PATIENCE * 2 * wait)
         try:
             await self._send(frame, ticket, 2 * wait, guard)
         except BaseException:
             ticket.release()
             raise
         # A cancelled caller leaves the turn running, so that its reply cannot reach the next one.
-        self._listening = asyncio.create_task(self._listen(request, ticket, wait))
-        reply = await asyncio.shield(self._listening)
-        if reply is None:
-            garbled = f", only {len(self._buffer)} other bytes" if self._buffer else ""
-            raise DeviceError(
-                f"no reply within {connection.timeout:g} s{garbled}. Check the unit id, the "
-                "line settings and the wiring"
-            )
-        return reply
+        self._listening = asyncio.create_task(self._listen(request, frame, ticket, wait))
+        outcome = await asyncio.shield(self._listening)
+        if isinstance(outcome, DeviceError):
+            raise outcome
+        return outcome
+
+    def hurry(self) -> None:
+        """A request that came sooner would collide with the reply, so nothing is done."""
+
+    def disconnect(self) -> None:
+        self._line.close()
+
+    def sever(self) -> None:
+        if isinstance(self._line, _Gateway):
+            self._line.sever()
 
     async def close(self) -> None:
         if self._listening:
@@ -171,41 +201,74 @@ class RtuBus:
         self._buffer = b""
         self._line.send(frame, ticket)
 
-    async def _listen(self, request: Request, ticket: Ticket, wait: float) -> bytes | None:
-        deadline, reply = monotonic() + wait, self._last_reply(request)
-        # After a timeout the first reply may still be the late one: hear them all, take the last.
-        while (reply is None or self._silences) and (left := deadline - monotonic()) > 0:
+    async def _listen(
+        self, request: Request, frame: bytes, ticket: Ticket, wait: float
+    ) -> bytes | DeviceError:
+        deadline, unit = monotonic() + wait, self._connection.unit
+        # Functions 5 and 6 are answered with a copy of the request, just as an echo is.
+        mirrored = request.pdu == request.reply_head
+        while True:
+            heard = self._without_echo(frame, mirrored)
+            reply = last_reply(heard, unit, request)
+            # After a failure the first reply may still be the late one: hear all, take the last.
+            in_doubt = self._failures or (self._echoes is None and reply == request.pdu)
+            left = deadline - monotonic()
+            if (reply is not None and not in_doubt) or left <= 0 or not self._line.connected:
+                break
             self._arrived.clear()
             with suppress(TimeoutError):
                 async with asyncio.timeout(left):
                     await self._arrived.wait()
-            reply = self._last_reply(request)
         self._line.stop_reading()
-        if reply is not None:
-            self._silences, self._resting_until = 0, 0.0
-            ticket.release()
-            return reply
+        if reply is None:
+            return self._fail(request, heard, ticket, wait)
+        if not mirrored:
+            self._echoes = frame in self._buffer
+        self._failures, self._resting_until = 0, 0.0
+        ticket.release()
+        return reply
+
+    def _without_echo(self, frame: bytes, mirrored: bool) -> bytes:
+        """What has arrived, less the line's copy of our own frame."""
+        buffer = self._buffer
+        _, copy, rest = buffer.partition(frame)
+        if copy and (not mirrored or self._echoes or _starts_a_reply(rest, frame)):
+            # After a failure, two copies may also be a late reply and a timely one.
+            if not (mirrored and self._failures):
+                self._echoes = True
+            return rest
+        return b"" if self._echoes and frame.startswith(buffer) else buffer
+
+    def _fail(self, request: Request, heard: bytes, ticket: Ticket, wait: float) -> DeviceError:
+        line, connection = self._line, self._connection
+        is_new = isinstance(line, _Gateway) and line.is_new
+        if heard:
+            error = odd_reply(heard, connection.unit, request)
+        elif not line.connected:
+            error = line.loss()
+        else:
+            echo = ", only the adapter's echo of the request" if self._buffer else ""
+            also = f", and {ONLY_CONNECTION}" if is_new else ""
+            error = SilenceError(
+                f"no reply within {connection.timeout:g} s{echo}. Check the unit id, the line "
+                f"settings and the wiring{also}"
+            )
+        if is_new and isinstance(error, TurnedAwayError):
+            ticket.release()  # the request never reached the line
+            return error
         # The ticket is left to lapse, which keeps every process silent for as long again.
-        self._silences += 1
-        if self._silences > 2:
+        self._failures, self._last_failure = self._failures + 1, str(error)
+        if self._failures > 2:
             self._resting_until = monotonic() + _REST * 2 * wait
-        if isinstance(self._line, _Gateway):
-            self._line.close()
-        return None
+        if isinstance(line, _Gateway):
+            line.close()
+        return error
 
     def _receive(self, data: bytes) -> None:
         self._buffer = (self._buffer + data)[-_MAX_BUFFER:]
         self._arrived.set()
 
-    def _last_reply(self, request: Request) -> bytes | None:
-        """The last sound frame that answers the request, among noise and other units' frames."""
-        buffer, unit = self._buffer, self._connection.unit
-        refusal = bytes((request.pdu[0] | EXCEPTION_FLAG,))
-        start = len(buffer)
-        while (start := buffer.rfind(unit, 0, start)) >= 0:
-            for head, size in ((request.reply_head, request.reply_size), (refusal, 2)):
-                pdu = buffer[start + 1 : start + 1 + size]
-                fits = pdu.startswith(head) and len(pdu) == size
-                if fits and buffer.startswith(self._framer.encode(pdu, unit, 0), start):
-                    return pdu
-        return None
+
+def _starts_a_reply(data: bytes, frame: bytes) -> bool:
+    """Whether the data holds the unit and function of the frame, or that function's exception."""
+    return frame[:2] in data or bytes((frame[0], frame[1] | EXCEPTION_FLAG)) in data

@@ -1,92 +1,36 @@
-"""Modbus TCP on pymodbus's transport and framer.
+"""Modbus TCP.
 
 pymodbus's transaction manager is left out: it costs most of a round trip's CPU time, and its
-retries would resend a stale command.
+retries would resend a stale command. So is its framer, which drops an odd reply without a word.
 """
 
 import asyncio
-import socket
 import struct
-from collections.abc import Callable
-from contextlib import suppress
 from time import monotonic
-from typing import cast
 
-from pymodbus.framer import FramerSocket
-from pymodbus.pdu import DecodePDU
-from pymodbus.transport import CommParams, CommType, ModbusProtocol
+from ..configs.wiring import Connection
+from .requests import Bus, DeviceError, Guard, Request, SilenceError, TurnedAwayError
+from .stream import ONLY_CONNECTION, Stream
 
-from ..configs.wiring import Connection, os_reason
-from .requests import DeviceError, Guard, Request
-
+_HEADER = struct.Struct(">HHHB")  # transaction id, protocol id, bytes that follow, unit id
+_MAX_LENGTH = 254
+_SERVERS_OWN_UNITS = (0, 255)  # some servers answer with these, whichever unit was asked
 _GRACE = 0.002
-_RESET_ON_CLOSE = struct.pack("ii", 1, 0)
+_HURRIED_TIMEOUT = 0.25
 
 
-class Stream(ModbusProtocol):
-    """One TCP connection, used until it fails. Reconnecting makes a new one."""
-
-    def __init__(
-        self, connection: Connection, receive: Callable[[bytes], None], lost: Callable[[], None]
-    ) -> None:
-        endpoint = connection.endpoint
-        params = CommParams(comm_type=CommType.TCP, host=endpoint.host, port=endpoint.port)
-        super().__init__(params, is_server=False)
-        self._timeout, self._receive, self._lost = connection.timeout, receive, lost
-
-    async def open(self) -> None:
-        try:
-            async with asyncio.timeout(self._timeout):
-                await self.call_create()
-        except TimeoutError:
-            self.abort()
-            raise DeviceError(f"no connection within {self._timeout:g} s") from None
-        except (OSError, UnicodeError) as error:
-            raise DeviceError(f"no connection ({os_reason(error)})") from None
-
-    def write(self, data: bytes) -> None:
-        transport = cast("asyncio.Transport | None", self.transport)
-        if not transport or transport.is_closing():
-            raise DeviceError("the device closed the connection")
-        transport.write(data)
-
-    def abort(self) -> None:
-        """Close, and drop what is unsent: a command must not arrive when a partition heals."""
-        if self.transport:
-            with suppress(OSError, AttributeError):
-                connected = self.transport.get_extra_info("socket")
-                connected.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
-            cast(asyncio.Transport, self.transport).abort()
-        self.close()
-
-    def data_received(self, data: bytes) -> None:
-        self._receive(data)
-
-    def callback_disconnected(self, exc: Exception | None) -> None:
-        self._lost()
-
-    def callback_connected(self) -> None:
-        pass
-
-    def callback_new_connection(self) -> ModbusProtocol:
-        return self
-
-    def callback_data(self, data: bytes, addr: tuple | None = None) -> int:
-        return len(data)
-
-
-class TcpBus:
+class TcpBus(Bus):
     """Takes one request at a time. Late replies are told apart by their transaction id."""
 
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
         self._loop = asyncio.get_running_loop()
-        self._framer = FramerSocket(DecodePDU(is_server=False))
         self._stream: Stream | None = None
         self._buffer = b""
         self._transaction = 0
+        self._stray_transaction: int | None = None
         self._reply: asyncio.Future[bytes] | None = None
-        self._deadline = 0.0
+        self._sent_at = self._timeout = 0.0
         self._timer: asyncio.TimerHandle | None = None
 
     @property
@@ -98,36 +42,58 @@ class TcpBus:
             stream = Stream(self._connection, self._receive, self._lose)
             await stream.open()
             self._stream, self._buffer = stream, b""
+        elif self._buffer and not (self._reply and self._reply.cancelled()):
+            self._buffer = b""  # it trailed the last reply, and is not the start of a late one
         if guard:
             guard()
-        self._transaction = self._framer.next_transaction_id(self._transaction)
-        frame = self._framer.encode(request.pdu, self._connection.unit, self._transaction)
+        self._transaction, self._stray_transaction = self._transaction % 0xFFFF + 1, None
+        head = _HEADER.pack(self._transaction, 0, len(request.pdu) + 1, self._connection.unit)
         try:
-            self._stream.write(frame)
-        except DeviceError:
-            self._drop("")
+            self._stream.write(head + request.pdu)
+        except DeviceError as error:
+            self._drop(error)
             raise
         self._reply = self._loop.create_future()
-        self._deadline = monotonic() + self._connection.timeout
+        self._sent_at, self._timeout = monotonic(), self._connection.timeout
         if self._timer is None:
             self._watch()
         return await self._reply
 
+    def hurry(self) -> None:
+        self._timeout = min(self._timeout, _HURRIED_TIMEOUT)
+        self._stop_watching()
+        self._watch()
+
+    def disconnect(self) -> None:
+        self._drop(DeviceError("the connection was closed"))
+
+    def sever(self) -> None:
+        if stream := self._stream:
+            stream.sever()
+
     async def close(self) -> None:
-        self._drop("the connection was closed")
-        if self._timer:
-            self._timer.cancel()
-            self._timer = None
+        self.disconnect()
+        self._stop_watching()
 
     def _receive(self, data: bytes) -> None:
         data = self._buffer + data
-        while data:
-            used, _, transaction, pdu = self._framer.decode(data)
-            if not used:
+        while len(data) >= _HEADER.size:
+            transaction, protocol, length, unit = _HEADER.unpack_from(data)
+            reply = self._reply if self._reply and not self._reply.done() else None
+            if protocol or not 1 < length <= _MAX_LENGTH:
+                if reply:
+                    self._drop(_bad_header(data, protocol, length))
+                data = b""
+            elif len(data) < 6 + length:
                 break
-            data = data[used:]
-            if transaction == self._transaction and self._reply and not self._reply.done():
-                self._reply.set_result(pdu)
+            else:
+                pdu, data = data[_HEADER.size : 6 + length], data[6 + length :]
+                if reply is None or transaction != self._transaction:
+                    self._stray_transaction = transaction
+                elif unit == self._connection.unit or unit in _SERVERS_OWN_UNITS:
+                    reply.set_result(pdu)
+                else:
+                    reply.set_exception(DeviceError.from_other_unit(unit))
         self._buffer = data
 
     def _watch(self, last_look: bool = False) -> None:
@@ -135,20 +101,54 @@ class TcpBus:
         self._timer = None
         if self._reply is None or self._reply.done():
             return
-        if (left := self._deadline - monotonic()) > 0:
+        if (left := self._sent_at + self._timeout - monotonic()) > 0:
             self._timer = self._loop.call_later(left, self._watch)
         elif not last_look:
             # If it was this process that stalled, the reply is waiting in the socket.
             self._timer = self._loop.call_later(_GRACE, self._watch, True)
         else:
-            self._drop(f"no reply within {self._connection.timeout:g} s")
+            self._drop(self._timeout_error())
+
+    def _stop_watching(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+            self._timer = None
+
+    def _timeout_error(self) -> DeviceError:
+        if self._buffer:
+            return self._cut_short()
+        if self._stray_transaction is not None:
+            return DeviceError(
+                f"got a reply that does not match the request: it has the wrong transaction id, "
+                f"{self._stray_transaction} in place of {self._transaction}"
+            )
+        advice = ""
+        if self._stream and not self._stream.heard:
+            advice = f". Check the unit id and the transport, and {ONLY_CONNECTION}"
+        return SilenceError(f"no reply within {self._timeout:g} s{advice}")
+
+    def _cut_short(self) -> DeviceError:
+        return DeviceError(
+            f"got an incomplete reply: it was cut short after {len(self._buffer)} bytes, or its "
+            f"header states the wrong length ({self._buffer[:16].hex(' ')})"
+        )
 
     def _lose(self) -> None:
-        self._drop("the device closed the connection")
+        if self._stream:
+            error = self._stream.closed_error()
+            self._drop(TurnedAwayError(f"{self._cut_short()}; {error}") if self._buffer else error)
 
-    def _drop(self, why: str) -> None:
+    def _drop(self, error: DeviceError) -> None:
         if self._stream:
             self._stream.abort()
             self._stream = None
         if self._reply and not self._reply.done():
-            self._reply.set_exception(DeviceError(why))
+            self._reply.set_exception(error)
+
+
+def _bad_header(data: bytes, protocol: int, length: int) -> DeviceError:
+    flaw = f"protocol id {protocol}" if protocol else f"length {length}"
+    return DeviceError(
+        f"got a malformed reply, whose header has the invalid {flaw} ({data[:16].hex(' ')}). "
+        'Check the port, and whether this gateway needs transport = "rtu-over-tcp"'
+    )

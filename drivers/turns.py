@@ -14,6 +14,8 @@ from time import monotonic_ns, time_ns
 
 from .requests import DeviceError
 
+PATIENCE = 12
+"""Leases that a request waits for its turn."""
 _POLL = 0.001
 _WAITING_LEASE = 0.2
 _LONGEST_LEASE = 600 * 10**9
@@ -37,7 +39,7 @@ class Ticket:
 
     def renew(self, seconds: float) -> bool:
         """False if the ticket had lapsed, in which case others may have gone ahead."""
-        lapses = monotonic_ns() + int(seconds * 1e9)
+        lapses = monotonic_ns() + min(int(seconds * 1e9), _LONGEST_LEASE)
         try:
             os.utime(self.path, ns=(lapses, lapses))
         except FileNotFoundError:
@@ -54,7 +56,7 @@ class Ticket:
 class Turns:
     def __init__(self, bus: str) -> None:
         self._folder = queue_folder()
-        self._prefix = f"gridloop-bus-{hashlib.sha256(os.fsencode(bus)).hexdigest()[:16]}-"
+        self._prefix = _prefix_of("bus", bus)
 
     async def take(self, lease: float, patience: float) -> Ticket:
         """Wait for the bus, and hold it for `lease` seconds or until the ticket is released."""
@@ -98,8 +100,48 @@ class Turns:
         return ticket.renew(lease)
 
     def _live(self) -> list[str]:
-        with os.scandir(self._folder) as entries:
-            return [e.name for e in entries if e.name.startswith(self._prefix) and _is_live(e)]
+        return _live_names(self._folder, self._prefix)
+
+
+class Notices:
+    """Words that the users of a bus leave for each other. Without a queue folder there are none."""
+
+    def __init__(self, bus: str, lifetime: float) -> None:
+        self._folder, self._prefix = queue_folder(), _prefix_of("notice", bus)
+        self._lifetime = lifetime
+        self._own: Ticket | None = None
+
+    def post(self, word: str) -> None:
+        """Leave the word in place of our last one, for `lifetime` seconds."""
+        name = f"{self._prefix}{word}-{monotonic_ns():020}-{os.getpid()}"
+        with suppress(OSError):
+            notice = Ticket(self._folder / name)
+            notice.renew(self._lifetime)
+            self.withdraw()
+            self._own = notice
+
+    def withdraw(self) -> None:
+        """Take our word down."""
+        if self._own:
+            self._own.release()
+            self._own = None
+
+    def read(self) -> dict[str, float]:
+        """Each word that is posted, with the `monotonic` time at which it last was."""
+        with suppress(OSError, ValueError):
+            names = sorted(_live_names(self._folder, self._prefix))
+            parts = (name.removeprefix(self._prefix).split("-") for name in names)
+            return {word: int(posted) / 1e9 for word, posted, _ in parts}
+        return {}
+
+
+def _prefix_of(kind: str, bus: str) -> str:
+    return f"gridloop-{kind}-{hashlib.sha256(os.fsencode(bus)).hexdigest()[:16]}-"
+
+
+def _live_names(folder: Path, prefix: str) -> list[str]:
+    with os.scandir(folder) as entries:
+        return [e.name for e in entries if e.name.startswith(prefix) and _is_live(e)]
 
 
 def _is_live(ticket: os.DirEntry[str]) -> bool:

@@ -2,16 +2,20 @@
 
 import asyncio
 import logging
+import re
 from collections.abc import Iterable
-from time import monotonic
 
 from ..configs.request_groups import with_scales
 from ..configs.wiring import Connection
 from .bounded_log import BoundedLog
 from .codec import Cell, cells_of
-from .requests import DeviceError, Guard, ReadBlock, Request, plan_reads
+from .gap import Gap
+from .requests import Bus, DeviceError, Guard, ReadBlock, Request, WithdrawnError, plan_reads
 from .rtu import RtuBus
+from .shared_server import SharedServer
 from .tcp import TcpBus
+
+_FIGURES = re.compile(r"\d+|\([0-9a-f ]*\)")
 
 _log = logging.getLogger(__name__)
 
@@ -21,11 +25,13 @@ class Unit:
         self.connection, self.profile = connection, connection.profile
         self.cells = cells_of(self.profile, connection.endpoint.address_offset)
         self._read_only = read_only
-        self._bus = (TcpBus if connection.endpoint.transport == "tcp" else RtuBus)(connection)
+        self._bus = _bus_of(connection)
         self._busy = asyncio.Lock()
-        self._ready_at = 0.0
+        self._reading = False
+        self._gap = Gap(connection) if self.profile.gap else None
         self._identified = False
-        self._lost = False
+        self._loss: str | None = None
+        """What is wrong with the device, as last logged but without figures; None if nothing."""
         self._losses = BoundedLog(_log)
 
         cells = self.cells.values()
@@ -49,11 +55,13 @@ class Unit:
         )
 
     def is_on(self) -> bool | None:
-        """The output's state as last read; None where the profile can't tell."""
+        """The output's state as last read; None where the profile or the device can't tell."""
         if status := self.cells.get("enabled"):
-            return bool(status.value())
+            return status.flag()
         switch = self.cells.get("output")
-        return switch.value() != self.profile.output_off if switch else None
+        if switch is None or switch.flag() is None:
+            return None
+        return switch.value() != self.profile.output_off
 
     @property
     def identified(self) -> bool:
@@ -63,9 +71,7 @@ class Unit:
     async def identify(self) -> None:
         """Read what doesn't change, and check that this is the profile's model of device."""
         await self.read(self._identity)
-        for cell in self.cells.values():
-            if problem := cell.mismatch():
-                raise self.error(problem)
+        self._require_sound(cell for cell in self.cells.values() if cell.register.expect)
         self._identified = True
 
     async def read(self, blocks: list[ReadBlock]) -> None:
@@ -87,25 +93,34 @@ class Unit:
             for block in blocks:
                 block.load(await self.ask(first or block.request, False, guard))
                 first = guard = None
+            if self.profile.sentinels:
+                self._require_sound(cell for block in blocks for cell in block.cells)
         except DeviceError as error:
-            self._note_loss(error)
+            if not isinstance(error, WithdrawnError):
+                self._note_loss(error)
             raise
-        if self._lost:
-            self._lost = False
+        if self._loss is not None:
+            self._loss = None
             self._losses.log(logging.WARNING, f"{self.connection}: answers again")
         self._losses.flush()
 
     async def ask(
         self, request: Request, urgent: bool = False, guard: Guard | None = None
     ) -> bytes:
-        """Send the request once, and return its reply."""
+        """Send the request once, and return its reply.
+
+        An `urgent` one does not wait long for a read that is stuck. Overtaking a write is never
+        safe, as the device may yet carry it out.
+        """
         if self._read_only and request.writes:
             raise self.error("opened read-only, so nothing is written")
-        gap = self.profile.gap
+        if urgent and self._reading:
+            self._bus.hurry()
         await self._busy.acquire()
         try:
-            while gap and (early := self._ready_at - monotonic()) > 0:  # noqa: ASYNC110
-                await asyncio.sleep(max(early, 0.001))
+            if self._gap:
+                await self._gap.wait()
+            self._reading = not request.writes
             reply = await self._bus.exchange(request, urgent, guard)
             if len(reply) != request.reply_size or not reply.startswith(request.reply_head):
                 raise request.error(reply)
@@ -114,20 +129,40 @@ class Unit:
             self._identified = False
             raise type(error)(f"{self.connection}: {error}") from None
         finally:
-            if gap:
-                self._ready_at = monotonic() + gap
+            self._reading = False
+            if self._gap:
+                self._gap.begin()
             self._busy.release()
+
+    def sever(self) -> None:
+        """Free the device's connection from another thread, while the event loop is stuck."""
+        self._bus.sever()
 
     async def close(self) -> None:
         self._identified = False
         self._losses.flush(force=True)
         await self._bus.close()
+        if self._gap:
+            await self._gap.close()
 
     def error(self, problem: object) -> DeviceError:
         return DeviceError(f"{self.connection}: {problem}")
 
+    def _require_sound(self, cells: Iterable[Cell]) -> None:
+        for cell in cells:
+            if problem := cell.mismatch():
+                raise self.error(problem)
+
     def _note_loss(self, error: DeviceError) -> None:
-        if not self._lost:
-            self._lost = True
+        """A lasting fault is logged once, and again when its cause changes."""
+        cause = _FIGURES.sub("", str(error))
+        if cause != self._loss:
+            self._loss = cause
             self._losses.log(logging.WARNING, str(error))
         self._losses.flush()
+
+
+def _bus_of(connection: Connection) -> Bus:
+    transport = connection.endpoint.transport
+    bus = TcpBus(connection) if transport == "tcp" else RtuBus(connection)
+    return SharedServer(connection, bus) if connection.shared and transport != "rtu" else bus

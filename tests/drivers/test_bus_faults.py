@@ -173,7 +173,7 @@ async def test_requests_keep_the_profiles_gap(transport):
 
 @pytest.mark.parametrize("transport", ["tcp", "rtu-over-tcp"])
 @in_loop
-async def test_reconnects_after_a_reboot_and_logs_it_once(transport, caplog):
+async def test_reconnects_after_a_reboot_and_logs_each_cause_once(transport, caplog):
     async with bench(words={0: 4800}, transport=transport, timeout=1) as (fake, device):
         await eventually(device.read)
         caplog.clear()
@@ -184,8 +184,8 @@ async def test_reconnects_after_a_reboot_and_logs_it_once(transport, caplog):
         await fake.listen(transport, fake.endpoint.port)
         assert (await eventually(device.read)).voltage == 48.0
     logged = [r.getMessage() for r in caplog.records if r.name.startswith("gridloop")]
-    assert len(logged) == 2
-    assert logged[1] == f"127.0.0.1:{fake.endpoint.port} unit 1: answers again"
+    assert len(logged) == 3  # closed, then refused, then back
+    assert logged[2] == f"127.0.0.1:{fake.endpoint.port} unit 1: answers again"
 
 
 @in_loop
@@ -235,7 +235,7 @@ async def test_noise_and_other_units_frames_are_skipped_and_a_bad_crc_is_no_read
         fake.mangle = lambda frame: bytes.fromhex("00 01 03 ff 02 03 02 00 01 3d 84") + frame
         assert (await eventually(device.read)).voltage == 48.0
         fake.mangle = lambda frame: frame[:3] + b"\x7f" + frame[4:]
-        with pytest.raises(DeviceError, match="no reply"):
+        with pytest.raises(DeviceError, match="wrong checksum"):
             await device.read()
 
 

@@ -112,3 +112,30 @@ def test_a_scale_register_that_holds_nonsense_gives_no_number():
     assert math.isnan(cells["voltage"].value())
     with pytest.raises(ValueError, match="does not fit"):
         cells_of(load_profile("ea-ps"))["command"].encode(48.0)
+
+
+@pytest.mark.parametrize(
+    ("kind", "wire"),
+    [
+        ("int16", "8000"),
+        ("uint16", "ffff"),
+        ("int32", "8000 0000"),
+        ("uint32", "ffff ffff"),
+        ("int64", "8000 0000 0000 0000"),
+        ("uint64", "ffff ffff ffff ffff"),
+        ("float32", "7fc0 0000"),
+        ("float64", "7ff8 0000 0000 0000"),
+    ],
+)
+def test_a_sunspec_sentinel_is_never_a_number_either_way(kind, wire):
+    plain, data = cell(kind), bytes.fromhex(wire)
+    codec = Cell(load_profile("sunspec-714"), plain.register)
+    assert math.isnan(decoded(codec, data))
+    assert codec.is_missing
+    number = decoded(plain, data)
+    assert not plain.is_missing
+    with pytest.raises(ValueError, match="does not fit"):
+        codec.encode(number)
+    for extreme in (-math.inf, math.inf):
+        codec.saturate(extreme)
+        assert not codec.is_missing

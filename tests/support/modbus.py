@@ -74,6 +74,8 @@ class Scripted:
         self.refused = set()
         self.script = None
         self.mangle = lambda frame: frame
+        self.echoes = False
+        """Whether the line hands back each request, as some RS-485 adapters do."""
         self.endpoint = self.server = None
 
     @property
@@ -109,6 +111,9 @@ class Scripted:
             while True:
                 if is_rtu:
                     frame = await reader.readexactly(8)
+                    if frame[1] == 23:
+                        frame += await reader.readexactly(3)
+                        frame += await reader.readexactly(frame[10] + 2)
                     if frame[1] in (15, 16):
                         frame += await reader.readexactly(frame[6] + 1)
                     assert frame == with_crc(frame[:-2])
@@ -117,6 +122,8 @@ class Scripted:
                     frame = await reader.readexactly(7)
                     frame += await reader.readexactly(frame[5] - 1)
                     unit, pdu = frame[6], frame[7:]
+                if self.echoes:
+                    write(frame)
                 self.frames.append(frame.hex(" "))
                 self.requests.append((unit, pdu))
                 reply = bytes((unit,)) + self.answer(unit, pdu)

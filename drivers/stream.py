@@ -1,0 +1,101 @@
+"""A TCP connection to a device or a gateway, on pymodbus's transport."""
+
+import asyncio
+import socket
+import struct
+from collections.abc import Callable
+from contextlib import suppress
+from typing import cast
+
+from pymodbus.transport import CommParams, CommType, ModbusProtocol
+
+from ..configs.wiring import Connection, os_reason
+from .requests import DeviceError, SilenceError, TurnedAwayError
+
+ONLY_CONNECTION = "that no other program holds its only connection"
+_ZONE_ADVICE = "The zone of a link-local address names this machine's interface, as in fe80::1%eth0"
+_RESET_ON_CLOSE = struct.pack("ii", 1, 0)
+
+
+class Stream(ModbusProtocol):
+    """One TCP connection, used until it fails. Reconnecting makes a new one."""
+
+    def __init__(
+        self, connection: Connection, receive: Callable[[bytes], None], lost: Callable[[], None]
+    ) -> None:
+        endpoint = connection.endpoint
+        params = CommParams(comm_type=CommType.TCP, host=endpoint.host, port=endpoint.port)
+        super().__init__(params, is_server=False)
+        self._timeout, self._receive, self._lost = connection.timeout, receive, lost
+        self.heard = False
+        """Whether anything has arrived on this connection."""
+
+    async def open(self) -> None:
+        """Connect, within the device's timeout."""
+        host, advice = self.comm_params.host, f"Check its address, and {ONLY_CONNECTION}"
+        try:
+            async with asyncio.timeout(self._timeout):
+                await (self._connect_in_zone() if "%" in host else self.call_create())
+        except TimeoutError:
+            self.abort()
+            raise SilenceError(f"no connection within {self._timeout:g} s. {advice}") from None
+        except ConnectionError as error:
+            raise TurnedAwayError(f"no connection ({os_reason(error)}). {advice}") from None
+        except (OSError, UnicodeError) as error:
+            hint = f". {_ZONE_ADVICE}" if "%" in host or host.lower().startswith("fe80:") else ""
+            raise DeviceError(f"no connection ({os_reason(error)}){hint}") from None
+
+    async def _connect_in_zone(self) -> None:
+        """uvloop drops an address's zone and picks an interface itself, so it is not asked."""
+        address, _, zone = self.comm_params.host.partition("%")
+        index = int(zone) if zone.isdecimal() else socket.if_nametoindex(zone)
+        place = (f"{address}%{index}", self.comm_params.port)
+        connected = await asyncio.to_thread(socket.create_connection, place, self._timeout)
+        connected.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        await self.loop.create_connection(lambda: self, sock=connected)
+
+    def write(self, data: bytes) -> None:
+        transport = cast("asyncio.Transport | None", self.transport)
+        if not transport or transport.is_closing():
+            raise self.closed_error()
+        transport.write(data)
+
+    def closed_error(self) -> TurnedAwayError:
+        """The error for a connection that the other side has closed."""
+        if self.heard:
+            return TurnedAwayError("the device closed the connection")
+        return TurnedAwayError(
+            f"the device closed the connection before any reply. Check {ONLY_CONNECTION}"
+        )
+
+    def abort(self) -> None:
+        """Close, and drop what is unsent: a command must not arrive when a partition heals."""
+        if self.transport:
+            with suppress(OSError, AttributeError):
+                connected = self.transport.get_extra_info("socket")
+                connected.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
+            cast(asyncio.Transport, self.transport).abort()
+        self.close()
+
+    def sever(self) -> None:
+        """End the connection from another thread, while the event loop is stuck."""
+        with suppress(OSError, AttributeError):
+            connected = self.transport.get_extra_info("socket")
+            with socket.fromfd(connected.fileno(), connected.family, connected.type) as twin:
+                twin.shutdown(socket.SHUT_RDWR)
+
+    def data_received(self, data: bytes) -> None:
+        self.heard = True
+        self._receive(data)
+
+    def callback_disconnected(self, exc: Exception | None) -> None:
+        self._lost()
+
+    def callback_connected(self) -> None:
+        pass
+
+    def callback_new_connection(self) -> ModbusProtocol:
+        return self
+
+    def callback_data(self, data: bytes, addr: tuple | None = None) -> int:
+        return len(data)
