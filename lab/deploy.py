@@ -22,7 +22,9 @@ from . import access
 from .access import Account
 from .certificates import Authority
 
-_NODE_PACKAGES = {"aiomqtt", "click", "msgspec", "paho-mqtt", "pymodbus", "pyserial", "uvloop"}
+_NODE_PACKAGES = {
+    *("aiomqtt", "click", "msgspec", "paho-mqtt", "pymodbus", "pyserial", "tomlkit", "uvloop")
+}
 _SECRET = {"credentials.toml", "viewer.toml", "passwords", "server.key", "mosquitto.conf"}
 _PLAIN_PORT, _TLS_PORT = 1883, 8883
 
