@@ -12,6 +12,7 @@ Array = NDArray[Any]
 _TOLERANCE = 1e-4
 _NEAR_AXIS = 1e-5
 _TRIED_POLES = 8
+_NEGLIGIBLE = 1e-24
 
 
 class Peak(NamedTuple):
@@ -35,7 +36,10 @@ def peak_gain(
     Given a `start`, the search is for a higher peak only; without one found, its level is returned.
     """
     d = np.zeros((len(c), b.shape[1])) if d is None else d
-    a, (scale, _) = linalg.matrix_balance(a, permute=False, separate=True)
+    # What is left of a mode that dies within a sample would make the balancing's scales overflow.
+    a = np.where(np.abs(a) < _NEGLIGIBLE * np.abs(a).max(), 0.0, a)
+    with np.errstate(invalid="ignore"):  # SciPy also casts the scales to a permutation
+        a, (scale, _) = linalg.matrix_balance(a, permute=False, separate=True)
     b, c = b / scale[:, None], c * scale
     poles = np.linalg.eigvals(a)
     if (np.abs(poles).max() - 1 if discrete else poles.real.max()) >= 0:

@@ -79,6 +79,7 @@ def fit_slow_devices(
         states=dithered(rows.states - centre[:size]), commands=rows.commands - centre[size:]
     )
     lags = np.array([each.response_time / step for each in declared])
+    used = fresh
     # Twice, as the lags decide which rows come too soon after a gap.
     for _ in range(2):
         used = [each[rows.since_doubt[each] > 1 + 2 * lags.max()] for each in fresh]
@@ -171,13 +172,13 @@ def _joined(fits: Sequence[Fit], centre: Array) -> GridFit:
     count, steps = len(fits), min(fit.steps for fit in fits)
     spreads = [fit.spread[:, :count] * np.sqrt(fit.steps / steps) for fit in fits]
     common = cholesky(np.mean([each.T @ each for each in spreads], axis=0))
-    widest = max(np.linalg.norm(solve_triangular(common, s.T, trans="T"), 2) for s in spreads)
+    widest = max(np.linalg.norm(solve_triangular(common, s.T, trans=1), 2) for s in spreads)
     each_row = np.vstack([fit.coefficients for fit in fits])
     gain, offset = each_row[:, :count], each_row[:, -1]
     whole = Fit(
         coefficients=gain,
-        residual=block_diag(*(fit.residual * steps / fit.steps for fit in fits)),
-        spread=np.pad(widest * common, ((0, 0), (3 * count, 1))),
+        residual=np.array(block_diag(*(fit.residual * steps / fit.steps for fit in fits)), float),
+        spread=np.pad(widest * common, ((0, 0), (3 * count, 1))).astype(float),
         steps=steps,
     )
     a, b = np.zeros((3 * count, 3 * count)), np.vstack([gain, np.eye(count)])

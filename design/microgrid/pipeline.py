@@ -27,6 +27,8 @@ from .verification import Findings, covers_max_age, judge, measure
 from .work import Progress, one_thread, quiet
 
 _RETUNINGS = 8
+# The aim for slow devices is about a 30% step, which settles this much sooner than the test step.
+_SLOW_DEVICE_ALLOWANCE = 1.4
 
 
 def model_of(grid: Grid) -> Model:
@@ -58,7 +60,7 @@ def complete(
     require_stable(plant)
     designer = SharingDesigner(plant, progress)
     tuned = designer.sparsest() if links is None else designer.with_links(links)
-    if tuned.lateness > 1 and links is None:
+    if tuned.lateness > (_SLOW_DEVICE_ALLOWANCE if plant.is_slow else 1) and links is None:
         quicker = "Quicker devices, or a" if plant.is_slow else "A"
         notes += (
             f"Sharing is slower than the design aims for. {quicker} shorter control.period and "
