@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from gridloop.configs.grid import Control, load_grid
 from gridloop.design import design_grid
-from gridloop.design.microgrid.data import design_from_data
+from gridloop.design.microgrid.from_data.pipeline import design_from_data
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 

@@ -13,12 +13,12 @@ import time
 from pathlib import Path
 
 from gridloop.design import design_grid
-from gridloop.design.microgrid.feedback import design_feedback
-from gridloop.design.microgrid.pipeline import model_of
-from gridloop.design.microgrid.plant import Plant
-from gridloop.design.microgrid.settling import settling, step_response
-from gridloop.design.microgrid.sharing import SharingDesigner
-from gridloop.design.microgrid.work import quiet
+from gridloop.design.microgrid.checks.settling import settling, step_response
+from gridloop.design.microgrid.local_gain.choice import design_feedback
+from gridloop.design.microgrid.model.grid_model import model_of
+from gridloop.design.microgrid.model.sampled_plant import SampledPlant
+from gridloop.design.microgrid.progress import quiet
+from gridloop.design.microgrid.sharing.link_count import SharingDesigner
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
@@ -44,7 +44,7 @@ def against_dense(count: int, seed: int) -> None:
     α is the slowest mode's rate as a part of the fastest one's: what the dense form maximises.
     """
     model = model_of(parsed_grid(seed, count, ("node", "converter")[seed % 2]))
-    plant = Plant(model, design_feedback(model, quiet).gain)
+    plant = SampledPlant(model, design_feedback(model, quiet).gain)
     start = time.process_time()
     links, weights = dense_design(plant, 0.7)
     middle = time.process_time()

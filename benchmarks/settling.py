@@ -17,7 +17,7 @@ from msgspec.structs import replace
 
 from gridloop.configs.design_file import Design
 from gridloop.design import design_grid
-from gridloop.design.microgrid.loop import law_of
+from gridloop.design.microgrid.model.closed_loop import law_of
 from gridloop.design.microgrid.pipeline import named
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))

@@ -1,9 +1,9 @@
 """Offline synthesis and verification. `gridloop.design.network` is for any networked system."""
 
-from .microgrid.data import design_from_data
+from .microgrid.checks.verification import Check, verify_design
+from .microgrid.from_data.pipeline import design_from_data
 from .microgrid.methods import design_grid
 from .microgrid.summary import Section, describe, summarize
-from .microgrid.verification import Check, verify_design
 
 __all__ = [
     "Check",

@@ -24,8 +24,8 @@ from ..progress import stage_printer
 @click.option("--trade-off", "with_trade_off", is_flag=True, help="Also plot speed against links.")
 def command(grid: str, out: Path, with_trade_off: bool) -> None:
     """Compare the co-design for GRID with consensus along the lines, droop and a dense gain."""
-    from ...design.microgrid.comparison import compare, table, trade_off
-    from ...design.microgrid.plots import comparison_plot, trade_off_plot
+    from ...design.microgrid.compare.comparison import compare, table, trade_off
+    from ...design.microgrid.compare.plots import comparison_plot, trade_off_plot
 
     parsed, progress = load_grid(grid), stage_printer()
     claim_folder(out)

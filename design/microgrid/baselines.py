@@ -1,4 +1,7 @@
-"""What labs use instead, each tuned as far as it can be verified, and claiming no more."""
+"""The baselines that labs use today: consensus along the lines, droop, and a dense gain.
+
+Each is tuned as far as it can be verified, and claims no more than that.
+"""
 
 from collections.abc import Iterable
 from contextlib import suppress
@@ -11,18 +14,19 @@ from ...configs.design_file import Design, Method, Sharing
 from ...configs.errors import GridloopError
 from ...configs.grid import Grid, Topology
 from ..norm import Array
-from .ages import age_gain, tuning_sweep
-from .certificate import Frame, spread_out
-from .circuit import filters, linearised, pairs_of, rated_currents
-from .feedback import design_feedback
-from .loop import Law
-from .pipeline import draft, model_of, named, verified, with_sharing
-from .plant import Model, Plant, instability_remedy
-from .staleness import error_weights
-from .topology import Search
-from .tuning import Tuner
-from .verification import measure
-from .work import Progress
+from .checks.certificate import CertificateFrame
+from .checks.error_bounds import error_weights
+from .checks.message_age import age_gain, tuning_sweep
+from .checks.verification import measure
+from .local_gain.choice import design_feedback
+from .model.closed_loop import LinearLaw
+from .model.grid_model import GridModel, model_of
+from .model.matrices import block_gain
+from .model.sampled_plant import SampledPlant, instability_remedy
+from .pipeline import draft, named, verified, with_sharing
+from .progress import Progress
+from .sharing.gain_tuning import GainTuner
+from .sharing.link_search import LinkSearch
 
 _TRIES = 24
 _LOWERED = "The gain was lowered until it was stable with this period and max_age."
@@ -32,10 +36,10 @@ def along_lines(grid: Grid, progress: Progress) -> Design:
     """Our local gains and tuning, with a link beside each power line."""
     model = model_of(grid)
     gain, certificate, notes = design_feedback(model, progress, between=False)
-    plant = Plant(model, gain)
-    links = np.unique(np.sort(pairs_of(grid, (line.between for line in grid.lines))), axis=0)
+    plant = SampledPlant(model, gain)
+    links = np.unique(np.sort(model.circuit.line_ends), axis=0)
     progress(f"tuning {len(links)} links")
-    search, tuner = Search(plant, Topology()), Tuner(plant)
+    search, tuner = LinkSearch(plant, Topology()), GainTuner(plant)
     graph = search.weighted(links)
     tuned = tuner.best(graph, search.slowness(graph))
     design = replace(draft(plant, certificate, notes + _ignored_table(grid)), method="lines")
@@ -43,11 +47,11 @@ def along_lines(grid: Grid, progress: Progress) -> Design:
 
 
 def droop(grid: Grid, progress: Progress) -> Design:
-    """No links. Every generator sags by the voltage band at its rated current, if it can."""
+    """No links. Each generator sags by the voltage band at its rated current, if that is stable."""
     model = model_of(grid)
-    wanted = (grid.rating.voltage_band or 0.05) * grid.rating.voltage / rated_currents(grid)
-    added = np.maximum(wanted - filters(grid)[0], 0)
-    gain = spread_out(np.stack([0 * added, -added], 1) + 0.0)
+    sag = (grid.rating.voltage_band or 0.05) * grid.rating.voltage
+    added = np.maximum(sag / model.circuit.rated_current - model.circuit.resistance, 0)
+    gain = block_gain(np.stack([0 * added, -added], 1) + 0.0)
     return _strongest(model, "droop", (gain * 0.7**step for step in range(_TRIES)), progress)
 
 
@@ -57,7 +61,7 @@ def dense(grid: Grid, progress: Progress) -> Design:
     It stabilises the designed operating point and does nothing to share a new load.
     """
     model = model_of(grid)
-    a, b, _ = linearised(grid, model.voltage, line_inductance=False)
+    a, b, _ = model.design_dynamics
     frame = _frame(model)
     a = frame.time_unit * frame.scale[:, None] * a / frame.scale
     b = frame.time_unit * frame.scale[:, None] * b
@@ -69,17 +73,19 @@ def dense(grid: Grid, progress: Progress) -> Design:
     return _strongest(model, "dense", (regulator(2.0**step) for step in range(_TRIES)), progress)
 
 
-def _strongest(model: Model, method: Method, gains: Iterable[Array], progress: Progress) -> Design:
-    """The first of ever weaker gains that is verified, and still would be stable if half larger."""
+def _strongest(
+    model: GridModel, method: Method, gains: Iterable[Array], progress: Progress
+) -> Design:
+    """The design with the first of these falling gains that verifies with a gain margin of 1.5."""
     grid = model.grid
     links = np.argwhere(np.triu(np.full((len(grid.names),) * 2, method == "dense"), 1))
     idle = Sharing((0.0,) * len(links), (0.0,) * len(links), 0.0)
     progress("lowering the gain until the sampled loop is verified")
     for attempt, gain in enumerate(gains):
-        plant = Plant(model, gain)
-        if max(plant.radius(), Plant(model, 1.5 * gain).radius()) >= 1:
+        plant = SampledPlant(model, gain)
+        if max(plant.radius(), SampledPlant(model, 1.5 * gain).radius()) >= 1:
             continue
-        law, witness = Law(plant, links, idle), None
+        law, witness = LinearLaw(plant, links, idle), None
         if error_weights(law, 0).any():
             swept, witness = tuning_sweep(plant).gains(law, None, 30)
             if swept.max() * age_gain(grid) >= 1:
@@ -97,8 +103,8 @@ def _strongest(model: Model, method: Method, gains: Iterable[Array], progress: P
     raise GridloopError(f"no {method} gain is stable on this grid. {instability_remedy(grid)}")
 
 
-def _frame(model: Model) -> Frame:
-    return Frame.of_energy(model, np.zeros(len(model.voltage)), discrete=False)
+def _frame(model: GridModel) -> CertificateFrame:
+    return CertificateFrame.of_energy(model, np.zeros(len(model.voltage)), discrete=False)
 
 
 def _ignored_table(grid: Grid) -> tuple[str, ...]:

@@ -8,7 +8,7 @@ from ...configs.grid import Grid
 from ...configs.schema import suggest
 from .baselines import along_lines, dense, droop
 from .pipeline import codesign
-from .work import Progress, one_thread, quiet
+from .progress import Progress, one_thread, quiet
 
 _BASELINES = {"lines": along_lines, "droop": droop, "dense": dense}
 

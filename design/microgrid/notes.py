@@ -4,14 +4,14 @@ from collections.abc import Iterator, Sequence
 
 from ...configs.devices import connections, device_timing
 from ...configs.tick_budget import period_warnings
-from .plant import Model
+from .model.grid_model import GridModel
 
 WARNING = "Warning: "
 """Starts a note about something that will keep the bench from working."""
 _MAX_NAMES = 6
 
 
-def device_notes(model: Model) -> Iterator[str]:
+def device_notes(model: GridModel) -> Iterator[str]:
     """A period that the devices can't hold, and times that are not the devices' own."""
     grid = model.grid
     yield from (WARNING + text for text in period_warnings(grid))
@@ -32,7 +32,7 @@ def device_notes(model: Model) -> Iterator[str]:
         )
 
 
-def _has_assumed_time(model: Model, name: str) -> bool:
+def _has_assumed_time(model: GridModel, name: str) -> bool:
     device, meter = connections(model.grid, name)
     return any(
         key in at.profile.assumed and getattr(at.endpoint, key) is None

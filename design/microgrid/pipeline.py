@@ -1,4 +1,4 @@
-"""From a grid to a verified and sealed design."""
+"""The default design, stage by stage: model, local gain, sharing layer, verification, seal."""
 
 import math
 
@@ -11,34 +11,27 @@ from ...configs.design_file import (
     Sharing,
     sealed,
 )
-from ...configs.errors import GridloopError, InputError
+from ...configs.errors import GridloopError
 from ...configs.grid import Grid
 from ..norm import Array
-from .ages import Suspect
-from .circuit import Pairs
-from .equilibrium import solve_equilibrium
-from .feedback import design_feedback
+from .checks.message_age import NormPeak
+from .checks.verification import LoopFigures, covers_max_age, judge, measure
+from .local_gain.choice import design_feedback
+from .model.grid_model import GridModel, model_of
+from .model.matrices import Pairs
+from .model.sampled_plant import SampledPlant, require_stable
 from .notes import device_notes
-from .plant import Model, Plant, require_stable
-from .rules import declared_timing, unfit_devices
-from .sharing import SharingDesigner
-from .tuning import Tuned, Tuner
-from .verification import Findings, covers_max_age, judge, measure
-from .work import Progress, one_thread, quiet
+from .progress import Progress, one_thread, quiet
+from .sharing.gain_tuning import GainTuner, TunedLayer
+from .sharing.link_count import SharingDesigner
 
 _RETUNINGS = 8
 # The aim for slow devices is about a 30% step, which settles this much sooner than the test step.
 _SLOW_DEVICE_ALLOWANCE = 1.4
 
 
-def model_of(grid: Grid) -> Model:
-    """The grid at its equilibrium, if it has one and its devices suit it."""
-    for problem in unfit_devices(grid):
-        raise InputError(f"{problem}.")
-    return Model(grid, solve_equilibrium(grid), timing=declared_timing(grid))
-
-
 def codesign(grid: Grid, *, links: int | None = None, progress: Progress = quiet) -> Design:
+    """A verified, sealed design with the fewest links that share soon enough, or `links`."""
     model = model_of(grid)
     gain, certificate, notes = design_feedback(model, progress)
     return complete(model, gain, certificate, notes=notes, links=links, progress=progress)
@@ -46,7 +39,7 @@ def codesign(grid: Grid, *, links: int | None = None, progress: Progress = quiet
 
 @one_thread()
 def complete(
-    model: Model,
+    model: GridModel,
     gain: Array,
     certificate: Certificate,
     *,
@@ -56,11 +49,11 @@ def complete(
 ) -> Design:
     """Add the sharing layer to a static gain, then verify and seal the whole."""
     progress = progress or quiet
-    plant = Plant(model, gain)
+    plant = SampledPlant(model, gain)
     require_stable(plant)
     designer = SharingDesigner(plant, progress)
     tuned = designer.sparsest() if links is None else designer.with_links(links)
-    if tuned.lateness > (_SLOW_DEVICE_ALLOWANCE if plant.is_slow else 1) and links is None:
+    if tuned.settling_ratio > (_SLOW_DEVICE_ALLOWANCE if plant.is_slow else 1) and links is None:
         quicker = "Quicker devices, or a" if plant.is_slow else "A"
         notes += (
             f"Sharing is slower than the design aims for. {quicker} shorter control.period and "
@@ -69,7 +62,7 @@ def complete(
     return with_sharing(draft(plant, certificate, notes), designer.tuner, tuned, progress)
 
 
-def draft(plant: Plant, certificate: Certificate, notes: tuple[str, ...]) -> Design:
+def draft(plant: SampledPlant, certificate: Certificate, notes: tuple[str, ...]) -> Design:
     """A design with its static gain, and no links yet."""
     names = plant.grid.names
     rows = {
@@ -90,7 +83,7 @@ def draft(plant: Plant, certificate: Certificate, notes: tuple[str, ...]) -> Des
     )
 
 
-def with_sharing(design: Design, tuner: Tuner, tuned: Tuned, progress: Progress) -> Design:
+def with_sharing(design: Design, tuner: GainTuner, tuned: TunedLayer, progress: Progress) -> Design:
     """Lower the tuned gains, if need be, until the exact test of message age passes too."""
     progress("verifying")
     links, left = named(design.grid, tuned.graph.links), _RETUNINGS
@@ -101,10 +94,11 @@ def with_sharing(design: Design, tuner: Tuner, tuned: Tuned, progress: Progress)
             return verified(design, findings)
         progress("lowering the gains")
         left -= 1
-        tuned = tuner.lowered(tuned, findings.age_peak or Suspect(math.inf, 0.0, 1.0))
+        tuned = tuner.lowered(tuned, findings.age_peak or NormPeak(math.inf, 0.0, 1.0))
 
 
-def verified(design: Design, findings: Findings) -> Design:
+def verified(design: Design, findings: LoopFigures) -> Design:
+    """The design with its figures and its seal, or an error that names each failed check."""
     failed = [check for check in judge(design, findings.figures) if not check.passed]
     if failed:
         reasons = "; ".join(f"{check.name}: {check.detail.rstrip('.')}" for check in failed)
@@ -114,5 +108,6 @@ def verified(design: Design, findings: Findings) -> Design:
 
 
 def named(grid: Grid, links: Pairs) -> tuple[tuple[str, str], ...]:
+    """Links by their generators' names."""
     names = grid.names
     return tuple((names[one], names[other]) for one, other in links)

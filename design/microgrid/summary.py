@@ -1,12 +1,13 @@
-"""A design in words. What is proved about the model stays apart from what was checked as run."""
+"""A design in words, with the certificate kept apart from the verification as deployed."""
 
 from collections.abc import Collection
 from typing import NamedTuple
 
+from ...configs.data_evidence import DataEvidence
 from ...configs.design_file import Design, Verification
-from .data_checks import describe_data
+from .checks.data_evidence import fitted_at_period
+from .model.variants import variants_of
 from .notes import WARNING
-from .samples import variants_of
 
 _METHODS = {
     "codesign": "co-designed gains and links",
@@ -18,6 +19,8 @@ _MAX_LISTED_LINKS = 12
 
 
 class Section(NamedTuple):
+    """One titled part of a summary."""
+
     title: str
     rows: list[tuple[str, str]]
     """Labels with their texts."""
@@ -29,7 +32,7 @@ def describe(design: Design) -> list[Section]:
     if figures := design.verification:
         sections += [_certificate(design, figures), _deployed(design, figures)]
     if design.data:
-        sections.append(Section("What the records establish", describe_data(design, design.data)))
+        sections.append(Section("What the records establish", _data_rows(design, design.data)))
     return sections
 
 
@@ -42,6 +45,7 @@ def summarize(design: Design) -> list[str]:
 
 
 def duration(seconds: float) -> str:
+    """A time in words: seconds from 1 s up, else milliseconds."""
     return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{seconds * 1e3:.3g} ms"
 
 
@@ -119,6 +123,36 @@ def _ranges(design: Design) -> list[tuple[str, str]]:
         parts = "all impedances alike" if design.identified else "filters, loads and lines"
         rows.append(("tolerance", f"{parts} up to {100 * tolerance:g}% off ({sampled})"))
     return rows
+
+
+def _data_rows(design: Design, data: DataEvidence) -> list[tuple[str, str]]:
+    """Labelled rows: which form was used, on what bound, and what follows from it."""
+    bound = f"an ESTIMATE, {data.safety} times the fit's residual; the data can't prove it"
+    if data.noise:
+        bound = f"yours: {data.noise.volts:g} V and {data.noise.amps:g} A rms in each step"
+    form, models = "fast captures, by Props. 7 and 8", "every generator model within that bound"
+    proved, fitted = "γ, with line currents held over a step", "the loop as deployed"
+    if evidence := data.whole_grid:
+        form, models = "the whole grid as one system", "every model within that bound"
+        proved = "γ"
+        if fitted_at_period(design):
+            proved, fitted = "γ and, with fresh messages, a stable loop", "message age"
+        if design.timing:
+            form = "the whole grid's DC gain, behind lagging set-points and held readings"
+            proved = proved.replace("fresh messages", "fresh messages and readings")
+        if evidence.coverage < 1:
+            models = (
+                f"ONLY the models within {100 * evidence.coverage:.2g}% of the way from the best "
+                "fit to the edge of that bound, which need not include the real grid"
+            )
+    return [
+        ("form", form),
+        ("records", f"{data.steps:,} steps of {data.step * 1e3:g} ms"),
+        ("noise bound", bound),
+        ("proved", proved),
+        ("for", models),
+        ("fit only", f"the equilibrium, {fitted} and settling times"),
+    ]
 
 
 def _span(values: Collection[float]) -> str:

@@ -12,8 +12,8 @@ from scipy.linalg import block_diag
 from gridloop.configs.design_file import Identified
 from gridloop.configs.errors import GridloopError
 from gridloop.configs.grid import load_grid
-from gridloop.design.microgrid.data import design_from_data
-from gridloop.design.microgrid.loop import law_of
+from gridloop.design.microgrid.from_data.pipeline import design_from_data
+from gridloop.design.microgrid.model.closed_loop import law_of
 from gridloop.design.network import (
     QuadraticBound,
     Subsystem,

@@ -8,18 +8,17 @@ import numpy as np
 from scipy.linalg import null_space, sqrtm
 
 from gridloop.configs.design_file import Sharing
-from gridloop.design.microgrid.ages import telling_frequencies, worst_peak
-from gridloop.design.microgrid.circuit import rated_currents
-from gridloop.design.microgrid.loop import Law
-from gridloop.design.microgrid.staleness import age_ticks
-from gridloop.design.microgrid.sweep import Sweep
+from gridloop.design.microgrid.checks.error_bounds import age_ticks
+from gridloop.design.microgrid.checks.frequency_sweep import FrequencySweep
+from gridloop.design.microgrid.checks.message_age import peak_frequencies, worst_peak
+from gridloop.design.microgrid.model.closed_loop import LinearLaw
 
 REWEIGHTINGS = 4
 
 
 def directions(plant, links):
     """Columns u such that the sharing modes are the eigenvalues of M = Σ a·u·uᵀ."""
-    rated = rated_currents(plant.grid)
+    rated = plant.model.circuit.rated_current
     gain = plant.rest_gain()[1::2] / np.outer(rated, rated)
     apart = null_space(np.ones((1, len(rated))))
     root = sqrtm(apart.T @ (gain + gain.T) / 2 @ apart).real
@@ -64,13 +63,13 @@ def plain_law(plant, links, weights):
     """k_s = k_b = 10·k_v, as large as the plain test certifies for max_age."""
     degree = np.bincount(links.ravel())
     metropolis = 1 / (1 + degree[links].max(axis=1))
-    sweep = Sweep(plant, 0)
-    sweep.add(1.0, telling_frequencies(plant))
+    sweep = FrequencySweep(plant, 0)
+    sweep.add(1.0, peak_frequencies(plant))
     low, high, best = 0.0, 0.4, None
     for _ in range(9):
         k = (low + high) / 2
         sharing = Sharing((*(k * weights).tolist(),), (*(k * metropolis).tolist(),), k / 10)
-        law = Law(plant, links, sharing)
+        law = LinearLaw(plant, links, sharing)
         witness = sweep.gains(law, None, 40)[1]
         if worst_peak(law, witness, failures=False).gain * age_ticks(plant.grid) < 1:
             low, best = k, law

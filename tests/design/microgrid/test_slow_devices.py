@@ -14,8 +14,8 @@ from gridloop.configs.design_file import fingerprint, sealed
 from gridloop.configs.shipped import shipped
 from gridloop.configs.wiring import DeviceTiming, Endpoint
 from gridloop.design import design_from_data, design_grid, summarize, verify_design
-from gridloop.design.microgrid.loop import law_of
-from gridloop.design.microgrid.staleness import hold_gains
+from gridloop.design.microgrid.checks.error_bounds import hold_gains
+from gridloop.design.microgrid.model.closed_loop import law_of
 from gridloop.design.network import PoorExcitation
 from support.closed_loop import simulate
 from support.designs import designed, each_generator, varied

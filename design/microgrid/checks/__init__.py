@@ -1,0 +1,1 @@
+"""Everything that `gridloop verify` recomputes from a design, without a solver."""

@@ -1,0 +1,129 @@
+"""Estimates the message-age test's norm at a few frequencies. It serves tuning, and is no proof."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+from scipy.optimize import minimize
+
+from ....configs.design_file import AgeWitness
+from ...norm import Array
+from ..model.closed_loop import LinearLaw
+from ..model.sampled_plant import SampledPlant
+from .error_bounds import error_weights
+
+_SQUARINGS = 4
+
+
+class FrequencySweep:
+    """The scaled gain at a list of points, each a plant sample, a command delay and a frequency."""
+
+    def __init__(self, plant: SampledPlant, reference_age: int) -> None:
+        self.plant, self.reference_age = plant, reference_age
+        self._frequencies: list[float] = []
+        self._plant_response = np.zeros((0, 2 * len(plant.gain), len(plant.gain)), complex)
+
+    def add(self, delay: float, frequencies: Iterable[float], sample: int = 0) -> None:
+        """More points: at this command delay, on this one of `SampledPlant.samples`."""
+        added = [max(frequency, 1e-7) for frequency in frequencies]
+        response = [self.plant.samples[sample].response(delay, each) for each in added]
+        self._frequencies += added
+        self._plant_response = np.concatenate([self._plant_response, response])
+
+    def _response(self, law: LinearLaw, weight: Array) -> Array:
+        """From errors in the terms that use old values to the increments of those signals."""
+        z = np.exp(1j * np.array(self._frequencies))[:, None, None]
+        count, plant = law.count, self._plant_response
+        summed = law.integrator(z)
+        trimmed = plant * law.plant.trim_gain * z * summed
+        chain = np.zeros((len(z), 3 * count, 3 * count), complex)
+        chain[:, : 2 * count] = np.concatenate([trimmed, -trimmed, plant], axis=2)
+        chain[:, 2 * count :, count : 2 * count] = summed * np.eye(count)
+        used = np.flatnonzero((law.own + law.heard).any(axis=1))
+        chain = chain[:, :, used]
+        feedback = law.own[used] + law.heard[used] * (1 + z**-self.reference_age) / 2
+        closed = np.linalg.inv(np.eye(len(used)) - feedback @ chain)
+        sent, hearing = weight.any(axis=0), weight[used].any(axis=1)
+        return (z - 1) * chain[:, sent] @ closed[:, :, hearing]
+
+    def gains(
+        self, law: LinearLaw, witness: AgeWitness | None, steps: int
+    ) -> tuple[Array, AgeWitness]:
+        """The scaled gain at each point, after this many steps of improving the scales."""
+        weight = error_weights(law, self.reference_age)
+        response = self._response(law, weight)
+        scale = _log_scale(witness) if witness else _first_scale(law)
+        gains = _largest_gains(_scaled(response, weight, scale))
+        if steps:
+            scale, gains = _improved(response, weight, scale, gains, steps)
+        receiver, sender = np.split(np.exp(scale), 2)
+        return gains, AgeWitness(self.reference_age, (*receiver.tolist(),), (*sender.tolist(),))
+
+
+def channel_gains(law: LinearLaw, witness: AgeWitness) -> tuple[Array, Array]:
+    """The scales of the errors that enter each term, and of each signal's increments: 3N each."""
+    return _channel_gains(error_weights(law, witness.reference_age), _log_scale(witness))
+
+
+def _log_scale(witness: AgeWitness) -> Array:
+    return np.log(witness.receiver_scale + witness.sender_scale)
+
+
+def _first_scale(law: LinearLaw) -> Array:
+    """A start for the search: currents count as the volts that would drive them."""
+    count, conductance = law.count, np.abs(np.diag(law.plant.rest_gain()[1::2]))
+    receiver = np.repeat([1, 10, 1], count) * conductance.mean()
+    sender = np.append(np.tile([1, float(np.mean(1 / conductance))], count), np.ones(count))
+    return np.log(np.append(receiver, sender))
+
+
+def _channel_gains(weight: Array, log_scale: Array) -> tuple[Array, Array]:
+    """The error of signal c in term r has the squared scale weight[r, c]·receiver[r]·sender[c]."""
+    receiver, sender = np.split(np.exp(log_scale), 2)
+    return np.sqrt(weight @ (1 / sender) / receiver), np.sqrt(receiver @ weight * sender)
+
+
+def _scaled(response: Array, weight: Array, log_scale: Array) -> Array:
+    inward, outward = _channel_gains(weight, log_scale)
+    return response * np.outer(outward[outward > 0], inward[inward > 0])
+
+
+def _largest_gains(response: Array) -> Array:
+    return np.sqrt(np.linalg.eigvalsh(response.conj().mT @ response)[:, -1])
+
+
+def _improved(
+    response: Array, weight: Array, scale: Array, gains: Array, steps: int
+) -> tuple[Array, Array]:
+    """Scales that suit the highest points better, but not so far that other points pass them."""
+    high = gains > 0.6 * gains.max()
+    options = {"maxfun": steps, "maxiter": steps, "ftol": 1e-4}
+    best = minimize(_soft_norm, scale, (response[high], weight), "L-BFGS-B", True, options=options)
+    for part in (1, 0.3, 0.1, 0.03):
+        trial = scale + part * (best.x - scale)
+        trial_gains = _largest_gains(_scaled(response, weight, trial))
+        if trial_gains.max() < gains.max():
+            return trial, trial_gains
+        if trial_gains[high].max() >= gains.max():
+            break
+    return scale, gains
+
+
+def _soft_norm(log_scale: Array, response: Array, weight: Array) -> tuple[float, Array]:
+    """The logarithm of a high Schatten norm over all points, and its gradient."""
+    scaled = _scaled(response, weight, log_scale)
+    size = np.linalg.norm(scaled, axis=(1, 2)).max()
+    scaled = scaled / size
+    power = scaled.conj().mT @ scaled
+    for _ in range(_SQUARINGS):
+        power = power @ power
+    energy = ((scaled @ power) * scaled.conj()).real.sum(axis=0)
+    order = 2**_SQUARINGS + 1
+    inward, outward = _channel_gains(weight, log_scale)
+    entering, leaving = np.zeros(len(weight)), np.zeros(len(weight))
+    entering[inward > 0] = energy.sum(axis=0) / inward[inward > 0] ** 2
+    leaving[outward > 0] = energy.sum(axis=1) / outward[outward > 0] ** 2
+    scales = np.outer(*np.split(np.exp(log_scale), 2))
+    slope = weight * (scales * leaving - entering[:, None] / scales) / energy.sum()
+    value = 2 * math.log(size) + math.log(energy.sum()) / order
+    return value, np.concatenate([slope.sum(axis=1), slope.sum(axis=0)])

@@ -1,0 +1,150 @@
+"""A small-gain test that covers every pattern of message delay, loss and held readings.
+
+error_bounds.py bounds the error of each old value by its signal's increments. Each bound is about
+one link and signal alone, so it commutes with a scale for each. If the scaled H∞ norm from those
+errors to the increments is below 1/(d − h/2), the loop is stable for messages up to d ticks old.
+With a reference age of h = 0 this is the plain test, which is more conservative.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from ....configs.design_file import AgeWitness
+from ....configs.errors import GridloopError
+from ....configs.grid import Grid
+from ...norm import Array, Peak, peak_gain
+from ..model.closed_loop import LinearLaw
+from ..model.sampled_plant import SampledPlant
+from .error_bounds import age_ticks, hold_gains, message_gain
+from .frequency_sweep import FrequencySweep, channel_gains
+
+_STORED_STATES = 400
+
+
+class NormPeak(NamedTuple):
+    """A value of the scaled norm, and where it was found."""
+
+    gain: float
+    frequency: float
+    delay: float
+    """Of the commands, in periods."""
+    sample: int = 0
+    """Which of `SampledPlant.samples`."""
+
+
+def reference_age(grid: Grid) -> int:
+    """The reference age h in ticks: the oldest message's, or less for a large grid.
+
+    Each tick of it adds 2N states to the system whose norm is computed.
+    """
+    room = _STORED_STATES // (3 if grid.topology.redundant else 1)
+    return min(age_ticks(grid), room // (2 * len(grid.generators)))
+
+
+def age_gain(grid: Grid) -> float:
+    """The bound d − h/2 on a message's error. The scaled norm must stay below its inverse."""
+    return message_gain(grid, reference_age(grid))
+
+
+def peak_frequencies(plant: SampledPlant) -> list[float]:
+    """Where the norm may peak, in radians per tick: near the crossover, and at resonances."""
+    sharp = plant.resonances()
+    crossover = min(1 / (age_ticks(plant.grid) + hold_gains(plant).max()), *sharp[:1], 0.5)
+    near = crossover * np.array([0.01, 0.1, 0.25, 0.45, 0.7, 1.0, 1.35, 1.75])
+    if lag := plant.lags.max() / plant.period:
+        # An integrator rings with a lag, near the geometric mean of their rates.
+        near = np.append(near, math.sqrt(crossover / max(lag, 1)) * np.array([0.2, 0.35, 0.6]))
+    return [*near, *np.geomspace(2.2 * crossover, math.pi, 8), *sharp]
+
+
+def tuning_sweep(plant: SampledPlant) -> FrequencySweep:
+    """A sweep at the longest command delay, on the samples that are usually the worst."""
+    sweep = FrequencySweep(plant, reference_age(plant.grid))
+    extremes = 2 if plant.lags.any() else 1
+    first = extremes if plant.grid.control.tolerance else 0
+    for sample in range(first, first + extremes):
+        sweep.add(1.0, peak_frequencies(plant.samples[sample]), sample)
+    return sweep
+
+
+def certified_ticks(plant: SampledPlant, norm: float, witness: AgeWitness) -> float:
+    """The message age in ticks below which the loop is stable; 0 if the norm proves nothing."""
+    half = witness.reference_age / 2
+    # Held readings are weighed against `max_age`, and would weigh more against a lower age.
+    least = message_gain(plant.grid, witness.reference_age) if plant.model.refresh.any() else half
+    return half + 1 / norm if norm * least < 1 and math.isfinite(norm) else 0.0
+
+
+def exact_norm(law: LinearLaw, witness: AgeWitness, peak_seen: NormPeak) -> NormPeak:
+    """The scaled norm at that peak's sample and command delay, or the peak's gain if larger."""
+    sample = law.on(law.plant.samples[peak_seen.sample])
+    loop = sample.loop(peak_seen.delay, witness.reference_age, fresh=0.5)
+    inward, outward = channel_gains(law, witness)
+    entering = (loop.terms * inward)[:, inward > 0]
+    leaving = np.diag(outward)[outward > 0]
+    system = loop.a, entering, leaving @ loop.increments, leaving @ loop.signals @ entering
+    peak = peak_gain(*system, discrete=True, start=Peak(peak_seen.gain, peak_seen.frequency))
+    return NormPeak(*peak, peak_seen.delay, peak_seen.sample)
+
+
+def worst_peak(law: LinearLaw, witness: AgeWitness, *, failures: bool) -> NormPeak:
+    """The largest exact norm at three command delays: none, a period, and the worst between.
+
+    Each further sample of the plant counts at its own worst delay. With `failures`, the worst
+    sample and delay also count without each link in turn.
+    """
+    if 2 * law.count * witness.reference_age > _STORED_STATES:
+        raise GridloopError("age_witness.reference_age is too large to check")
+    nominal, *others = peaks = _likely_peaks(law, witness)
+    worst = max(peaks)
+    cases = [(law, delay, 0) for delay in sorted({nominal.delay, 0.0, 1.0})]
+    cases += [(law, each.delay, each.sample) for each in others]
+    if failures:
+        cases += [(law.without(link), worst.delay, worst.sample) for link in range(len(law.links))]
+    bound = 0.0
+    for case, delay, sample in cases:
+        found = exact_norm(case, witness, worst._replace(delay=delay, sample=sample))
+        bound = max(bound, found.gain)
+        if found.gain > 1.001 * worst.gain:
+            worst = found
+        if math.isinf(bound):
+            break
+    return worst._replace(gain=bound)
+
+
+def likely_peak(law: LinearLaw, witness: AgeWitness) -> NormPeak:
+    """The highest peak that a sweep finds, over all samples and command delays."""
+    return max(_likely_peaks(law, witness))
+
+
+def _likely_peaks(law: LinearLaw, witness: AgeWitness) -> list[NormPeak]:
+    return [_sample_peak(law, witness, sample) for sample in range(len(law.plant.samples))]
+
+
+def _sample_peak(law: LinearLaw, witness: AgeWitness, sample: int) -> NormPeak:
+    plant = law.plant.samples[sample]
+
+    def gains(delay: float, frequencies: list[float]) -> Array:
+        sweep = FrequencySweep(law.plant, witness.reference_age)
+        sweep.add(delay, frequencies, sample)
+        return sweep.gains(law, witness, 0)[0]
+
+    frequencies = sorted(peak_frequencies(plant))
+    found = {delay: gains(delay, frequencies) for delay in plant.delays}
+    peaks = []
+    for delay in sorted(found, key=lambda delay: -found[delay].max())[: 1 if sample else 2]:
+        top = int(found[delay].argmax())
+        around = frequencies[max(top - 1, 0)], frequencies[min(top + 1, len(frequencies) - 1)]
+        summit: Any = minimize_scalar(
+            lambda frequency, delay=delay: -gains(delay, [frequency])[0],
+            bounds=around,
+            options={"xatol": 3e-3 * frequencies[top]},
+        )
+        peaks += [
+            NormPeak(float(found[delay][top]), float(frequencies[top]), delay, sample),
+            NormPeak(float(-summit.fun), float(summit.x), delay, sample),
+        ]
+    return max(peaks)

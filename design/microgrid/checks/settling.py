@@ -1,0 +1,88 @@
+"""Load steps on the linear loop: how soon the shares and the mean voltage come back."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...norm import Array
+from ..model.closed_loop import LinearLaw
+
+_TEST_STEP = 0.75
+"""Each bus in turn takes this part of its generator's rated current as a new load."""
+_COMMAND_DELAY = 0.5
+_MAX_TICKS = 1 << 24
+
+
+class Response(NamedTuple):
+    """The worst of the load steps, at growing intervals."""
+
+    time: Array
+    spread: Array
+    """Between the highest and the lowest share, in points."""
+    voltage_error: Array
+    """Of the mean voltage, in percent."""
+
+
+class Settling(NamedTuple):
+    """Seconds; infinite where the loop doesn't get there."""
+
+    coarse: float
+    """Shares within 1 point."""
+    fine: float
+    """Shares within 0.1 point."""
+    voltage: float
+    """Mean voltage within 0.1%."""
+
+
+def predicted_settling(law: LinearLaw) -> Settling:
+    """The later of two predictions: for devices as slow as declared, and for instant ones."""
+    times = [settling(step_response(law))]
+    if law.plant.is_slow:
+        times.append(settling(step_response(law.on(law.plant.with_instant_devices))))
+    return Settling(*np.max(times, axis=0).tolist())
+
+
+def step_response(law: LinearLaw, samples_per_octave: int = 12) -> Response:
+    """The response to the test steps, with messages a tick old and commands half a tick late.
+
+    It runs until the loop is at rest, and the interval between its samples doubles every octave.
+    """
+    rated, count = law.plant.model.circuit.rated_current, law.count
+    a, _, load, *_ = law.loop(_COMMAND_DELAY, age=1, held=True)
+    push = load * _TEST_STEP * rated
+    state, tick, stride = np.zeros_like(push), 0, 1
+    rows = [(0.0, 0.0, 0.0)]
+    while True:
+        moved = 0.0
+        for _ in range(samples_per_octave):
+            state, tick = a @ state + push, tick + stride
+            spread = np.ptp(state[1 : 2 * count : 2] / rated[:, None], axis=0).max()
+            error = np.abs(state[0 : 2 * count : 2].mean(axis=0)).max()
+            row = 100 * spread, 100 * error / law.plant.model.voltage.mean()
+            moved = max(moved, abs(row[0] - rows[-1][1]), abs(row[1] - rows[-1][2]))
+            rows.append((tick * law.plant.period, *row))
+        at_rest = moved < 1e-3 and (not law.shares or max(rows[-1][1:]) < 0.01)
+        if at_rest or tick > _MAX_TICKS or not moved < 1e6:
+            return Response(*np.array(rows).T)
+        a, push, stride = a @ a, a @ push + push, 2 * stride
+
+
+def settling(response: Response) -> Settling:
+    """When the response last leaves each of the three bands."""
+    return Settling(
+        _last_above(response.time, response.spread, 1.0),
+        _last_above(response.time, response.spread, 0.1),
+        _last_above(response.time, response.voltage_error, 0.1),
+    )
+
+
+def _last_above(time: Array, error: Array, level: float) -> float:
+    above = np.flatnonzero(~(error <= level))
+    if not len(above):
+        return 0.0
+    last = above[-1]
+    if last == len(time) - 1:
+        return math.inf
+    part = math.log(error[last] / level) / math.log(error[last] / max(error[last + 1], 1e-9))
+    return float(time[last] + part * (time[last + 1] - time[last]))

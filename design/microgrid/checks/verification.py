@@ -1,0 +1,186 @@
+"""Rechecks a design from its own contents, with linear algebra and no solver."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from msgspec.structs import asdict
+
+from ....configs.design_file import Design, Verification, fingerprint
+from ....configs.errors import GridloopError
+from ....configs.grid import Grid
+from ..model.closed_loop import law_of
+from ..model.devices import declared_timing
+from ..model.equilibrium import solve_equilibrium
+from ..model.grid_model import model_in
+from ..model.sampled_plant import instability_remedy
+from ..progress import one_thread
+from .certificate import ROOM, CertificateFrame
+from .data_evidence import check_data
+from .error_bounds import age_ticks, error_weights
+from .message_age import NormPeak, certified_ticks, worst_peak
+from .settling import predicted_settling
+from .structure import broken_rules
+
+_STABLE = 1 - 1e-9
+_AGREEMENT = 0.01
+
+
+class Check(NamedTuple):
+    """One check of a design, with its result in words."""
+
+    name: str
+    passed: bool
+    detail: str
+
+
+class LoopFigures(NamedTuple):
+    """What `measure` found, and where the message-age norm peaks."""
+
+    figures: Verification
+    age_peak: NormPeak | None
+
+
+@one_thread()
+def verify_design(design: Design) -> list[Check]:
+    """Every check, passed or not. The design is valid only if all have passed."""
+    intact = design.seal == fingerprint(design)
+    seal = Check("seal", intact, "unchanged since its design" if intact else "the file was edited")
+    try:
+        with np.errstate(over="raise", invalid="raise", divide="raise"):
+            figures = measure(design).figures
+            return [*judge(design, figures), _stated_figures(design, figures), seal]
+    except (ArithmeticError, ValueError, GridloopError) as error:
+        return [Check("numbers", False, f"they describe no usable loop ({error})"), seal]
+
+
+def measure(design: Design) -> LoopFigures:
+    """Computes every figure that a design states, from the design alone."""
+    law = law_of(design)
+    plant, hierarchy = law.plant, design.certificate.hierarchy
+    frame = CertificateFrame.of_certificate(plant.model, design.certificate)
+    local, whole = frame.margins(hierarchy, plant.gain) if hierarchy else (None, None)
+    radius = max(
+        float(np.abs(np.linalg.eigvals(law.on(sample).loop(delay, age=1).a)).max())
+        for sample in plant.samples
+        for delay in sample.delays
+    )
+    peak, age = None, None
+    if error_weights(law, 0).any():
+        age = 0.0
+        if design.age_witness and radius < _STABLE:
+            peak = worst_peak(law, design.age_witness, failures=design.redundant)
+            age = certified_ticks(plant, peak.gain, design.age_witness) * plant.period
+    times = predicted_settling(law) if radius < _STABLE else (math.inf,) * 3
+    coarse, fine, voltage = map(_finite, times)
+    figures = Verification(
+        true_gain=frame.true_gain(plant.gain),
+        open_loop_gain=_finite(frame.true_gain(0 * plant.gain)),
+        local_margin=local,
+        global_margin=whole,
+        spectral_radius=radius,
+        command_delay=plant.longest_delay,
+        certified_age=age,
+        settling_time=coarse,
+        fine_settling_time=fine,
+        voltage_settling_time=voltage,
+    )
+    return LoopFigures(figures, peak)
+
+
+def judge(design: Design, figures: Verification) -> Iterator[Check]:
+    """Compares those figures with what the design claims."""
+    grid, claim = design.grid, design.certificate
+    broken = list(broken_rules(design))
+    yield Check("structure", not broken, "; ".join(broken) or "gains and links fit the grid")
+    if not design.identified:
+        yield _equilibrium(design)
+    if claim.hierarchy:
+        for stage, margin in (("local", figures.local_margin), ("global", figures.global_margin)):
+            yield Check(f"{stage} LMI", (margin or 0) > 0, f"margin {margin:.2g}")
+    if design.data:
+        yield Check("data", *check_data(design, design.data))
+    yield _gain(design, figures.true_gain)
+    if design.timing or declared_timing(grid):
+        yield _slow_devices(design)
+    stable = figures.spectral_radius < _STABLE
+    yield Check(
+        "sampled loop",
+        stable,
+        f"spectral radius {figures.spectral_radius:.6g} with commands up to "
+        f"{figures.command_delay * 1e3:g} ms late"
+        + ("" if stable else f". {instability_remedy(grid)}"),
+    )
+    if figures.certified_age is not None:
+        held = any(design.timing_of(name).refresh for name in grid.names)
+        yield Check(
+            "message age",
+            covers_max_age(grid, figures),
+            f"certified to {figures.certified_age * 1e3:.4g} ms"
+            + (", with held readings" if held else "")
+            + (", also after any one link fails" if design.redundant else "")
+            + f"; max_age is {grid.max_age * 1e3:.4g} ms",
+        )
+
+
+def covers_max_age(grid: Grid, figures: Verification) -> bool:
+    """Whether the certified message age is above the oldest that a node uses."""
+    return (figures.certified_age or 0) > age_ticks(grid) * grid.control.period
+
+
+def _gain(design: Design, true_gain: float) -> Check:
+    gamma, hierarchy = design.certificate.gamma, design.certificate.hierarchy
+    detail = f"the true gain is {true_gain:.4g}, and γ is {gamma:.4g}"
+    by_norm = math.isclose(gamma, ROOM * true_gain, rel_tol=1e-3)
+    if hierarchy and gamma < hierarchy.gamma and not by_norm:
+        return Check("gain", False, f"{detail}, which follows from neither it nor the LMIs")
+    return Check("gain", true_gain <= gamma, detail)
+
+
+def _slow_devices(design: Design) -> Check:
+    """Wiring and profiles may be edited in a design, but not to slower devices than it is for."""
+    slower = [
+        f"{name} has a {key} of {declared:g} s, but was verified for {verified:g} s"
+        for name, timing in (declared_timing(design.grid) or {}).items()
+        for key, declared in asdict(timing).items()
+        if declared > (verified := getattr(design.timing_of(name), key))
+    ]
+    return Check("slow devices", not slower, "; ".join(slower[:3]) or "no slower than verified")
+
+
+def _equilibrium(design: Design) -> Check:
+    stated, names = design.equilibrium, design.grid.names
+    try:
+        found = solve_equilibrium(design.grid, model_in(design).circuit)
+    except GridloopError as error:
+        return Check("equilibrium", False, str(error))
+    volts = max(
+        max(abs(stated.voltage[name] - found.voltage[name]) for name in names),
+        max(abs(stated.command[name] - found.command[name]) for name in names),
+    )
+    share = abs(stated.share - found.share)
+    if volts < 1e-6 * design.grid.rating.voltage and share < 1e-6:
+        return Check("equilibrium", True, f"equal shares of {found.share:.1%}, within all limits")
+    return Check("equilibrium", False, f"off by {volts:.3g} V and {100 * share:.3g} points")
+
+
+def _stated_figures(design: Design, figures: Verification) -> Check:
+    if design.verification is None:
+        return Check("stated figures", False, "the file states none")
+    wrong = []
+    for (key, stated), found in zip(
+        asdict(design.verification).items(), asdict(figures).values(), strict=True
+    ):
+        # A radius matters by its distance from 1.
+        offset = key == "spectral_radius"
+        if stated != found and (
+            None in (stated, found)
+            or not math.isclose(stated - offset, found - offset, rel_tol=_AGREEMENT)
+        ):
+            wrong.append(f"{key} is {found}, not {stated}")
+    return Check("stated figures", not wrong, "; ".join(wrong) or "as recomputed")
+
+
+def _finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None

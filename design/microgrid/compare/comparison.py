@@ -1,0 +1,103 @@
+"""The co-design beside its baselines, and what each link buys."""
+
+import math
+from typing import NamedTuple, get_args
+
+import numpy as np
+from msgspec.structs import replace
+
+from ....configs.design_file import Design, Method
+from ....configs.errors import GridloopError
+from ....configs.grid import Grid
+from ..checks.certificate import CertificateFrame
+from ..checks.settling import Response, Settling, predicted_settling, step_response
+from ..checks.verification import measure
+from ..methods import design_grid
+from ..model.closed_loop import law_of
+from ..pipeline import verified
+from ..progress import Progress, one_thread
+from ..sharing.link_count import SharingDesigner
+from ..summary import duration
+
+_PLOTTED_SAMPLES = 200
+_TRADE_OFF_POINTS = 9
+_HEADINGS = "method", "links", "γ", "true gain", "settling", "sharing error", "message age"
+_LEGEND = (
+    "Gains are in the co-design's scaling; the open loop's is {open_loop}. Settling (to 1 point) "
+    "and the final\nsharing error are predicted for the worst bus taking 75% of its rated current "
+    "as a new load."
+)
+
+
+class Comparison(NamedTuple):
+    """Each method's design, and its predicted response to the test steps."""
+
+    designs: dict[Method, Design]
+    responses: dict[Method, Response]
+    failures: dict[Method, str]
+    """Why a baseline has no verified design."""
+
+
+@one_thread()
+def compare(grid: Grid, progress: Progress) -> Comparison:
+    """Designs the grid by every method."""
+    ours = design_grid(grid, progress=progress)
+    result = Comparison({"codesign": ours}, {}, {})
+    for method in get_args(Method)[1:]:
+        progress(f"baseline: {method}")
+        try:
+            result.designs[method] = _in_scaling_of(ours, design_grid(grid, method=method))
+        except GridloopError as error:
+            result.failures[method] = str(error)
+    for method, design in result.designs.items():
+        result.responses[method] = step_response(law_of(design), _PLOTTED_SAMPLES)
+    return result
+
+
+def table(comparison: Comparison) -> list[str]:
+    """The comparison as lines of text."""
+    rows: list[tuple[str, ...]] = [_HEADINGS]
+    open_loop = "infinite"
+    for method, design in comparison.designs.items():
+        figures = design.verification or measure(design).figures
+        open_loop = f"{figures.open_loop_gain:.4g}" if figures.open_loop_gain else open_loop
+        rows.append(
+            (
+                method,
+                str(len(design.links)),
+                f"{design.certificate.gamma:.4g}",
+                f"{figures.true_gain:.4g}",
+                "never" if figures.settling_time is None else duration(figures.settling_time),
+                f"{comparison.responses[method].spread[-1]:.1f} points",
+                "any" if figures.certified_age is None else duration(figures.certified_age),
+            )
+        )
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    lines += [f"{method}: {reason}" for method, reason in comparison.failures.items()]
+    return [*lines, _LEGEND.format(open_loop=open_loop)]
+
+
+@one_thread()
+def trade_off(design: Design, progress: Progress) -> dict[int, Settling]:
+    """Predicted settling times for a range of link counts, whatever the grid's budget."""
+    unlimited = replace(design.grid.topology, max_links=None)
+    plant = law_of(replace(design, grid=replace(design.grid, topology=unlimited))).plant
+    designer = SharingDesigner(plant, progress)
+    spare = min(designer.search.most, 5 * designer.search.count) - designer.fewest
+    counts = designer.fewest - 1 + np.geomspace(1, max(spare, 0) + 1, _TRADE_OFF_POINTS)
+    times = {}
+    for count in sorted({len(design.links), *map(round, counts)}):
+        tuned = designer.with_links(max(count, designer.fewest))
+        times[count] = predicted_settling(tuned.law)
+    return {count: each for count, each in times.items() if math.isfinite(each.fine)}
+
+
+def _in_scaling_of(ours: Design, baseline: Design) -> Design:
+    """The baseline with its γ in our scaled states and time, so that the two can be compared."""
+    plant = law_of(baseline).plant
+    frame = CertificateFrame.of_certificate(plant.model, ours.certificate)
+    if baseline.certificate.hierarchy or math.isinf(frame.true_gain(plant.gain)):
+        return baseline
+    baseline = replace(baseline, certificate=frame.analysed(plant.gain))
+    return verified(baseline, measure(baseline))

@@ -1,0 +1,50 @@
+"""A microgrid's design from recorded data alone."""
+
+import math
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from ....configs.data_evidence import Noise
+from ....configs.design_file import Design, sealed
+from ....configs.errors import GridloopError, InputError
+from ....configs.grid import Grid, Load
+from ...network import NoDesign
+from ..progress import Progress, quiet
+from .fit_circuit import fit_circuit
+from .per_generator import design_from_captures
+from .records import read_captures
+from .whole_grid import design_from_records
+
+
+def design_from_data(
+    grid: Grid,
+    folder: str | Path,
+    *,
+    noise: tuple[float, float] | None = None,
+    links: int | None = None,
+    progress: Progress | None = None,
+) -> Design:
+    """A verified and sealed design from the records in `folder`; filters and loads are ignored.
+
+    `noise` bounds the volts and amps, as root mean squares, that no linear model explains from
+    one row to the next. Without it the bound is estimated, and labelled so.
+    """
+    if noise and not all(1e-15 < each < math.inf for each in noise):
+        raise InputError("the noise bound is two positive numbers: volts, then amps.")
+    bound, progress = Noise(*noise) if noise else None, progress or quiet
+    blind = (replace(each, filter=None, load=Load()) for each in grid.generators)
+    grid = replace(grid, generators=(*blind,))
+    captures = read_captures(grid, Path(folder), progress)
+    circuits = [circuit for circuit in map(fit_circuit, captures) if circuit]
+    if len(circuits) < len(captures):
+        return design_from_records(grid, captures, bound, links, progress)
+    try:
+        return design_from_captures(grid, captures, circuits, bound, links, progress)
+    except NoDesign as error:
+        refusal = f"Props. 7 and 8 give no design from these captures: {error}."
+    try:
+        design = design_from_records(grid, captures, bound, links, progress)
+    except GridloopError as error:
+        raise NoDesign(f"{refusal} Nor does the whole-grid form: {error}") from None
+    return sealed(replace(design, notes=(refusal, *design.notes)))

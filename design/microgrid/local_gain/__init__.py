@@ -1,0 +1,1 @@
+"""Each generator's static gain, and the LMIs that certify it."""

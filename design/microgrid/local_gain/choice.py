@@ -1,0 +1,128 @@
+"""Chooses the static gain, within what a converter or a node can run, and certifies it."""
+
+import math
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from ....configs.design_file import Certificate
+from ...network import NoDesign, design_local
+from ...norm import Array
+from ..checks.certificate import CertificateFrame
+from ..model.grid_model import GridModel
+from ..model.matrices import block_gain
+from ..model.sampled_plant import SampledPlant, require_stable
+from ..progress import Progress
+from .lmi_certificate import Gains, certify, nu_bounds, nu_limits
+
+# A more negative k_V would spend the command's range on the trim, which it multiplies by 1 − k_V.
+_VOLTAGE_GAIN = -0.5
+_MAX_DROOP = 0.15
+"""Of the rated voltage, at the rated current."""
+_DAMPING_RATIO = 0.7
+_GAIN_FRACTIONS = (1.0, 0.5, 0.25, 0.1)
+# A gain in the node must make the filters' ringing decay this many times faster than none does.
+# Less is not worth a loop that depends on the tick's timing.
+_MIN_DECAY_RATIO = 1.2
+
+
+class Feedback(NamedTuple):
+    """The N×2N static gain in SI units, its certificate, and notes for the user."""
+
+    gain: Array
+    certificate: Certificate
+    notes: tuple[str, ...]
+
+
+def design_feedback(model: GridModel, progress: Progress, *, between: bool = True) -> Feedback:
+    """The static gain. With `between`, generators may feed back each other's states."""
+    in_node = model.grid.control.local_loop == "node"
+    progress("local stage")
+    # The discrete certificate is about a gain that acts at once, which slow devices rule out.
+    if in_node and not model.timing and nu_bounds(model, model.grid.control.period).min() > 0.55:
+        with suppress(NoDesign):
+            return _feedback(model, progress, True, between)
+    return _feedback(model, progress, False, False)
+
+
+def _feedback(model: GridModel, progress: Progress, discrete: bool, between: bool) -> Feedback:
+    gains, notes = _proposed(model, discrete), []
+    in_node = model.grid.control.local_loop == "node"
+    if in_node:
+        gains, notes = _for_node(model, gains)
+    gain = block_gain(gains.whole)
+    require_stable(SampledPlant(model, gain))
+    frame = CertificateFrame.of_energy(model, gains.whole[:, 0], discrete=discrete)
+    progress("global stage")
+    try:
+        gain, hierarchy = certify(frame, gains, between)
+    except NoDesign:
+        if discrete:
+            raise
+        notes.append(
+            "The hierarchy's LMIs gave no solution, as happens with large constant-power loads or "
+            "lines of almost no resistance. γ rests on the whole grid's norm alone."
+        )
+        return Feedback(gain, frame.analysed(gain), (*notes,))
+    open_loop = math.inf if in_node else frame.true_gain(0 * gain)
+    if frame.true_gain(gain) < hierarchy.gamma < open_loop:
+        return Feedback(gain, frame.certificate(hierarchy.gamma, hierarchy), (*notes,))
+    certificate = frame.analysed(gain, hierarchy)
+    if certificate.gamma >= open_loop:
+        notes.append("No gain within the droop limit lowers this grid's gain: it is well damped.")
+    return Feedback(gain, certificate, (*notes,))
+
+
+def _proposed(model: GridModel, discrete: bool) -> Gains:
+    """Prop. 5's gains, kept passive and within the droop limit, then damped as far as it allows.
+
+    Prop. 5 sees only the voltage row's need. The rest of the damping counts as the generator's
+    own gain in the global stage, where it lets well damped buses make up for the others.
+    """
+    circuit = model.circuit
+    resistance = circuit.resistance
+    frame = CertificateFrame.of_energy(
+        model, np.full(len(resistance), _VOLTAGE_GAIN), discrete=discrete
+    )
+    local = np.tile([_VOLTAGE_GAIN, 0.0], (len(resistance), 1))
+    limits = zip(frame.subsystems(), next(nu_limits(frame)), strict=True)
+    for index, (system, nu_max) in enumerate(limits):
+        scale = frame.scale[2 * index : 2 * index + 2]
+        with suppress(NoDesign):
+            stage = design_local(system, nu_max=nu_max, gain_bound=3 / scale[0])
+            local[index] = stage.gain[0] * scale
+    voltage_gain = np.clip(local[:, 0], _VOLTAGE_GAIN, 0)
+    stiffness = 1 - voltage_gain
+    allowed = stiffness * _MAX_DROOP * model.grid.rating.voltage / circuit.rated_current
+    damping = 2 * _DAMPING_RATIO * np.sqrt(stiffness * circuit.inductance / circuit.capacitance)
+    current_gain = np.minimum(resistance - np.minimum(allowed, damping), 0)
+    return Gains(
+        np.stack([voltage_gain, np.clip(local[:, 1], current_gain, 0)], 1),
+        np.stack([voltage_gain, current_gain], 1),
+    )
+
+
+def _for_node(model: GridModel, gains: Gains) -> tuple[Gains, list[str]]:
+    """The part of the gains that damps the sampled loop best, at its worst command delay."""
+
+    if model.refresh.any():
+        return gains.times(0), [
+            "Zero local gain is the right answer here: feedback from held readings comes too late "
+            "to damp anything. The nodes only share current."
+        ]
+
+    def decay(factor: float) -> float:
+        radius = SampledPlant(model, block_gain(gains.whole * factor)).radius()
+        return -math.log(max(radius, 0.1))
+
+    without, best = decay(0), max(_GAIN_FRACTIONS, key=decay)
+    period = f"{model.grid.control.period * 1e3:g} ms"
+    if decay(best) > max(_MIN_DECAY_RATIO * without, 0):
+        cut = f"The gains are cut to {best:.0%} of a converter's, to suit a {period} tick."
+        return gains.times(best), [cut] if best < 1 else []
+    return gains.times(0), [
+        f"Zero local gain is the right answer here: with a {period} tick, feedback from the node "
+        "damps the filters no better than they damp themselves. The nodes only share current. "
+        "More damping takes a much shorter period, or converters that run the gain themselves."
+    ]

@@ -1,0 +1,141 @@
+"""The linear model of runtime/law.py in a loop with the sampled plant.
+
+Each tick the nodes turn signals y = (V1, I1, …, θ1, …) into terms v = (share steps, consensus
+steps, state feedback), N of each: v = own·y + heard·(y as received).
+"""
+
+import copy
+from typing import NamedTuple
+
+import numpy as np
+from msgspec.structs import replace
+
+from ....configs.design_file import Design, Sharing
+from ...norm import Array
+from .grid_model import model_in
+from .matrices import Dynamics, Pairs, laplacian, own_part, pairs_of
+from .sampled_plant import SampledPlant
+
+
+class Loop(NamedTuple):
+    """ξ⁺ = a·ξ + terms·(an error in v) + load·(added loads)."""
+
+    a: Array
+    terms: Array
+    load: Array
+    signals: Array
+    """y = signals·ξ."""
+    increments: Array
+    """y⁺ − y = increments·ξ, without inputs."""
+
+
+class LinearLaw:
+    """All the nodes' laws together, as matrices."""
+
+    def __init__(self, plant: SampledPlant, links: Pairs, sharing: Sharing) -> None:
+        self.plant, self.links, self.sharing = plant, links, sharing
+        self.count = count = len(plant.gain)
+        self.shares = any(sharing.share_weights + sharing.consensus_weights) or bool(
+            sharing.voltage_gain and len(links)
+        )
+        rated = plant.model.circuit.rated_current
+        share = laplacian(count, links, np.array(sharing.share_weights)) / np.outer(rated, rated)
+        whole = np.zeros((3, count, 3 * count))
+        whole[0, :, 1 : 2 * count : 2] = -share
+        whole[1, :, 0 : 2 * count : 2] = sharing.voltage_gain * np.eye(count)
+        whole[1, :, 2 * count :] = -laplacian(count, links, np.array(sharing.consensus_weights))
+        whole[2, :, : 2 * count] = plant.node_gain
+        mine = np.hstack([own_part(np.ones((count, 2 * count))), np.eye(count)])
+        self.own = (whole * mine).reshape(3 * count, -1)
+        self.heard = (whole * (1 - mine)).reshape(3 * count, -1)
+
+    def on(self, plant: SampledPlant) -> "LinearLaw":
+        """The same laws around another sample of the plant."""
+        law = copy.copy(self)
+        law.plant = plant
+        return law
+
+    def loop(self, delay: float, age: int = 0, fresh: float = 0.0, *, held: bool = False) -> Loop:
+        """With each message a mix: `fresh` of this tick's, the rest from `age` ticks ago.
+
+        With `held`, readings are as late on average as those of meters at their declared refresh.
+        All θ shifted alike is a neutral mode that no command sees; it is taken out.
+        """
+        a, terms, load, signals, neutral = self._open(delay, held)
+        sent = np.flatnonzero(self.heard.any(axis=0))
+        size, stored = len(a), age * len(sent)
+        a = np.pad(a, (0, stored))
+        terms, load = np.pad(terms, ((0, stored), (0, 0))), np.pad(load, ((0, stored), (0, 0)))
+        signals = np.pad(signals, ((0, 0), (0, stored)))
+        history = np.vstack([signals[sent], np.eye(stored, size + stored, size)])
+        a[size:] = history[:stored]
+        received = fresh * signals[sent] + (1 - fresh) * history[stored:]
+        a += terms @ (self.own @ signals + self.heard[:, sent] @ received)
+        increments = signals @ a - signals
+        if self.shares:
+            shift = np.append(neutral, np.tile(signals[sent, :size] @ neutral, age))
+            a -= np.outer(shift, shift) / (shift @ shift)
+        return Loop(a, terms, load, signals, increments)
+
+    def without(self, link: int) -> "LinearLaw":
+        """The laws after this link has failed."""
+        share, consensus = self.sharing.share_weights, self.sharing.consensus_weights
+        sharing = replace(
+            self.sharing,
+            share_weights=share[:link] + share[link + 1 :],
+            consensus_weights=consensus[:link] + consensus[link + 1 :],
+        )
+        law = LinearLaw(self.plant, np.delete(self.links, link, axis=0), sharing)
+        for one, other in (self.links[link], self.links[link, ::-1]):
+            law.heard[2 * self.count + one, 2 * other : 2 * other + 2] = 0
+        return law
+
+    def integrator(self, z: Array) -> Array:
+        """The transfer function from a step to the state that sums it, momentum included."""
+        momentum, memory = self.sharing.momentum, self.sharing.memory
+        return (1 + momentum * (1 - memory) * z / (z - memory)) / (z - 1)
+
+    def _open(self, delay: float, held: bool) -> tuple[Array, Array, Array, Array, Array]:
+        """From terms to signals. States: the plant's, δ, θ, and their steps' running means."""
+        plant, count = self.plant.sampled(delay), self.count
+        readings = np.eye(2 * count, len(plant.a))
+        if held and self.plant.model.refresh.any():
+            mean_age = np.repeat(self.plant.model.refresh / self.plant.period / 2, 2)
+            # Two stages spread the ages about as evenly as a held reading does.
+            for _ in range(2):
+                plant, readings = _smoothed(plant, readings, mean_age / 2)
+        momentum, memory = self.sharing.momentum, self.sharing.memory
+        kept = (4 if momentum else 2) * count if self.shares else 0
+        steps = np.array([[1.0, -1, 0], [0, 1, 0]])
+        law_a = np.kron([[1, momentum * memory], [0, memory]], np.eye(2 * count))[:kept, :kept]
+        law_b = np.kron([[1 + momentum * (1 - memory)], [1 - memory]], steps)
+        law_b = np.kron(law_b, np.eye(count))[:kept]
+        trim = plant.b * self.plant.trim_gain @ np.eye(count, kept)
+        size = len(plant.a)
+        a = np.block([[plant.a, trim @ law_a], [np.zeros((kept, size)), law_a]])
+        terms = np.vstack([trim @ law_b + plant.b @ np.eye(count, 3 * count, 2 * count), law_b])
+        consensus = np.eye(count, size + kept, size + count)
+        signals = np.vstack([np.pad(readings, ((0, 0), (0, kept))), consensus])
+        return a, terms, np.pad(plant.load, ((0, kept), (0, 0))), signals, consensus.sum(axis=0)
+
+
+def _smoothed(plant: Dynamics, readings: Array, ticks: Array) -> tuple[Dynamics, Array]:
+    """The plant with a low-pass filter of this mean delay on each reading, and the new readings."""
+    kept = np.diag(ticks / (1 + ticks))
+    readings = np.hstack([readings - kept @ readings, kept])
+    below = (0, len(kept)), (0, 0)
+    a = np.vstack([np.pad(plant.a, below[::-1]), readings])
+    return Dynamics(a, np.pad(plant.b, below), np.pad(plant.load, below)), readings
+
+
+def gain_matrix(design: Design) -> Array:
+    """The design's whole static gain, N×2N."""
+    names, zero = design.grid.names, (0.0, 0.0)
+    blocks = [[design.gain.get(row, {}).get(column, zero) for column in names] for row in names]
+    return np.array(blocks).reshape(len(names), -1)
+
+
+def law_of(design: Design) -> LinearLaw:
+    """The linear model of a design's nodes, around its own plant."""
+    links = pairs_of(design.grid.names, design.links)
+    return LinearLaw(SampledPlant(model_in(design), gain_matrix(design)), links, design.sharing)

@@ -1,0 +1,38 @@
+"""What a design needs to know about the generators' devices."""
+
+from collections.abc import Iterator
+
+from ....configs.devices import device_timing
+from ....configs.grid import Grid
+from ....configs.profile import Profile, load_profile
+from ....configs.wiring import DeviceTiming
+
+
+def device_profiles(grid: Grid) -> list[Profile]:
+    """The profile of the device that takes each generator's commands."""
+    names = [generator.device.profile for generator in grid.generators]
+    profiles = {name: grid.profiles.get(name) or load_profile(name) for name in set(names)}
+    return [profiles[name] for name in names]
+
+
+def declared_timing(grid: Grid) -> dict[str, DeviceTiming] | None:
+    """The generators whose devices are declared slow; None if there are none."""
+    timing = {name: device_timing(grid, name) for name in grid.names}
+    return {name: each for name, each in timing.items() if each != DeviceTiming()} or None
+
+
+def unfit_devices(grid: Grid) -> Iterator[str]:
+    """Why the grid's devices can't run the local gain where its file says."""
+    if grid.control.local_loop != "converter":
+        return
+    for generator, profile in zip(grid.generators, device_profiles(grid), strict=True):
+        if generator.supply:
+            reason = "is a bench supply, which takes no gain"
+        elif not profile.has_local_loop:
+            reason = f"has the profile {generator.device.profile!r}, which has no gain registers"
+        else:
+            continue
+        yield (
+            f'control.local_loop is "converter", but {generator.name!r} {reason}. '
+            'Use local_loop = "node"'
+        )

@@ -1,0 +1,159 @@
+"""The operating point: equal shares, within every limit, as near the rated voltage as can be.
+
+Equal shares leave one degree of freedom, the mean voltage, so no solver is needed.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from ....configs.design_file import Equilibrium
+from ....configs.errors import GridloopError
+from ....configs.grid import Grid
+from ...norm import Array
+from .circuit import CircuitModel, Demand
+
+_SLACK = 1e-9
+_MAX_STEPS = 50
+
+
+class _Bound(NamedTuple):
+    """One side of one limit. It holds while `excess` is not positive."""
+
+    quantity: str
+    value: float
+    side: int
+    """1 for an upper limit, −1 for a lower one."""
+    limit: float
+    unit: str
+    scale: float
+    remedy: str
+
+    @property
+    def excess(self) -> float:
+        """How far the limit is passed, as a part of `scale`."""
+        return self.side * (self.value - self.limit) / self.scale
+
+    def __str__(self) -> str:
+        return (
+            f"{self.quantity} would be {self.value:.5g}{self.unit}, which is "
+            f"{abs(self.value - self.limit):.3g}{self.unit} "
+            f"{'above' if self.side > 0 else 'below'} its limit of {self.limit:.5g}{self.unit} "
+            f"({self.remedy})"
+        )
+
+
+def solve_equilibrium(
+    grid: Grid, circuit: CircuitModel, demand: Demand | None = None
+) -> Equilibrium:
+    """The point that minimises Σ(V/V_rated − 1)² + w·share, or an error that names the limits.
+
+    `demand` stands in for the circuit's loads and filters, where records have shown them.
+    """
+    demand = demand or circuit.demand
+    mean = grid.rating.voltage
+    for _ in range(_MAX_STEPS):
+        move = _best_move(grid, circuit, demand, mean)
+        mean += move
+        if abs(move) < _SLACK * grid.rating.voltage:
+            break
+    voltage, share = _flow(circuit, demand, mean)
+    broken = [
+        bound for bound in _bounds(grid, circuit, demand, voltage, share) if bound.excess > _SLACK
+    ]
+    if broken:
+        broken.sort(key=lambda bound: -bound.excess)
+        more = f"; and {len(broken) - 3} more" if len(broken) > 3 else ""
+        raise GridloopError(
+            f"no equilibrium with equal shares. At best, {'; '.join(map(str, broken[:3]))}{more}."
+        )
+    command = voltage + demand.resistance * share * circuit.rated_current
+    return Equilibrium(
+        share=share,
+        voltage=dict(zip(grid.names, voltage.tolist(), strict=True)),
+        command=dict(zip(grid.names, command.tolist(), strict=True)),
+    )
+
+
+def _best_move(grid: Grid, circuit: CircuitModel, demand: Demand, mean: float) -> float:
+    """The best change of mean voltage; exact unless a load draws constant power."""
+    rated, probe = grid.rating.voltage, 1e-3 * grid.rating.voltage
+    here, there = _flow(circuit, demand, mean), _flow(circuit, demand, mean + probe)
+    excess = np.array([bound.excess for bound in _bounds(grid, circuit, demand, *here)])
+    slope = (
+        np.array([bound.excess for bound in _bounds(grid, circuit, demand, *there)]) - excess
+    ) / probe
+    rising, falling = slope * rated > _SLACK, slope * rated < -_SLACK
+    lowest = np.max(-excess[falling] / slope[falling])
+    highest = np.min(-excess[rising] / slope[rising])
+    if lowest > highest:
+        moving = rising | falling
+        nearest: Any = minimize_scalar(
+            lambda move: np.max(excess[moving] + slope[moving] * move),
+            bounds=(highest, lowest),
+            options={"xatol": _SLACK * rated / 10},
+        )
+        # Beyond the voltage band, relief of one limit would only hide the cause.
+        band = max(grid.rating.voltage_band, 0.05) * rated
+        return float(np.clip(mean + nearest.x, rated - band, rated + band) - mean)
+    error, growth = here[0] / rated - 1, (there[0] - here[0]) / rated / probe
+    price = grid.rating.share_weight * (there[1] - here[1]) / probe
+    return float(np.clip(-(error @ growth + price / 2) / (growth @ growth), lowest, highest))
+
+
+def _flow(circuit: CircuitModel, demand: Demand, mean: float) -> tuple[Array, float]:
+    """The bus voltages with this mean, and the share, at which all shares are equal."""
+    rated = circuit.rated_current
+    count = len(rated)
+    voltage, share = np.full(count, mean), 0.0
+    for _ in range(_MAX_STEPS):
+        mismatch = demand.drawn(voltage) - share * rated
+        jacobian = np.block([[demand.slope(voltage), -rated[:, None]], [np.ones(count), 0.0]])
+        step = np.linalg.lstsq(jacobian, np.append(mismatch, voltage.sum() - count * mean))[0]
+        voltage, share = voltage - step[:-1], share - float(step[-1])
+        if demand.power.any() and voltage.min() <= 0:
+            break
+        if np.abs(step[:-1]).max() <= _SLACK * np.abs(voltage).max():
+            return voltage, share
+    raise GridloopError(
+        "no equilibrium with equal shares: the voltage collapses, as the lines cannot carry the "
+        "loads. Lower load.power or the lines' resistance."
+    )
+
+
+def _bounds(
+    grid: Grid, circuit: CircuitModel, demand: Demand, voltage: Array, share: float
+) -> list[_Bound]:
+    rated, band = grid.rating.voltage, grid.rating.voltage_band
+    overload = "lower the loads or raise rated_current"
+    bounds = [
+        _Bound("the share of rated current", 100 * share, 1, 100, "%", 100, overload),
+        _Bound("the share of rated current", 100 * share, -1, 0, "%", 100, "add a load"),
+    ]
+    exports = circuit.line_admittance @ voltage
+    for index, generator in enumerate(grid.generators):
+        limits, bus = grid.limits_of(generator), float(voltage[index])
+        current = share * generator.rated_current
+        command = bus + demand.resistance[index] * current
+        supply = generator.supply.current_limit if generator.supply else np.inf
+        widen = "widen grid.voltage_band, or lower the lines' resistance"
+        rows = [
+            ("voltage", bus, 1, rated * (1 + band), " V", widen),
+            ("voltage", bus, -1, rated * (1 - band), " V", widen),
+            ("voltage", bus, 1, limits.over_voltage, " V", "raise limits.over_voltage"),
+            ("voltage", bus, -1, limits.under_voltage, " V", "lower limits.under_voltage"),
+            ("command", command, 1, limits.command_max, " V", "raise limits.command_max"),
+            ("command", command, -1, limits.command_min, " V", "lower limits.command_min"),
+            ("export", exports[index], 1, limits.export, " A", "raise limits.export"),
+            ("import", -exports[index], 1, limits.export, " A", "raise limits.export"),
+            ("current", current, 1, limits.over_current, " A", "raise limits.over_current"),
+            ("current", current, 1, supply, " A", "raise supply.current_limit"),
+        ]
+        scales = {" V": rated, " A": generator.rated_current}
+        bounds += [
+            _Bound(f"the {what} of {generator.name}", value, side, limit, unit, scales[unit], cure)
+            for what, value, side, limit, unit, cure in rows
+            if np.isfinite(limit)
+        ]
+    return bounds

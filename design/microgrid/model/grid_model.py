@@ -1,0 +1,148 @@
+"""The open-loop grid at its equilibrium: the one model that every stage of a design is given."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import expm
+
+from ....configs.design_file import Design, Equilibrium, Identified
+from ....configs.errors import GridloopError, InputError
+from ....configs.grid import Grid
+from ....configs.wiring import DeviceTiming
+from ...norm import Array
+from .circuit import CircuitModel
+from .devices import declared_timing, unfit_devices
+from .equilibrium import solve_equilibrium
+from .matrices import Dynamics
+from .variants import Deviation
+
+
+@dataclass(frozen=True)
+class GridModel:
+    """The open-loop grid, from its circuit or from a model fitted to records."""
+
+    grid: Grid
+    """For the settings and names. Its electrical values are in `circuit`."""
+    circuit: CircuitModel
+    equilibrium: Equilibrium
+    identified: Identified | None = None
+    timing: dict[str, DeviceTiming] | None = None
+    """The slow devices, by generator."""
+    deviation: Deviation | None = None
+    """How far this circuit is off the file."""
+
+    def __post_init__(self) -> None:
+        period = self.grid.control.period
+        steps = period / self.identified.step if self.identified else 1
+        if abs(steps - round(steps)) > 1e-3 * steps:
+            raise GridloopError(
+                f"control.period ({period:g} s) is not a whole number of the records' samples "
+                f"({period / steps:g} s). Change the period, or record at it."
+            )
+
+    @property
+    def voltage(self) -> Array:
+        """The bus voltages at the equilibrium."""
+        return np.array([self.equilibrium.voltage[name] for name in self.grid.names])
+
+    @cached_property
+    def refresh(self) -> Array:
+        """The longest time between each generator's fresh readings, in seconds."""
+        return np.array([each.refresh for each in self._timings()])
+
+    @cached_property
+    def response_time(self) -> Array:
+        """The longest lag of each generator's set-point, in seconds."""
+        return np.array([each.response_time for each in self._timings()])
+
+    def _timings(self) -> list[DeviceTiming]:
+        return [(self.timing or {}).get(name, DeviceTiming()) for name in self.grid.names]
+
+    @cached_property
+    def design_dynamics(self) -> Dynamics:
+        """The rates that the certificate is about: the circuit with resistive lines."""
+        return self.circuit.linearised(self.voltage, line_inductance=False)
+
+    @cached_property
+    def dynamics(self) -> Dynamics:
+        """Rates for a circuit, line inductance included; one step for a fitted model."""
+        if not self.identified:
+            circuit = self.circuit
+            if self.deviation:
+                circuit = circuit.deviated(self.deviation, self.grid.control.tolerance)
+            return circuit.linearised(self.voltage, line_inductance=True)
+        a, b = np.array(self.identified.a), np.array(self.identified.b)
+        if self.deviation:
+            # A fit has no parts to vary one by one. All impedances alike only scale the currents.
+            scale = np.ones(len(a))
+            factor = 1 + self.grid.control.tolerance * np.mean(self.deviation.line_resistance)
+            scale[1 : 2 * b.shape[1] : 2] = 1 / factor
+            a, b = scale[:, None] * a / scale, scale[:, None] * b
+        # Records hold no load steps. Where one ends follows from reciprocity: the currents it
+        # draws are the transposed voltage gain, and each bus sags by its filter's resistance.
+        rest = np.linalg.solve(np.eye(len(a)) - a, b)
+        bus, coil = slice(0, 2 * b.shape[1], 2), slice(1, 2 * b.shape[1], 2)
+        voltage, current = rest[bus], rest[coil]
+        resistance = np.sum((np.eye(len(voltage)) - voltage) * current, 1) / np.sum(current**2, 1)
+        loaded = np.zeros_like(rest)
+        loaded[bus], loaded[coil] = -resistance[:, None] * voltage.T, voltage.T
+        return Dynamics(a, b, loaded - a @ loaded)
+
+    def held(self, seconds: float, gain: Array, lags: Array | None = None) -> Dynamics:
+        """The exact change over this time with constant inputs, and `gain` in the converters.
+
+        `lags` are the set-points' time constants in seconds. Each that is not zero adds a state.
+        """
+        a, b, load = self.dynamics.closed(gain)
+        if lags is not None and lags.any():
+            a, b, load = self._lagged(Dynamics(a, b, load), lags)
+        size, count = b.shape
+        whole = np.zeros((size + 2 * count, size + 2 * count))
+        whole[:size] = np.hstack([a, b, load])
+        if self.identified:
+            whole[size:, size:] = np.eye(2 * count)
+            whole = np.linalg.matrix_power(whole, round(seconds / self.identified.step))
+        else:
+            whole = expm(whole * seconds)
+        return Dynamics(*np.hsplit(whole[:size], [size, size + count]))
+
+    def _lagged(self, dynamics: Dynamics, lags: Array) -> Dynamics:
+        """With the converters following their commands through first-order lags."""
+        a, b, load = dynamics
+        slow = np.eye(len(lags))[lags > 0]
+        if self.identified:
+            kept = np.diag(np.exp(-self.identified.step / (slow @ lags)))
+            own, driven = kept, slow - kept @ slow
+            entering = b @ slow.T @ kept
+        else:
+            own = -np.diag(1 / (slow @ lags))
+            driven, entering = -own @ slow, b @ slow.T
+        return Dynamics(
+            np.block([[a, entering], [np.zeros((len(slow), len(a))), own]]),
+            np.vstack([b - entering @ slow, driven]),
+            np.vstack([load, 0 * slow]),
+        )
+
+
+def model_of(grid: Grid) -> GridModel:
+    """The grid at its equilibrium, if it has one and its devices suit it."""
+    for problem in unfit_devices(grid):
+        raise InputError(f"{problem}.")
+    circuit = _whole_circuit(grid)
+    return GridModel(grid, circuit, solve_equilibrium(grid, circuit), timing=declared_timing(grid))
+
+
+def model_in(design: Design) -> GridModel:
+    """The model that a design states, taken on trust."""
+    circuit = CircuitModel.of(design.grid) if design.identified else _whole_circuit(design.grid)
+    return GridModel(design.grid, circuit, design.equilibrium, design.identified, design.timing)
+
+
+def _whole_circuit(grid: Grid) -> CircuitModel:
+    for generator in grid.generators:
+        if generator.circuit is None:
+            raise InputError(
+                f"{generator.name!r} has no filter. Add it, or design from records with --data."
+            )
+    return CircuitModel.of(grid)

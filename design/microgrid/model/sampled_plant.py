@@ -1,0 +1,167 @@
+"""The grid as the nodes see it: sampled, with held commands that arrive late."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ....configs.errors import GridloopError
+from ....configs.grid import Grid
+from ...norm import Array
+from .devices import device_profiles
+from .grid_model import GridModel
+from .matrices import Dynamics, own_part
+from .variants import variants_of
+
+LARGE = 40
+"""Beyond this many generators, the searches try fewer cases."""
+_NEGLIGIBLE_LAG = 1e-6  # of a period; a shorter one would only cost the exponential its precision
+
+
+class SampledPlant:
+    """A model with its converters' gains in place, sampled at the nodes' period."""
+
+    def __init__(self, model: GridModel, gain: Array, lag: Array | float = 1.0) -> None:
+        """`lag` is each set-point's lag, as a part of the declared one."""
+        self.model, self.grid, self.gain = model, model.grid, gain
+        self.period = model.grid.control.period
+        self.lags = lag * model.response_time
+        self.lags[self.lags < _NEGLIGIBLE_LAG * self.period] = 0
+        self._is_sample = model.deviation is not None or bool(np.any(lag != 1))
+        in_converter = model.grid.control.local_loop == "converter"
+        self._converter_gain = own_part(gain) * in_converter
+        self.node_gain = gain - self._converter_gain
+        self.trim_gain = 1 - np.diag(gain[:, 0::2])
+        self._lagging = np.flatnonzero([each.command_lag for each in device_profiles(model.grid)])
+        self._sampled: dict[float, Dynamics] = {}
+        self._responses: dict[tuple[float, float], Array] = {}
+
+    @property
+    def longest_delay(self) -> float:
+        """Seconds from a measurement to its command at `delay` 1."""
+        return self.period * (2 if len(self._lagging) else 1)
+
+    @property
+    def is_slow(self) -> bool:
+        """Whether any device holds its readings or lags its set-point."""
+        return bool(self.model.refresh.any() or self.model.response_time.any())
+
+    @cached_property
+    def with_instant_devices(self) -> "SampledPlant":
+        """The same plant with no held reading and no lag."""
+        return SampledPlant(replace(self.model, timing=None), self.gain)
+
+    @cached_property
+    def samples(self) -> list["SampledPlant"]:
+        """This plant, then others with shorter lags and with circuits within the tolerance."""
+        model, (_, *others) = self.model, variants_of(self.grid, lags=bool(self.lags.any()))
+        return [self] + [
+            SampledPlant(replace(model, deviation=deviation), self.gain, lag)
+            for deviation, lag in others
+        ]
+
+    @cached_property
+    def delays(self) -> tuple[float, ...]:
+        """Command delays worth checking, as parts of a period."""
+        large = len(self.gain) > LARGE or self._is_sample
+        delays = set(np.linspace(0, 1, 3 if large else 9).tolist())
+        if not self.model.identified:
+            # A command that lands just before a sample is seen at the top of its overshoot.
+            poles = np.linalg.eigvals(self.model.dynamics.closed(self._converter_gain).a)
+            ringing = poles.imag[poles.imag > np.abs(poles.real)] * self.period
+            angles = np.quantile(ringing, [0.5] if large else [0, 0.5, 1]) if len(ringing) else ()
+            delays |= {1 - math.pi * turn / angle for angle in angles for turn in (0.5, 1, 1.5)}
+        return tuple(sorted({self._possible(delay) for delay in delays if delay >= 0}))
+
+    def sampled(self, delay: float) -> Dynamics:
+        """One tick, when commands take effect `delay` periods after their measurement."""
+        delay = self._possible(delay)
+        if delay not in self._sampled:
+            self._sampled[delay] = self._with_lag(self._with_delay(delay))
+        return self._sampled[delay]
+
+    def response(self, delay: float, frequency: float) -> Array:
+        """From commands to the generators' states, 2N×N, at this many radians per tick."""
+        if (delay, frequency) not in self._responses:
+            a, b, _ = self.sampled(delay)
+            states = np.linalg.solve(np.exp(1j * frequency) * np.eye(len(a)) - a, b)
+            self._responses[delay, frequency] = states[: 2 * b.shape[1]].copy()
+        return self._responses[delay, frequency]
+
+    def rest_gain(self) -> Array:
+        """The DC gain from the trims to the generators' states."""
+        a, b, _ = self.sampled(0).closed(self.node_gain)
+        return np.linalg.solve(np.eye(len(a)) - a, b * self.trim_gain)[: 2 * b.shape[1]]
+
+    def poles(self, delay: float) -> Array:
+        """The poles of the sampled loop under the static gain alone."""
+        return np.linalg.eigvals(self.sampled(delay).closed(self.node_gain).a)
+
+    def radius(self) -> float:
+        """The spectral radius under the static gain alone, at the worst sample and delay."""
+        return max(
+            float(np.abs(sample.poles(delay)).max())
+            for sample in self.samples
+            for delay in (sample.delays if self.node_gain.any() else (0,))
+        )
+
+    def resonances(self) -> Array:
+        """Angles of the sharp poles, lowest first, one for each cluster."""
+        poles = self.poles(0.5)
+        rates = np.log(poles[(np.imag(poles) > 0) & (np.abs(poles) > 0.4)])
+        sharp = rates[-np.real(rates) < 0.4 * np.abs(rates)]
+        angles: list[float] = []
+        for rate in sorted(sharp, key=lambda rate: rate.imag):
+            if not angles or rate.imag - angles[-1] > -rate.real / 2:
+                angles.append(rate.imag)
+        return np.array(angles)
+
+    def _possible(self, delay: float) -> float:
+        fitted = self.model.identified
+        steps = round(self.period / fitted.step) if fitted else 4096
+        return math.ceil(delay * steps) / steps
+
+    def _with_delay(self, delay: float) -> Dynamics:
+        """The last command is a state, and acts until the new one arrives."""
+        early = self.model.held(delay * self.period, self._converter_gain, self.lags)
+        late = self.model.held((1 - delay) * self.period, self._converter_gain, self.lags)
+        size, count = late.b.shape
+        return Dynamics(
+            np.block([[late.a @ early.a, late.a @ early.b], [np.zeros((count, size + count))]]),
+            np.vstack([late.b, np.eye(count)]),
+            np.vstack([late.a @ early.load + late.load, np.zeros((count, count))]),
+        )
+
+    def _with_lag(self, tick: Dynamics) -> Dynamics:
+        """A command that is sent with the next read waits a tick in a state of its own."""
+        waiting = np.eye(tick.b.shape[1])[self._lagging]
+        below = np.zeros((len(waiting), len(tick.a) + len(waiting)))
+        return Dynamics(
+            np.block([[tick.a, tick.b @ waiting.T], [below]]),
+            np.vstack([tick.b - tick.b @ waiting.T @ waiting, waiting]),
+            np.vstack([tick.load, 0 * waiting]),
+        )
+
+
+def require_stable(plant: SampledPlant) -> None:
+    """Refuse a gain that leaves the grid unstable, before anything is built on it."""
+    if (radius := plant.radius()) >= 1:
+        raise GridloopError(
+            f"the grid is unstable under the best gain found (spectral radius {radius:.4g}). "
+            + instability_remedy(plant.grid)
+        )
+
+
+def instability_remedy(grid: Grid) -> str:
+    """A sentence on what to change in a grid that is unstable."""
+    remedies = []
+    if any(generator.load.power for generator in grid.generators):
+        remedies += ["lower load.power, which undamps the filters", "add capacitance"]
+    if any(line.inductance for line in grid.lines):
+        remedies.append("lower the lines' inductance")
+    if grid.control.tolerance:
+        remedies.append("lower control.tolerance")
+    if grid.control.local_loop == "node":
+        remedies += ["shorten control.period", 'use local_loop = "converter"']
+    return f"To steady it, {', or '.join(remedies or ['add damping to the filters'])}."
