@@ -1,5 +1,7 @@
 """The files of a run folder, simulated or recorded from a bench."""
 
+import glob
+import re
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -16,6 +18,9 @@ LIVE_DESIGN = "live.json"
 """While a simulated run lasts: the design with the addresses of its broker and plant."""
 SUMMARY = "summary.json"
 REPORT = "report.html"
+
+ALARM = "raised an alarm"
+"""Marks the notes that a report shows as problems."""
 
 Mode = Literal["realtime", "lockstep", "inprocess", "recorded"]
 
@@ -82,6 +87,17 @@ def plant_columns(names: tuple[str, ...]) -> list[str]:
 
 def node_record(folder: Path, name: str) -> Path:
     return folder / "nodes" / f"{slug(name)}.csv"
+
+
+def earlier_parts(record: Path) -> dict[int, Path]:
+    """The full files that a record was rotated into, `RECORD.1` and on, oldest first."""
+    parts = record.parent.glob(f"{glob.escape(record.name)}.*")
+    numbered = {int(part.suffix[1:]): part for part in parts if _is_part(part, record)}
+    return dict(sorted(numbered.items()))
+
+
+def _is_part(path: Path, record: Path) -> bool:
+    return path.stem == record.name and re.fullmatch(r"\.[1-9][0-9]{0,8}", path.suffix) is not None
 
 
 def node_log(folder: Path, name: str) -> Path:

@@ -20,8 +20,6 @@ from ..configs.run_folder import Sample, Summary
 from ..configs.schema import convert, parse_json
 from ..testbed.record import Array, Record
 
-"""Describes the bench in a recording that has no design."""
-
 GAP_PERIODS = 2.5
 """A node's ticks further apart than this have a gap between them."""
 
@@ -87,9 +85,10 @@ def _read_plant(path: Path, grid: Grid) -> Array:
 
 def _read_node(path: Path, clock_offset: float) -> NodeRecord:
     width, values, states, known = len(Sample._fields) - 1, array("d"), [], {}
-    for numbers, (state,) in _rows(path, list(Sample._fields), width):
-        values.extend(numbers)
-        states.append(known.setdefault(state, state))
+    for part in (*run_folder.earlier_parts(path).values(), path):
+        for numbers, (state,) in _rows(part, list(Sample._fields), width):
+            values.extend(numbers)
+            states.append(known.setdefault(state, state))
     table = _finite(values, width)
     order = np.argsort(table[:, 0], kind="stable")
     time, voltage, current, command, lateness, latency = table[order].T
