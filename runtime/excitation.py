@@ -27,8 +27,18 @@ class Exciter:
         self.end = self.start + excitation.duration
         self._amplitude = excitation.amplitude
         self._random = random.Random(f"{excitation.seed}/{plan.name}")
+        self._period = plan.grid.control.period
+        self._hold = excitation.hold if excitation.hold > self._period else 0.0
+        self._level, self._next_change = 0.0, self.start
 
     def offset(self, now: float) -> float:
+        """The volts to add to this tick's command. Holds are counted from the start."""
         if not self.start <= now < self.end:
             return 0.0
-        return self._amplitude if self._random.getrandbits(1) else -self._amplitude
+        # Half a period, so that a tick which comes a little early changes the level all the same.
+        tick = now + self._period / 2
+        if tick >= self._next_change:
+            self._level = self._amplitude if self._random.getrandbits(1) else -self._amplitude
+            if self._hold:
+                self._next_change = tick + self._hold - (tick - self.start) % self._hold
+        return self._level

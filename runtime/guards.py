@@ -4,9 +4,16 @@ from typing import NamedTuple
 
 from ..configs.grid import Limits
 from ..configs.signals import Reading
+from ..configs.wiring import DeviceTiming
 
 _ROUNDING = 1e-6  # seconds; so that a delay of two periods is met two ticks later
 _LEAK = 0.1
+_FROZEN_AFTER = 2.0  # seconds beyond the declared times; twice the slowest known meter's refresh
+_LEAST_MOVE, _MOST_MOVE = 0.005, 0.02  # of the rated voltage: a move that a reading must show
+_METER_STEPS = 4
+_APART = 0.03  # of the rated current
+_SETTLING_TIMES = 10
+_LEAST_PATIENCE = 10.0  # seconds
 
 
 class _Fault(NamedTuple):
@@ -24,7 +31,12 @@ class Protection:
 
     def __init__(self, limits: Limits, period: float) -> None:
         self._limits, self._period = limits, period
+        self._switch_on_time = limits.device_timeout
         self.clear()
+
+    def allow_for(self, timing: DeviceTiming) -> None:
+        """Give a device with these times that much longer to show that it has switched on."""
+        self._switch_on_time = self._limits.device_timeout + timing.refresh + timing.response_time
 
     def plausible(self, reading: Reading) -> bool:
         """False for what no working sensor gives, NaN included."""
@@ -58,7 +70,19 @@ class Protection:
                 return reason
         return None
 
+    def note_failure(self, error: str, refused: bool) -> None:
+        """Learn why a request failed. A refusal says more than the silence that may follow it."""
+        if refused or not self._refused:
+            self.failure, self._refused = error, refused
+
+    @property
+    def commands_fail(self) -> bool:
+        """Whether no command has got through for a quarter of the time that trips the node."""
+        return self._totals.get("device", 0.0) > self._period + self._limits.device_timeout / 4
+
     def clear(self) -> None:
+        """Forget the faults seen so far."""
+        self.failure, self._refused = "", False
         self._totals: dict[str, float] = {}
         self._present: set[str] = set()
         self._checked = 0.0
@@ -67,7 +91,12 @@ class Protection:
         limits, faults = self._limits, []
         if reading is None or not written:
             reason = f"device lost: no good exchange for {limits.device_timeout:g} s"
+            if self._refused:
+                reason = f"the device refused requests for {limits.device_timeout:g} s"
+            reason += self.failure and f" ({self.failure})"
             faults.append(_Fault("device", limits.device_timeout, reason))
+        else:
+            self.failure, self._refused = "", False
         if reading is None:
             return faults
         voltage, current, delay = reading.voltage, abs(reading.current), limits.trip_delay
@@ -87,7 +116,7 @@ class Protection:
                 faults.append(_Fault("short", delay, f"severe {reason}"))
         if reading.enabled is False:
             reason = "converter off: by its watchdog, its own protection or a person"
-            timer = ("switching on", limits.device_timeout) if starting else ("off", delay)
+            timer = ("switching on", self._switch_on_time) if starting else ("off", delay)
             faults.append(_Fault(*timer, reason))
         return faults
 
@@ -106,3 +135,58 @@ class TimingWatch:
     def note(self, on_time: bool) -> None:
         self._bad_share += ((not on_time) - self._bad_share) / 20
         self.late = self._bad_share > (0.1 if self.late else 0.4)
+
+
+class FrozenWatch:
+    """Tells when the reading stays exactly the same although the command has moved."""
+
+    def __init__(self, rated_voltage: float, period: float, timing: DeviceTiming) -> None:
+        self.frozen = False
+        self.slow_meter = False
+        """Whether readings have been held for longer than the declared refresh and response."""
+        self.command = 0.0
+        """The volts that were commanded when the reading last changed."""
+        self._declared = timing.refresh + timing.response_time + period
+        self._patience = _FROZEN_AFTER + 3 * self._declared
+        self._least, self._most = _LEAST_MOVE * rated_voltage, _MOST_MOVE * rated_voltage
+        self._move = self._most
+        self._values: tuple[float, float] | None = None
+        self._moved_at: float | None = None
+
+    def observe(self, now: float, reading: Reading, command: float, at_limit: bool) -> None:
+        """`command` is the last one written. A converter `at_limit` need not follow it."""
+        values = reading.voltage, reading.current
+        # A supply can't sink current, so it idles while its command is below its bus.
+        idle = reading.current == 0 and command <= reading.voltage
+        if values != self._values or ((at_limit or idle) and not self.frozen):
+            if self._values and (step := abs(reading.voltage - self._values[0])):
+                # A coarse meter needs a longer move to show it.
+                self._move = min(self._move, max(_METER_STEPS * step, self._least))
+            self._values, self.command, self._moved_at, self.frozen = values, command, None, False
+        elif self._moved_at is not None:
+            self.slow_meter |= now - self._moved_at > self._declared
+            self.frozen = now - self._moved_at > self._patience
+        elif abs(command - self.command) > self._move:
+            self._moved_at = now
+
+
+class SharingWatch:
+    """Tells when a node's share stays on one side of its neighbours' for far too long.
+
+    Under a load that keeps changing, the law keeps the mean difference at zero, so it changes side.
+    """
+
+    def __init__(self, settling_time: float) -> None:
+        self.apart = False
+        self.patience = max(_SETTLING_TIMES * settling_time, _LEAST_PATIENCE)
+        """Seconds, at the designed gains."""
+        self._side, self._since = 0, 0.0
+
+    def observe(self, now: float, difference: float, gain: float) -> None:
+        """`difference` is in rated currents; `gain` is the part of the designed gains in use."""
+        band = _APART / 2 if self.apart else _APART
+        side = (difference > band) - (difference < -band)
+        if side != self._side or not side:
+            self._side, self._since, self.apart = side, now, False
+        elif gain * (now - self._since) > self.patience:
+            self.apart = True

@@ -49,6 +49,13 @@ class ControlLaw(ABC):
     def follow(self, own: Output, neighbours: Mapping[str, Output]) -> None:  # noqa: B027
         """Track the neighbours while outside the consensus, so that joining it is smooth."""
 
+    def scale_sharing(self, gain: float) -> None:  # noqa: B027
+        """Share and restore the voltage with `gain` (below 1) times the designed gains.
+
+        The node calls this to end an oscillation. With a law that doesn't define it, the node
+        can only hold, and then trip.
+        """
+
 
 class DesignedLaw(ControlLaw):
     """The paper's state feedback around an operating point that the sharing layer trims.
@@ -83,6 +90,7 @@ class DesignedLaw(ControlLaw):
             for other, gain in design.gain.get(name, {}).items()
             if other != name or local_in_node
         ]
+        self._scale = 1.0
         self.trim = 0.0
         self._rest()
 
@@ -116,6 +124,13 @@ class DesignedLaw(ControlLaw):
             pull = sum(self._weights[name][1] * each.consensus for name, each in neighbours.items())
             self.consensus = (pull + self._voltage_gain * (own.voltage - self._voltage)) / total
 
+    def scale_sharing(self, gain: float) -> None:
+        # All of a node's gains are scaled alike, so its steps are zero where they were before:
+        # nodes with different scales still end at equal shares and the rated mean voltage.
+        self._scale = gain
+        self._momentum = gain * self.design.sharing.momentum
+        self._rest()
+
     def _share(self, own: Output, neighbours: Mapping[str, Output]) -> None:
         share_step = 0.0
         consensus_step = self._voltage_gain * (own.voltage - self._voltage)
@@ -123,6 +138,8 @@ class DesignedLaw(ControlLaw):
             share_weight, consensus_weight = self._weights[name]
             share_step -= share_weight * (own.share - other.share)
             consensus_step -= consensus_weight * (self.consensus - other.consensus)
+        share_step *= self._scale
+        consensus_step *= self._scale
         if len(neighbours) < self._quorum:
             # Parts of a split grid must not restore the voltage against each other.
             consensus_step = self._consensus_mean = 0.0

@@ -7,6 +7,7 @@ and its neighbour learns from it the earliest time, on its own clock, that a sta
 
 import math
 from collections.abc import Iterable
+from enum import IntEnum
 
 from ..drivers.messages import Broadcast, Role, decode_broadcast
 from .law import Output
@@ -14,6 +15,24 @@ from .law import Output
 _DRIFT = 1e-3  # clocks may differ in rate by this much; NTP slews by at most half of it
 _MAX_SHARE = 100.0
 _MAX_PER_UNIT = 100.0
+
+FIRST_SESSION = 16
+"""Lower numbers in a message's echoes are cues. Nodes that know no cues pass over them."""
+
+
+class Cue(IntEnum):
+    """What nodes tell each other only while they do something together."""
+
+    RAMPING = 1
+    TRIAL_LEFT = 2
+    TRIAL_SIZE = 3
+    TRIAL_GAIN = 4
+    TRIAL_HALF_PERIOD = 5
+    CONVERTER = 6
+    COMMANDING = 7
+
+
+Cues = dict[int, float]
 
 
 class _Neighbour:
@@ -24,6 +43,7 @@ class _Neighbour:
         self.lead = math.inf  # our clock was ahead of theirs by at most this, at `heard`
         self.measured = -math.inf  # their output is no older than this, on our clock
         self.role: int = Role.ABSENT
+        self.takes_part = False  # in its last message, whether or not that was of use
         self.output = Output(0.0, 0.0, 0.0, 0.0)
 
 
@@ -32,6 +52,7 @@ class Neighbours:
         self, names: Iterable[str], design: bytes, session: int, max_age: float, voltage: float
     ) -> None:
         self._table = {name: _Neighbour() for name in names}
+        self._cues: dict[str, Cues] = {}
         self._design = design
         self._session = session
         self._max_age = max_age
@@ -56,11 +77,26 @@ class Neighbours:
             elif silence <= self._max_age:
                 return
             # Otherwise start afresh, so that one wrong stamp can't shut a neighbour out for good.
+        elif silence <= self._max_age and neighbour.takes_part and not message.role:
+            return  # a second node for that generator, which only looks on
         neighbour.session, neighbour.stamp = message.session, message.stamp
-        neighbour.heard, neighbour.lead = arrival, lead
+        neighbour.heard, neighbour.lead, neighbour.takes_part = arrival, lead, bool(message.role)
         if measured > neighbour.measured:
             neighbour.measured = measured if measured < arrival else arrival
             neighbour.role, neighbour.output = message.role, Output(*message.values)
+            self._cues.pop(name, None)
+            for key, value in message.echoes:
+                if key < FIRST_SESSION and math.isfinite(value):
+                    self._cues.setdefault(name, {})[key] = value
+
+    def cues(self, now: float) -> dict[str, Cues]:
+        """The cues of the neighbours that give any, in messages within `max_age`."""
+        if not self._cues:
+            return {}
+        oldest = now - self._max_age
+        return {
+            name: cues for name, cues in self._cues.items() if self._table[name].measured >= oldest
+        }
 
     def fresh(self, now: float) -> dict[str, Output]:
         """The neighbours that share or relay, and whose output is within `max_age`."""

@@ -3,6 +3,7 @@
 import logging
 import math
 import secrets
+import socket
 import time
 from collections.abc import Callable
 from typing import Literal, NamedTuple, Protocol
@@ -11,28 +12,34 @@ import msgspec
 
 from ..configs.run_folder import Sample
 from ..configs.signals import LocalLoop, Reading, Setting
+from ..drivers.bounded_log import BoundedLog
 from ..drivers.device import DeviceError
 from ..drivers.messages import (
     MAX_STATUS_SAMPLES,
     Broadcast,
     Role,
     Status,
+    decode_broadcast,
     encode_broadcast,
+    identify,
     topic,
 )
+from ..drivers.requests import RefusedError
 from .controller import Controller, Write
 from .interruptible import run_while
 from .law import Output
 from .memory import Memo
-from .neighbours import Neighbours
+from .neighbours import FIRST_SESSION, Neighbours
 from .plan import Plan
 from .states import ENERGISED, LATCHED, Event, State
+from .twins import TwinWatch
 
 Start = Literal["read-only", "standby", "resume", "arm"]
 
 STATUS_INTERVAL = 0.2
 _AGE_ROUNDING = 0.01  # of a period: a message exactly `max_age` old is still used
 _STOP_ATTEMPTS = 3
+_MAY_FLAP = frozenset({State.RUNNING, State.LIMITED, State.HOLDING})
 
 _log = logging.getLogger(__name__)
 
@@ -66,7 +73,10 @@ class Node:
     ) -> None:
         self.controller = _initial_controller(plan, start, memo)
         self._ports = ports
-        self._session = secrets.randbits(32)
+        self.session = max(secrets.randbits(32), FIRST_SESSION)
+        self.identity = msgspec.structs.replace(
+            identify(plan.grid, plan.name), host=socket.gethostname()[:255], started=ports.now()
+        )
         self._period = plan.grid.control.period
         self._output_topic = topic(plan.grid.name, "output", plan.name)
         self._status_topic = topic(plan.grid.name, "status", plan.name)
@@ -79,6 +89,13 @@ class Node:
         self._shown: tuple[State, str] | None = None
         self._since = 0.0
         self._alarms_shown: dict[str, str] = {}
+        self._state_log = BoundedLog(_log, ports.now)
+        self._write_log = BoundedLog(_log, ports.now)
+        self._alarm_logs: dict[str, BoundedLog] = {}
+        self._published = b""
+        self._twins = TwinWatch(self.identity, self._period, plan.grid.max_age)
+        # After a crash the converter is this node's, and its watchdog can't wait.
+        self._listens_first = start == "arm" and memo.state not in ENERGISED
         self._meet_neighbours(plan)
 
     async def tick(self, lateness: float = 0.0, skipped: int = 0) -> None:
@@ -86,10 +103,11 @@ class Node:
         if self._cpu_at_start is None:
             self._cpu_at_start, skipped = time.process_time(), 0
         began = ports.now()
+        self._watch_twins(began)
 
         reading = await self._measure()
         controller.observe(began, reading)
-        if controller.needs_setting:
+        if controller.needs_setting and not self._twins.is_listening(began):
             await self._begin()
 
         neighbours = self.neighbours.fresh(ports.now())
@@ -110,7 +128,11 @@ class Node:
         self._report(sample)
 
     def receive(self, topic: str, payload: bytes) -> None:
-        if name := self.subscriptions.get(topic):
+        if topic == self._output_topic:
+            message = None if payload == self._published else decode_broadcast(payload)
+            if message and message.session != self.session:
+                self._twins.hear(self._ports.now(), message, message.design == self._design)
+        elif name := self.subscriptions.get(topic):
             self.neighbours.receive(name, payload, self._ports.now())
 
     def obey(self, order: Literal["arm", "stop", "reset"], until: float = math.inf) -> None:
@@ -124,10 +146,7 @@ class Node:
 
     def set_alarm(self, key: str, text: str | None) -> None:
         """Raise the alarm of this key in the log and the status, or clear it with None."""
-        if text is None:
-            self.controller.alarms.pop(key, None)
-        else:
-            self.controller.alarms[key] = text
+        self._put_alarm(key, text)
         if self._note_alarms():
             self._status_due = -math.inf
 
@@ -140,9 +159,9 @@ class Node:
         now, controller, start = self._ports.now(), self.controller, self._cpu_at_start
         return Status(
             state=controller.state,
-            reason=controller.reason,
+            reason=controller.full_reason,
             design=controller.plan.seal,
-            session=self._session,
+            session=self.session,
             time=now,
             ticks=self._ticks,
             missed=self._missed,
@@ -151,6 +170,8 @@ class Node:
             samples=samples,
             since=self._since,
             alarms=tuple(controller.alarms.values()),
+            progress=controller.progress,
+            identity=self.identity,
         )
 
     async def shut_down(self) -> bool:
@@ -167,28 +188,47 @@ class Node:
             # Latched only if unconfirmed, so that the next start goes on trying.
             self._ports.remember(Memo())
         self._publish(self._ports.now(), {})
-        self._flush()
+        self._flush(last=True)
         return not controller.unsafe
 
     def _meet_neighbours(self, plan: Plan) -> None:
         grid, names = plan.grid, plan.link_weights
         max_age = grid.max_age + _AGE_ROUNDING * self._period
         self._design = bytes.fromhex(plan.seal).ljust(8, b"\0")
-        self.subscriptions = {topic(grid.name, "output", name): name for name in names}
+        heard = (*names, plan.name)
+        self.subscriptions = {topic(grid.name, "output", name): name for name in heard}
         self.neighbours = Neighbours(
-            names, self._design, self._session, max_age, grid.rating.voltage
+            names, self._design, self.session, max_age, grid.rating.voltage
         )
+
+    def _watch_twins(self, now: float) -> None:
+        if self._listens_first:
+            self._listens_first = False
+            self._twins.listen(now)
+        self.controller.note_rival(self._twins.has_rival(now))
+        self._put_alarm("twin", self._twins.alarm(now))
+
+    def _put_alarm(self, key: str, text: str | None) -> None:
+        if text is None:
+            self.controller.alarms.pop(key, None)
+        else:
+            self.controller.alarms[key] = text
 
     async def _measure(self) -> Reading | None:
         try:
             return await self._ports.converter.read()
-        except DeviceError:
+        except DeviceError as error:
+            self._note_failure(error)
             return None
+
+    def _note_failure(self, error: DeviceError) -> None:
+        self.controller.note_failure(str(error), isinstance(error, RefusedError))
 
     async def _begin(self) -> None:
         try:
             setting = await self._ports.converter.read_setting()
-        except DeviceError:
+        except DeviceError as error:
+            self._note_failure(error)
             setting = None
         self.controller.begin(setting)
 
@@ -197,8 +237,11 @@ class Node:
         if role is Role.RELAY and not self.neighbours.worth_relaying(neighbours):
             role = Role.ABSENT
         echoes = self.neighbours.echoes(stamp)
-        message = Broadcast(role, self._design, self._session, stamp, output, echoes)
-        self._ports.publish(self._output_topic, encode_broadcast(message))
+        echoes += self.controller.exchange_cues(stamp, self.neighbours.cues(stamp)).items()
+        echoes += self._twins.cues(stamp, self.controller.commanding).items()
+        message = Broadcast(role, self._design, self.session, stamp, output, echoes)
+        self._published = encode_broadcast(message)
+        self._ports.publish(self._output_topic, self._published)
 
     async def _command(self, write: Write) -> float | None:
         """Make a write; the command, if the device took one."""
@@ -214,7 +257,9 @@ class Node:
                 )
             else:
                 verified = bool(await converter.stop())
-        except DeviceError:
+        except DeviceError as error:
+            self._note_failure(error)
+            self._write_log.log(logging.WARNING, f"the {write.kind} was not taken: {error}")
             done = False
         controller.confirm(write, done, verified)
         return write.command if done and write.kind != "stop" else None
@@ -231,9 +276,18 @@ class Node:
         state, reason = shown = self.controller.state, self.controller.reason
         if shown == self._shown:
             return False
+        before = self._shown and self._shown[0]
         self._shown, self._since = shown, self._ports.now()
         level = logging.WARNING if state in (State.TRIPPED, State.HOLDING) else logging.INFO
-        _log.log(level, "%s: %s%s", self.controller.plan.name, state, reason and f" ({reason})")
+        line = f"{self.controller.plan.name}: {state}{reason and f' ({reason})'}"
+        if state in _MAY_FLAP and before in _MAY_FLAP:
+            self._state_log.log(level, line)
+        else:
+            self._state_log.flush(force=True)
+            _log.log(level, "%s", line)
+        if error := self.controller.law_error:
+            self.controller.law_error = None
+            _log.error("%s: the control law failed here", self.controller.plan.name, exc_info=error)
         memo = Memo(State.RUNNING) if state in ENERGISED else Memo(state, reason)
         if memo != self._memo and state is not State.READ_ONLY:
             self._memo = memo
@@ -245,15 +299,18 @@ class Node:
         alarms, shown, name = self.controller.alarms, self._alarms_shown, self.controller.plan.name
         if alarms == shown:
             return False
-        for key, text in alarms.items():
-            if shown.get(key) != text:
-                _log.warning("%s: alarm: %s", name, text)
-        for key in shown.keys() - alarms.keys():
-            _log.info("%s: the alarm %r is over", name, key)
+        for key in {**shown, **alarms}:
+            log = self._alarm_logs.setdefault(key, BoundedLog(_log, self._ports.now))
+            if key not in alarms:
+                log.log(logging.INFO, f"{name}: the alarm {key!r} is over")
+            elif alarms[key] != shown.get(key):
+                log.log(logging.WARNING, f"{name}: alarm: {alarms[key]}")
         self._alarms_shown = dict(alarms)
         return True
 
-    def _flush(self) -> None:
+    def _flush(self, last: bool = False) -> None:
+        for log in (self._write_log, self._state_log, *self._alarm_logs.values()):
+            log.flush(force=last)
         samples, self._samples = self._samples, []
         self._ports.record(samples)
         self._ports.publish(self._status_topic, msgspec.json.encode(self.status(samples)))
@@ -264,8 +321,8 @@ def _initial_controller(plan: Plan, start: Start, memo: Memo) -> Controller:
         return Controller(plan, State.READ_ONLY)
     if memo.state in LATCHED:
         return Controller(plan, memo.state, memo.reason)
-    controller = Controller(plan, State.STANDBY, "not armed")
     crashed = memo.state in ENERGISED
+    controller = Controller(plan, State.STANDBY, "not armed", left_on=crashed)
     if start == "arm":
         controller.arm("if live" if crashed else "no")
     elif start == "resume" and crashed:

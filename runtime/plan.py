@@ -1,12 +1,16 @@
 """What one node is to run: its part of a design, or the rated voltage while it has none."""
 
+import traceback
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from ..configs.design_file import Design
+from ..configs.devices import device_timing
 from ..configs.errors import GridloopError
 from ..configs.grid import Grid
+from ..configs.profile import Profile
 from ..configs.signals import LocalLoop
+from ..configs.wiring import DeviceTiming
 from .law import ControlLaw, DesignedLaw, Output
 
 LawFactory = Callable[[Design, str], ControlLaw]
@@ -41,9 +45,43 @@ class Plan(NamedTuple):
         return {name: abs(weights[at]) for name, at in self.design.neighbours(self.name).items()}
 
     @property
+    def diameter(self) -> int:
+        """The most links that a message must cross between two generators; 0 if some can't."""
+        reach = {name: {name} for name in self.grid.names}
+        links = self.design.links if self.design else ()
+        for hops in range(1, len(reach)):
+            before = {name: set(reached) for name, reached in reach.items()}
+            for one, other in links:
+                reach[one] |= before[other]
+                reach[other] |= before[one]
+            if all(len(reached) == len(reach) for reached in reach.values()):
+                return hops
+            if reach == before:
+                break
+        return 0
+
+    @property
+    def timing(self) -> DeviceTiming:
+        """How slow the generator's devices may be, by their wiring or by the design."""
+        wired = device_timing(self.grid, self.name)
+        verified = self.design.timing_of(self.name) if self.design else wired
+        return DeviceTiming(
+            max(wired.refresh, verified.refresh), max(wired.response_time, verified.response_time)
+        )
+
+    @property
+    def reads_carry_commands(self) -> bool:
+        """Whether a command only reaches the device with the next read, by function 23."""
+        return self._profile.write_function == 23
+
+    @property
+    def _profile(self) -> Profile:
+        return self.grid.profiles[self.grid.generator(self.name).device.profile]
+
+    @property
     def local_loop(self) -> LocalLoop | None:
         """What the converter's gain registers must hold, if it has any."""
-        if not self.grid.profiles[self.grid.generator(self.name).device.profile].has_local_loop:
+        if not self._profile.has_local_loop:
             return None
         if self.design is None or self.grid.control.local_loop == "node":
             return LocalLoop(0.0, 0.0, 0.0, 0.0)
@@ -57,4 +95,10 @@ class Plan(NamedTuple):
         try:
             return self.law(self.design, self.name)
         except Exception as error:
-            raise GridloopError(f"the control law cannot be set up: {error!r}.") from error
+            raise GridloopError(f"the control law cannot be set up: {locate(error)}.") from error
+
+
+def locate(error: BaseException) -> str:
+    """The error, with the file and line where it was raised."""
+    frames = traceback.extract_tb(error.__traceback__)
+    return repr(error) + "".join(f" at {each.filename}:{each.lineno}" for each in frames[-1:])

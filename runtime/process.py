@@ -79,7 +79,7 @@ async def _run(plan: Plan, options: Options) -> None:
             if topic not in node.subscriptions:
                 if topic == orders_topic:
                     orders.receive(payload)
-            elif gate:
+            elif gate and node.subscriptions[topic] != plan.name:
                 gate.hold(node.subscriptions[topic], payload)
             else:
                 node.receive(topic, payload)

@@ -1,10 +1,14 @@
 """Going from whatever the converter does now to the law, without a bump."""
 
+from collections.abc import Iterable, Mapping
+
 from ..configs.grid import Limits
 from ..configs.signals import LocalLoop, Reading, Setting
+from .neighbours import Cue, Cues
 
 _RAMP_SPAN = 0.1  # of the rated voltage, in one `soft_start`
 _TAKE_OVER_TICKS = 5
+_ARRIVED = 0.03  # of the rated voltage
 _MAX_DROP = 0.25  # of the rated voltage, across a live converter's filter
 
 Step = tuple[float, LocalLoop | None]
@@ -29,11 +33,43 @@ def present_output(reading: Reading, setting: Setting, resistance: float, rated:
     return max(reading.voltage + resistance * reading.current, 0.0)
 
 
+def has_arrived(reading: Reading, step: Step, resistance: float, rated: float) -> bool:
+    """Whether the reading shows the end of a ramp, which a slow device does only later."""
+    command, loop = step
+    output = command + (loop.feedback(reading.voltage, reading.current) if loop else 0.0)
+    behind_filter = reading.voltage + resistance * reading.current
+    return min(output - behind_filter, rated - reading.voltage) <= _ARRIVED * rated
+
+
+class RollCall:
+    """Finds out, from neighbour to neighbour, whether every node of the grid is ramping up.
+
+    Each node tells how many links away it knows that of all nodes: one more than the least that
+    it or a neighbour told. So all reach the links' diameter at about the same tick.
+    """
+
+    def __init__(self, neighbours: Iterable[str], diameter: int) -> None:
+        self._neighbours, self._diameter = tuple(neighbours), diameter
+        self.reach = 0.0
+
+    def hear(self, cues: Mapping[str, Cues]) -> None:
+        """Take in this tick's cues, by neighbour."""
+        told = [cues.get(name, {}).get(Cue.RAMPING, -1.0) for name in self._neighbours]
+        self.reach = max(min([self.reach, *told]) + 1, 0.0)
+
+    @property
+    def complete(self) -> bool:
+        """Whether all are known to ramp. Never, where the links don't join them all."""
+        return 0 < self._diameter <= self.reach
+
+
 class SoftStart:
     """Moves the command, and the local loop's operating point with it, in a straight line.
 
-    A long way takes longer, so that nodes which start a dead grid a tick apart stay close. Once a
-    neighbour is running the grid is up, and any way takes just the given ticks.
+    A way of up to a tenth of the rated voltage takes the given ticks, and so does any way once a
+    neighbour is running. On a dead grid, nodes that all ramp together cover the rated voltage in
+    those ticks. Otherwise a node takes ten times as long, so that one which starts a little
+    later, or knows no roll call, stays close.
     """
 
     def __init__(
@@ -41,18 +77,27 @@ class SoftStart:
     ) -> None:
         self._reading = reading
         self._output = output
-        self._usual_step = 1 / max(ticks, 1.0)
-        self._slow_step = self._usual_step / max(1.0, abs(target - output) / (_RAMP_SPAN * rated))
-        self._part = 0.0
+        way = abs(target - output) / rated
+        self.is_long = way > _RAMP_SPAN
+        self._usual_step = self._slow_step = self._joint_step = 1 / max(ticks, 1.0)
+        if self.is_long:
+            self._slow_step = self._usual_step / (way / _RAMP_SPAN)
+            self._joint_step = self._usual_step / way
+        self._step = self.progress = 0.0
         self.done = False
 
-    def advance(self, grid_is_up: bool) -> None:
-        # Counted in ticks, not seconds: a stalled node must not jump ahead.
-        self._part = min(self._part + (self._usual_step if grid_is_up else self._slow_step), 1.0)
-        self.done = self._part == 1.0
+    def advance(self, grid_is_up: bool, together: bool) -> None:
+        """Go one tick further. Ticks count, not seconds: a stalled node must not jump ahead."""
+        if grid_is_up:
+            self._step = max(self._step, self._usual_step)
+        else:
+            self._step = self._joint_step if together else self._slow_step
+        self.progress = min(self.progress + self._step, 1.0)
+        self.done = self.progress == 1.0
 
     def blend(self, command: float, loop: LocalLoop | None) -> Step:
-        part = self._part
+        """The command and local loop for this point of the way to the given ones."""
+        part = self.progress
         if loop is not None:
             voltage, current = self._reading.voltage, self._reading.current
             loop = loop._replace(
@@ -65,13 +110,19 @@ class SoftStart:
 class TakeOver:
     """For a law that already matches the converter: waits a few ticks to hear the neighbours."""
 
+    is_long = False
+
     def __init__(self) -> None:
         self._ticks = 0
+        self.progress = 0.0
         self.done = False
 
-    def advance(self, grid_is_up: bool) -> None:
+    def advance(self, grid_is_up: bool, together: bool) -> None:
+        """Go one tick further."""
         self._ticks += 1
+        self.progress = min(self._ticks / _TAKE_OVER_TICKS, 1.0)
         self.done = self._ticks >= _TAKE_OVER_TICKS
 
     def blend(self, command: float, loop: LocalLoop | None) -> Step:
+        """The given command and local loop, as they are."""
         return command, loop

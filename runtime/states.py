@@ -19,12 +19,13 @@ class Event(Enum):
     STARTED = auto()
     LIMIT = auto()
     RELEASE = auto()
-    LATE = auto()
-    ON_TIME = auto()
+    HOLD = auto()
+    RESUME = auto()
     REDESIGN = auto()
     FAULT = auto()
     STOP = auto()
     RESET = auto()
+    WITHDRAW = auto()
 
 
 ENERGISED = frozenset({State.STARTING, State.RUNNING, State.LIMITED, State.HOLDING})
@@ -37,11 +38,12 @@ TRANSITIONS: dict[tuple[State, Event], State] = {
     (State.STANDBY, Event.ARM): State.STARTING,
     (State.STOPPED, Event.ARM): State.STARTING,
     (State.STARTING, Event.STARTED): State.RUNNING,
+    (State.STARTING, Event.WITHDRAW): State.STANDBY,
     (State.RUNNING, Event.LIMIT): State.LIMITED,
     (State.LIMITED, Event.RELEASE): State.RUNNING,
-    (State.RUNNING, Event.LATE): State.HOLDING,
-    (State.LIMITED, Event.LATE): State.HOLDING,
-    (State.HOLDING, Event.ON_TIME): State.RUNNING,
+    (State.RUNNING, Event.HOLD): State.HOLDING,
+    (State.LIMITED, Event.HOLD): State.HOLDING,
+    (State.HOLDING, Event.RESUME): State.RUNNING,
     **{(state, Event.REDESIGN): State.STARTING for state in ENERGISED},
     **{(state, Event.FAULT): State.TRIPPED for state in ENERGISED},
     **{(state, Event.STOP): State.STOPPED for state in (*ENERGISED, State.STANDBY)},

@@ -84,7 +84,7 @@ def test_a_fault_trips_after_its_delay_and_latches(node, reading, ticks, reason)
     node.ticks(ticks - 1, reading)
     node.ticks(11 * ticks)
     node.ticks(ticks - 1, reading)
-    assert node.controller.state is State.RUNNING
+    assert node.controller.state is (State.RUNNING if reading else State.HOLDING)
     assert node.tick(reading).kind == "stop"
     assert node.controller.reason.startswith(reason)
     assert not node.controller.obey("arm")
@@ -159,7 +159,8 @@ def test_without_neighbours_the_command_is_held(node):
 
 
 def test_the_command_leaves_its_limit_as_soon_as_the_error_turns(node):
-    assert max(write.command for write in node.ticks(2000, share=0.9)) == pytest.approx(57.6)
+    writes = [node.tick(GOOD._replace(voltage=48 + k % 2 / 100), 0.9) for k in range(2000)]
+    assert max(write.command for write in writes) == pytest.approx(57.6)
     assert (node.controller.state, node.role) == (State.LIMITED, Role.RELAY)
     assert node.ticks(2, share=0.1)[-1].command < 57.5
     node.ticks(6, share=0.4)
