@@ -1,5 +1,6 @@
 """What the nodes of a bench last said, and how long ago. No I/O and no clock."""
 
+import math
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -11,6 +12,10 @@ from ..drivers.messages import Status
 SILENT = "silent"
 """The state of a node that was never heard, or not lately."""
 OTHER_DESIGN = "runs another design"
+
+_MAX_SESSIONS = 8
+# Of several nodes for one generator, the one whose state comes first here is shown.
+_ATTENTION = "tripped", "holding", "limited", "running", "starting", "stopped", "standby"
 
 
 class NodeView(NamedTuple):
@@ -30,6 +35,13 @@ class NodeView(NamedTuple):
     latency: float | None = None
     """These two are the worst in the node's last status."""
     missed: int | None = None
+    alarms: tuple[str, ...] = ()
+    """What an operator must attend to, each with its remedy."""
+
+    @property
+    def needs_attention(self) -> bool:
+        """Whether the node is silent or tripped, or has an alarm."""
+        return self.state in (SILENT, "tripped") or bool(self.alarms)
 
 
 class LinkView(NamedTuple):
@@ -45,13 +57,27 @@ class Bench:
         self.stale_after = max(1.5, 3 * grid.control.period)
         self.latest: dict[str, tuple[Status, float]] = {}
         """Each node's last status, and when it came."""
+        self._sessions: dict[str, dict[int, tuple[Status, float]]] = {}
+        self._overlapped: dict[str, float] = {}
 
-    def hear(self, name: str, status: Status, now: float) -> None:
-        if name in self.latest and not status.samples:
+    def hear(self, name: str, status: Status, now: float) -> bool:
+        """Take in a status. False if it is from a second node for `name`, which isn't shown."""
+        sessions = self._sessions[name] = self._recent_sessions(name, now)
+        # A node that restarts never speaks again under its old session.
+        if status.session in list(sessions)[:-1]:
+            self._overlapped[name] = now
+        sessions.pop(status.session, None)
+        sessions[status.session] = status, now
+        if name in self.latest:
             before = self.latest[name][0]
             if before.session == status.session:
-                status = replace(status, samples=before.samples[-1:])
+                status = replace(status, samples=status.samples or before.samples[-1:])
+            elif before.session in sessions and self._has_twins(name, now):
+                shown = min(before, status, key=_rank)
+                if shown is before:
+                    return False
         self.latest[name] = status, now
+        return True
 
     def nodes(self, now: float) -> list[NodeView]:
         return [self._node(generator, now) for generator in self.grid.generators]
@@ -74,6 +100,33 @@ class Bench:
     def runs_another_design(self, status: Status) -> bool:
         return self.design is not None and status.design not in ("", self.design.seal)
 
+    def alarms(self, name: str, now: float) -> tuple[str, ...]:
+        """A heard node's own alarms, and what only a listener can see."""
+        status = self.latest[name][0]
+        alarms, identity = list(status.alarms), status.identity
+        if self._has_twins(name, now):
+            sessions = sorted(self._recent_sessions(name, now).items())
+            nodes = "; ".join(_describe(each) for _, (each, _) in sessions)
+            alarms.append(
+                f"two or more nodes speak for this generator ({nodes}). End all but one, or give "
+                "each bench's grid file its own name"
+            )
+        if identity and identity.voltage != self.grid.rating.voltage:
+            alarms.append(
+                f"this node belongs to another bench of the same name ({identity}). Give each "
+                "grid file its own name, or its own broker"
+            )
+        return tuple(alarms)
+
+    def _recent_sessions(self, name: str, now: float) -> dict[int, tuple[Status, float]]:
+        """Each session's last status and when it came, the latest last."""
+        heard = list(self._sessions.get(name, {}).items())[-_MAX_SESSIONS:]
+        return {session: last for session, last in heard if now - last[1] <= self.stale_after}
+
+    def _has_twins(self, name: str, now: float) -> bool:
+        overlapped = now - self._overlapped.get(name, -math.inf) <= self.stale_after
+        return overlapped and len(self._recent_sessions(name, now)) > 1
+
     def _age(self, name: str, neighbour: str, now: float) -> float | None:
         status, heard = self.latest.get(name, (None, now))
         return status.links.get(neighbour) if status and now - heard <= self.stale_after else None
@@ -87,6 +140,8 @@ class Bench:
         if now - heard > self.stale_after:
             state = SILENT
             reasons.insert(0, f"last heard {now - heard:.0f} s ago, {status.state}")
+        elif status.progress is not None:
+            reasons.append(f"{100 * status.progress:.0f}% of its ramp")
         if unheard := [other for other, age in status.links.items() if age is None]:
             reasons.append(f"nothing from {', '.join(unheard)}")
         if self.runs_another_design(status):
@@ -97,6 +152,7 @@ class Bench:
             "; ".join(filter(None, reasons)),
             link_age=max((age for age in status.links.values() if age is not None), default=None),
             missed=status.missed,
+            alarms=self.alarms(name, now),
         )
         if not status.samples:
             return view
@@ -109,6 +165,14 @@ class Bench:
             lateness=max(sample.lateness for sample in status.samples),
             latency=max(sample.latency for sample in status.samples),
         )
+
+
+def _rank(status: Status) -> int:
+    return _ATTENTION.index(status.state) if status.state in _ATTENTION else len(_ATTENTION)
+
+
+def _describe(status: Status) -> str:
+    return f"one is {status.state}: {status.identity or 'an older version'}"
 
 
 def share_of(current: float | None, generator: Generator) -> float | None:

@@ -119,8 +119,8 @@ class _Page:
 
     def _hear(self, name: str, status: Status) -> None:
         now = self._now()
-        self._bench.hear(name, status, now)
-        self._history[name].add(status, now)
+        if self._bench.hear(name, status, now):
+            self._history[name].add(status, now)
 
     def _panel(self, now: float) -> str:
         nodes = self._bench.nodes(now)

@@ -40,6 +40,7 @@ class _Track:
     cpu_seconds: float = 0.0
     restarts: int = 0
     silent: bool = False
+    alarms: tuple[str, ...] = ()
 
 
 class Recording:
@@ -57,10 +58,17 @@ class Recording:
 
     def hear(self, name: str, status: Status, now: float) -> None:
         before, then = self._bench.latest.get(name, (None, now))
-        self._bench.hear(name, status, now)
+        followed = self._bench.hear(name, status, now)
         if before is None:
-            self._tracks[name] = _Track(Recorder(run_folder.node_record(self._folder, name)))
-        track = self._tracks[name]
+            path = run_folder.node_record(self._folder, name)
+            self._tracks[name] = _Track(Recorder(path, keep=None))
+        track, alarms = self._tracks[name], self._bench.alarms(name, now)
+        for alarm in alarms:
+            if alarm not in track.alarms:
+                self._note(now, f"{name} {run_folder.ALARM}: {alarm}")
+        track.alarms = alarms
+        if not followed:
+            return
         if before and before.session != status.session:
             self._note(now, f"{name} restarted")
             track.clock_offset, track.restarts = math.inf, track.restarts + 1

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ..configs.design_file import Design, fingerprint
 from ..configs.files import write_atomically
-from ..configs.run_folder import REPORT
+from ..configs.run_folder import ALARM, REPORT
 from ..design.microgrid.summary import Section, describe
 from .bench import OTHER_DESIGN, SILENT, LinkView
 from .drawing import Drawing, draw
@@ -96,7 +96,8 @@ def _problems(run: Run) -> list[str]:
             problems.append(f"{name} was silent at the end.")
         elif (record.state == "tripped").any():
             problems.append(f"{name} tripped during the run.")
-    problems += [note.text for note in summary.events if OTHER_DESIGN in note.text]
+    texts = dict.fromkeys(note.text for note in summary.events)
+    problems += [text for text in texts if OTHER_DESIGN in text or f" {ALARM}: " in text]
     if run.design and run.design.seal != fingerprint(run.design):
         problems.append("The design changed after it was verified: its certificate doesn't apply.")
     return problems

@@ -8,6 +8,7 @@ from ..configs.credentials import Credentials
 from ..configs.design_file import Design
 from ..configs.grid import Grid
 from ..drivers.messages import Status
+from ..runtime.node import STATUS_INTERVAL
 from .bench import Bench, NodeView, share_spread
 from .telemetry import listener
 from .wording import number
@@ -18,7 +19,7 @@ _HEADER = "generator", "state", "V", "A", "share %", "command V", "link ms", "la
 async def glance(
     grid: Grid, design: Design | None, credentials: Credentials, wait: float | None
 ) -> list[NodeView]:
-    """Listen until every node has been heard, or for `wait` seconds."""
+    """Listen until every node has been heard a few times, or for `wait` seconds."""
     bench, complete = Bench(grid, design), asyncio.Event()
 
     def hear(name: str, status: Status) -> None:
@@ -28,7 +29,10 @@ async def glance(
 
     async with listener(grid, credentials, hear).kept(required=True):
         with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(complete.wait(), wait or bench.stale_after)
+            async with asyncio.timeout(wait or bench.stale_after):
+                await complete.wait()
+                # Two nodes for one generator show only by speaking in turn.
+                await asyncio.sleep(2.2 * max(STATUS_INTERVAL, grid.control.period))
         return bench.nodes(time.monotonic())
 
 
@@ -52,4 +56,13 @@ def status_table(nodes: list[NodeView]) -> str:
     total = f"{sum(node.state == 'running' for node in nodes)} of {len(nodes)} running"
     if (spread := share_spread(nodes)) is not None:
         total += f", their shares within {number(spread)} points"
-    return "\n".join([*lines, total + "."])
+    return "\n".join([*lines, total + ".", *_alarm_lines(nodes)])
+
+
+def _alarm_lines(nodes: list[NodeView]) -> list[str]:
+    """One line for each alarm, which names every node that has it."""
+    names: dict[str, list[str]] = {}
+    for node in nodes:
+        for alarm in node.alarms:
+            names.setdefault(alarm, []).append(node.name)
+    return [f"ALARM at {', '.join(each)}: {alarm}." for alarm, each in names.items()]

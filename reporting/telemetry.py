@@ -11,7 +11,8 @@ from ..drivers.link import Link
 from ..drivers.messages import MAX_STATUS_SAMPLES, Status, decode_status, topic
 
 _STATE = re.compile(r"[a-z-]{1,20}")
-_MAX_REASON = 300
+_MAX_REASON = 600
+_MAX_ALARMS = 10
 _MAX_NUMBER = 1e15
 
 
@@ -28,6 +29,7 @@ def listener(grid: Grid, credentials: Credentials, hear: Callable[[str, Status],
         status = replace(
             status,
             reason=_printable(status.reason[:_MAX_REASON]),
+            alarms=tuple(_printable(each[:_MAX_REASON]) for each in status.alarms[:_MAX_ALARMS]),
             design=_printable(status.design[:16]),
             links={name: age for name, age in status.links.items() if name in known},
             samples=[each for each in status.samples if abs(status.time - each.time) <= oldest],
@@ -40,7 +42,7 @@ def listener(grid: Grid, credentials: Credentials, hear: Callable[[str, Status],
 def _is_plausible(status: Status) -> bool:
     """States go into CSV files as they are, and the counters into a summary that must load."""
     states = {status.state, *(sample.state for sample in status.samples)}
-    numbers = status.time, status.ticks, status.missed, status.cpu_seconds
+    numbers = status.time, status.ticks, status.missed, status.cpu_seconds, status.progress or 0.0
     return all(map(_STATE.fullmatch, states)) and max(map(abs, numbers)) < _MAX_NUMBER
 
 

@@ -96,6 +96,11 @@ class Testbed:
     def trips(self) -> list[Note]:
         return self._fleet.trips
 
+    @property
+    def alarms(self) -> list[Note]:
+        """The alarms that nodes have raised so far, such as for an oscillation."""
+        return self._fleet.alarms
+
     def inject(self, kind: str, **keys: Any) -> None:
         """Add an event as a scenario file would write it. Without `at`, it happens now."""
         tree = {"duration": 1e99, "event": [{"kind": kind, "at": max(self.time, 0.0), **keys}]}

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Literal
 
-from ..configs.run_folder import NodeSummary, Note
+from ..configs.run_folder import ALARM, NodeSummary, Note
 from ..drivers.messages import Status
 from ..runtime.states import State
 from ..runtime.supervision import Request
@@ -22,12 +22,18 @@ class Fleet:
         self._restarts: Counter[str] = Counter()
         self._trips: list[Note] = []
         self._tripped: set[str] = set()
+        self._alarms: list[Note] = []
         # Added to a node's own counts: plus its earlier lives, minus the start-up.
         self._carried: dict[str, tuple[int, int, float]] = dict.fromkeys(names, (0, 0, 0.0))
 
     @property
     def trips(self) -> list[Note]:
         return [Note(trip.time - self._zero, trip.text) for trip in self._trips]
+
+    @property
+    def alarms(self) -> list[Note]:
+        """Each alarm that a node raised, at the time when it was first seen."""
+        return [Note(alarm.time - self._zero, alarm.text) for alarm in self._alarms]
 
     def start(self, name: str, *, armed: bool) -> None:
         self._rig.start_node(name, armed=armed)
@@ -51,8 +57,11 @@ class Fleet:
         self.update(self._rig.ask_nodes(dict.fromkeys(self.alive, Request(online=online))))
 
     def update(self, statuses: Mapping[str, Status]) -> None:
-        self.statuses.update(statuses)
         for name, status in statuses.items():
+            known = self.statuses[name].alarms if name in self.statuses else ()
+            self.statuses[name] = status
+            new = (alarm for alarm in status.alarms if alarm not in known)
+            self._alarms += [Note(status.time, f"{name} {ALARM}: {alarm}") for alarm in new]
             if status.state != State.TRIPPED:
                 self._tripped.discard(name)
             elif name not in self._tripped:

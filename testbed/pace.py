@@ -13,6 +13,7 @@ from .process_rig import ProcessRig
 from .rig import PlantReport, PlantRequest, Rig, Setup, Weather
 
 _POLL_INTERVAL = 0.25
+_POLL_STEPS = 25  # an alarm comes without a change of state
 
 
 class Pace(ABC):
@@ -79,7 +80,7 @@ class Stepped(Pace):
         now, online, alive = self.time, self.weather.online, self._fleet.alive
         requests = {name: Request(now, self._network.due(name, now), online) for name in alive}
         states = self._rig.tick_nodes(requests)
-        if states != self._states:
+        if states != self._states or self._steps % _POLL_STEPS == 0:
             self._states = states
             self._fleet.refresh()
         self._network.send(alive, now, self.weather)

@@ -64,6 +64,7 @@ class ScenarioRun(Testbed):
             failure = str(error) or INTERRUPTED
         reached = min(self.time, self.scenario.duration)
         notes = [note for note in self._agenda.notes if note.time <= reached] + self.trips
+        notes += self.alarms
         if (law := self._setup.law) is not DesignedLaw:
             notes.append(Note(0.0, f"the nodes run {law.__name__}, which no certificate covers"))
         summary = Summary(

@@ -11,14 +11,16 @@ from ..seconds import SECONDS
 @click.option("--wait", type=SECONDS, help="Longest wait for every node. [default: 1.5 s]")
 @credentials_option
 def command(bench: Path, wait: float | None, credentials: Path | None) -> None:
-    """Show each node's state at a glance. Exits with 1 if one is silent or tripped."""
+    """Show each node's state at a glance.
+
+    Exits with 1 if one is silent or tripped, or has an alarm.
+    """
     import asyncio
 
     from ...configs.credentials import load_credentials
-    from ...reporting.bench import SILENT
     from ...reporting.status import glance, status_table
 
     nodes = asyncio.run(glance(*load_grid_or_design(bench), load_credentials(credentials), wait))
     click.echo(status_table(nodes))
-    if any(node.state in (SILENT, "tripped") for node in nodes):
+    if any(node.needs_attention for node in nodes):
         raise click.exceptions.Exit(1)
