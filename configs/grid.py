@@ -1,4 +1,4 @@
-"""The grid file: generators, lines, limits and control settings, in SI units."""
+"""The grid file: generators, buses, lines, limits and control settings, in SI units."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -7,36 +7,17 @@ from typing import Annotated, Literal, NamedTuple
 import msgspec
 from msgspec import Meta, field
 
+from .components import Battery, Bus, Filter, Line, Load, Pv, Supply
 from .errors import InputError
 from .profile import Profile, load_profile
-from .schema import NonNegative, Positive, Table, load_toml, require_name, suggest
+from .schema import NonNegative, Positive, Table, listed, load_toml, require_name, suggest
 from .shipped import locate
 from .wiring import Broker, Endpoint
 
 MAX_GENERATORS = 247  # the unit ids that one Modbus bus can address
+MAX_BUSES = 1000
 MAX_LINES = 2000
 MAX_AGE_TICKS = 1000
-
-
-class Filter(Table, frozen=True):
-    resistance: Positive
-    inductance: Positive
-    capacitance: Positive
-
-
-class Supply(Table, frozen=True):
-    """A bench supply: it regulates its own voltage, limits its current and cannot sink."""
-
-    resistance: Positive
-    time_constant: Positive
-    capacitance: Positive
-    current_limit: Positive
-
-
-class Load(Table, frozen=True):
-    resistance: Positive | None = None
-    current: NonNegative = 0.0
-    power: NonNegative = 0.0
 
 
 class LimitKeys(Table, frozen=True):
@@ -85,6 +66,10 @@ class Generator(Table, frozen=True):
     """Measures in place of `device`, which then only takes commands."""
     broker: Broker | None = None
     """This node's broker, where it is not the grid's."""
+    bus: str | None = None
+    """Without it the generator is its own bus, under its own name."""
+    pv: Pv = Pv()
+    battery: Battery | None = None
 
     def __post_init__(self) -> None:
         require_name(self.name)
@@ -100,12 +85,6 @@ class Generator(Table, frozen=True):
             inductance = supply.resistance * supply.time_constant
             return Filter(supply.resistance, inductance, supply.capacitance)
         return self.filter
-
-
-class Line(Table, frozen=True):
-    between: tuple[str, str]
-    resistance: Positive
-    inductance: NonNegative = 0.0
 
 
 class Rating(Table, frozen=True):
@@ -142,7 +121,7 @@ class Topology(Table, frozen=True):
 
 class Grid(Table, frozen=True):
     rating: Rating = field(name="grid")
-    generators: Annotated[tuple[Generator, ...], Meta(min_length=2, max_length=MAX_GENERATORS)] = (
+    generators: Annotated[tuple[Generator, ...], Meta(min_length=1, max_length=MAX_GENERATORS)] = (
         field(name="dg")
     )
     lines: Annotated[tuple[Line, ...], Meta(max_length=MAX_LINES)] = field(name="line", default=())
@@ -153,14 +132,19 @@ class Grid(Table, frozen=True):
     broker: Broker = Broker()
     profiles: dict[str, Profile] = field(name="profile", default_factory=dict)
     """Every profile that a device names, so that a design needs no other file."""
+    buses: Annotated[tuple[Bus, ...], Meta(max_length=MAX_BUSES)] = field(name="bus", default=())
+    """The [[bus]] tables. `bus_names` also has the generators that are their own buses."""
 
     def __post_init__(self) -> None:
         require_name(self.name)
-        _require_distinct(self.names)
+        _require_distinct(self)
+        _require_buses(self)
+        ends, kind = self.bus_index(), "bus or generator" if self.buses else "generator"
         for number, line in enumerate(self.lines, 1):
-            _require_pair(line.between, self.names, f"line #{number}")
+            _require_pair(line.between, ends, f"line #{number}", kind)
+        nodes = {name: number for number, name in enumerate(self.names)}
         for pair in self.topology.required + self.topology.forbidden:
-            _require_pair(pair, self.names, "links")
+            _require_pair(pair, nodes, "links", "generator")
         _require_connected(self)
         for generator in self.generators:
             _require_ordered(self.limits_of(generator), self.rating.voltage, generator.name)
@@ -168,6 +152,17 @@ class Grid(Table, frozen=True):
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(generator.name for generator in self.generators)
+
+    @property
+    def bus_names(self) -> tuple[str, ...]:
+        """Every bus: the generators that are their own, then the [[bus]] tables."""
+        own = (generator.name for generator in self.generators if generator.bus is None)
+        return (*own, *(bus.name for bus in self.buses))
+
+    def bus_index(self) -> dict[str, int]:
+        """For the name of each bus and each generator, its bus's place in `bus_names`."""
+        index = {name: number for number, name in enumerate(self.bus_names)}
+        return index | {each.name: index[each.bus] for each in self.generators if each.bus}
 
     @property
     def max_age(self) -> float:
@@ -260,32 +255,67 @@ def reachable(start: str, pairs: Iterable[tuple[str, str]]) -> set[str]:
     return found
 
 
-def _require_distinct(names: tuple[str, ...]) -> None:
+def _require_distinct(grid: Grid) -> None:
     # Names become file names, and some file systems ignore letter case.
-    first: dict[str, int] = {}
-    for number, name in enumerate(names, 1):
-        if (earlier := first.setdefault(name.casefold(), number)) != number:
+    first: dict[str, str] = {}
+    for table, entries in (("dg", grid.generators), ("bus", grid.buses)):
+        for number, entry in enumerate(entries, 1):
+            place = f"{table} #{number}"
+            if (earlier := first.setdefault(entry.name.casefold(), place)) != place:
+                raise ValueError(
+                    f"{place}: duplicate name {entry.name!r}, already used by {earlier}. "
+                    f"Give each generator{' and each bus' * bool(grid.buses)} its own name."
+                )
+
+
+def _require_buses(grid: Grid) -> None:
+    """Each generator's `bus` must be a [[bus]]."""
+    if len(grid.generators) < 2 and not grid.buses:
+        raise ValueError("dg: a grid needs at least 2 generators. Add another [[dg]].")
+    declared = {bus.name for bus in grid.buses}
+    for number, generator in enumerate(grid.generators, 1):
+        if generator.bus is not None and generator.bus not in declared:
+            other = suggest(generator.bus, sorted(declared)) if declared else ""
             raise ValueError(
-                f"dg #{number}: duplicate name {name!r}, already used by dg #{earlier}. "
-                "Give each generator its own name."
+                f"dg #{number} ({generator.name!r}), bus: there is no [[bus]] named "
+                f"{generator.bus!r}. Add one with that name. {other}".rstrip()
             )
 
 
-def _require_pair(pair: tuple[str, str], names: tuple[str, ...], place: str) -> None:
+def _require_pair(pair: tuple[str, str], index: dict[str, int], place: str, kind: str) -> None:
     for name in pair:
-        if name not in names:
-            raise ValueError(f"{place}: there is no generator {name!r}. {suggest(name, names)}")
+        if name not in index:
+            raise ValueError(f"{place}: there is no {kind} {name!r}. {suggest(name, index)}")
     if pair[0] == pair[1]:
-        raise ValueError(f"{place}: joins {pair[0]!r} to itself. Name two different generators.")
+        raise ValueError(f"{place}: joins {pair[0]!r} to itself. Name two different ends.")
+    if index[pair[0]] == index[pair[1]]:
+        raise ValueError(
+            f"{place}: {pair[0]!r} and {pair[1]!r} are on the same bus. Remove the line, or take "
+            "the key 'bus' from a generator so that it has a bus of its own."
+        )
 
 
 def _require_connected(grid: Grid) -> None:
-    joined = reachable(grid.names[0], (line.between for line in grid.lines))
-    if apart := [name for name in grid.names if name not in joined]:
+    index, buses = grid.bus_index(), grid.bus_names
+    ends = [
+        (buses[index[one]], buses[index[other]]) for one, other in (x.between for x in grid.lines)
+    ]
+    first = buses[index[grid.names[0]]]
+    joined = reachable(first, ends)
+    if not (apart := [name for name in buses if name not in joined]):
+        return
+    island = reachable(apart[0], ends)
+    if island.isdisjoint(buses[index[name]] for name in grid.names):
+        number = [bus.name for bus in grid.buses].index(apart[0]) + 1
         raise ValueError(
-            f"the grid is split: {', '.join(apart)} not connected to {grid.names[0]} by any "
-            "line. Add a [[line]] between the parts, or describe each in its own file."
+            f"bus #{number} ({apart[0]!r}): is on an island with no generator "
+            f"({listed(name for name in apart if name in island)}). Join it to the grid with a "
+            "[[line]], or remove it."
         )
+    raise ValueError(
+        f"the grid is split: {listed(apart)} not connected to {first} by any "
+        "line. Add a [[line]] between the parts, or describe each in its own file."
+    )
 
 
 def _require_ordered(limits: Limits, voltage: float, name: str) -> None:

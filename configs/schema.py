@@ -24,6 +24,7 @@ Port = Annotated[int, msgspec.Meta(ge=1, le=65535)]
 
 _MAX_MAGNITUDE = 1e100
 _MAX_NAME_BYTES = 64
+_MAX_LISTED = 30
 
 _WORDS = {
     "Expected": "expected",
@@ -89,7 +90,13 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     close = difflib.get_close_matches(word.lower(), known, n=1)
     if close:
         return f"Did you mean {close[0]!r}?"
-    return f"Use one of: {', '.join(known[:30])}{', …' if len(known) > 30 else ''}."
+    return f"Use one of: {listed(known)}."
+
+
+def listed(names: Iterable[str]) -> str:
+    """The names for a message, cut short if there are many."""
+    known = list(names)
+    return ", ".join(known[:_MAX_LISTED]) + ", …" * (len(known) > _MAX_LISTED)
 
 
 def require_name(name: str) -> None:
