@@ -44,8 +44,9 @@ class DirectDevice:
         self._converter.set_watchdog(self._watchdog)
         self._converter.set_enabled(True)
 
-    async def stop(self) -> None:
+    async def stop(self) -> bool:
         self._converter.set_enabled(False)
+        return self._converter.setting().enabled is False
 
 
 class MemoryRig:

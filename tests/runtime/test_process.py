@@ -200,7 +200,7 @@ def test_an_edited_design_and_a_second_node_are_refused(bench):
 
 
 @pytest.mark.needs("mosquitto")
-def test_on_the_broker_each_node_subscribes_to_exactly_its_neighbours(tmp_path):
+def test_on_the_broker_each_node_subscribes_to_exactly_its_neighbours_and_itself(tmp_path):
     with Bench(tmp_path, SIX, "mosquitto", ["log_type subscribe"]) as bench:
         for name in bench.grid.names:
             bench.node(name)
@@ -211,7 +211,7 @@ def test_on_the_broker_each_node_subscribes_to_exactly_its_neighbours(tmp_path):
             by_client.setdefault(client, set()).add(topic)
     expected = [
         {f"gridloop/six-dg/output/{b if a == name else a}" for a, b in links if name in (a, b)}
-        | {"gridloop/six-dg/order"}
+        | {f"gridloop/six-dg/output/{name}", "gridloop/six-dg/order"}
         for name in bench.grid.names
     ]
     assert list(by_client.values()) == expected
