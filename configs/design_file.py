@@ -28,6 +28,9 @@ class Equilibrium(Table, frozen=True):
     share: float
     voltage: dict[str, float]
     command: dict[str, float]
+    """These two are by generator."""
+    bus_voltage: dict[str, float] | None = None
+    """For each [[bus]], if the grid has any."""
 
 
 class Witness(Table, frozen=True):
@@ -142,6 +145,8 @@ class Design(Table, frozen=True):
         names = set(self.grid.names)
         if set(self.equilibrium.voltage) != names or set(self.equilibrium.command) != names:
             raise ValueError("equilibrium: doesn't list the grid's generators. Design again.")
+        if set(self.equilibrium.bus_voltage or ()) != {bus.name for bus in self.grid.buses}:
+            raise ValueError("equilibrium: doesn't list the grid's buses. Design again.")
         used = {name for link in self.links for name in link}.union(self.gain, *self.gain.values())
         if unknown := used - names:
             raise ValueError(f"gain or links: no generator {min(unknown)!r}. Design again.")
@@ -194,7 +199,8 @@ class Design(Table, frozen=True):
 
     def operating_point(self, name: str) -> tuple[float, float]:
         """The generator's voltage and current at the equilibrium."""
-        current = self.equilibrium.share * self.grid.generator(name).rated_current
+        generator, share = self.grid.generator(name), self.equilibrium.share
+        current = (max(share, 0.0) if generator.supply else share) * generator.rated_current
         return self.equilibrium.voltage[name], current
 
 

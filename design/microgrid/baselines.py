@@ -33,11 +33,15 @@ _LOWERED = "The gain was lowered until it was stable with this period and max_ag
 
 
 def along_lines(grid: Grid, progress: Progress) -> Design:
-    """Our local gains and tuning, with a link beside each power line."""
+    """Our local gains and tuning, with a link between generators that are electrical neighbours.
+
+    Those share a bus or a line, or are joined through buses without a generator.
+    """
     model = model_of(grid)
     gain, certificate, notes = design_feedback(model, progress, between=False)
     plant = SampledPlant(model, gain)
-    links = np.unique(np.sort(model.circuit.line_ends), axis=0)
+    bus = model.circuit.bus_of
+    links = np.argwhere(np.triu((model.coupling != 0) | (bus[:, None] == bus), 1))
     progress(f"tuning {len(links)} links")
     search, tuner = LinkSearch(plant, Topology()), GainTuner(plant)
     graph = search.weighted(links)
@@ -63,12 +67,15 @@ def dense(grid: Grid, progress: Progress) -> Design:
     model = model_of(grid)
     a, b, _ = model.design_dynamics
     frame = _frame(model)
-    a = frame.time_unit * frame.scale[:, None] * a / frame.scale
-    b = frame.time_unit * frame.scale[:, None] * b
+    scale, readings = frame.state_scale(len(a)), model.readings
+    a = frame.time_unit * scale[:, None] * a / scale
+    b = frame.time_unit * scale[:, None] * b
+    # A bus that no generator measures gets no feedback, and a shared one is read as a mean.
+    estimate = np.pad(readings / readings.sum(axis=0), ((0, 0), (0, len(a) - len(readings.T)))).T
 
     def regulator(price: float) -> Array:
         cost = solve_continuous_are(a, b, np.eye(len(a)), price * np.eye(b.shape[1]))
-        return -b.T @ cost * frame.scale / price
+        return (-b.T @ cost * scale / price) @ estimate
 
     return _strongest(model, "dense", (regulator(2.0**step) for step in range(_TRIES)), progress)
 

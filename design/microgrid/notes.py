@@ -1,4 +1,4 @@
-"""What a design tells its user about the bench's devices."""
+"""What a design tells its user about the bench's devices and sources."""
 
 from collections.abc import Iterator, Sequence
 
@@ -12,9 +12,14 @@ _MAX_NAMES = 6
 
 
 def device_notes(model: GridModel) -> Iterator[str]:
-    """A period that the devices can't hold, and times that are not the devices' own."""
+    """A period that the devices can't hold, PV that nothing can sink, and assumed times."""
     grid = model.grid
     yield from (WARNING + text for text in period_warnings(grid))
+    if model.circuit.pv_power.any() and not model.circuit.can_sink.any():
+        yield (
+            "No generator can sink current. If PV ever feeds in more than the loads take, the "
+            "voltage rises until the nodes trip. Keep a load connected, or add a battery."
+        )
     timing = model.timing or {}
     if slower := [name for name, each in timing.items() if each != device_timing(grid, name)]:
         refresh = max(timing[name].refresh for name in slower)

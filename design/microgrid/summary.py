@@ -51,7 +51,7 @@ def duration(seconds: float) -> str:
 
 def _overview(design: Design) -> Section:
     grid, count = design.grid, len(design.grid.generators)
-    volts = _span(design.equilibrium.voltage.values())
+    volts = _span((design.equilibrium.voltage | (design.equilibrium.bus_voltage or {})).values())
     voltage, current = zip(*map(design.local_gain, grid.names), strict=True)
     gain = f"k_V {_span(voltage)}, k_I {_span(current)} Ω, in the {grid.control.local_loop}"
     links = f"{len(design.links)} of {count * (count - 1) // 2} possible"
@@ -62,7 +62,8 @@ def _overview(design: Design) -> Section:
         ("local gain", gain if any(voltage + current) else "none"),
         ("links", links),
     ]
-    return Section(f"{grid.name}: {count} generators, {_METHODS[design.method]}", rows)
+    buses = f" on {len(grid.bus_names)} bus{'es' * (len(grid.bus_names) > 1)}" * bool(grid.buses)
+    return Section(f"{grid.name}: {count} generators{buses}, {_METHODS[design.method]}", rows)
 
 
 def _certificate(design: Design, figures: Verification) -> Section:

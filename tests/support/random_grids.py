@@ -6,7 +6,9 @@ import tomllib
 
 from msgspec.structs import replace
 
-from gridloop.configs.grid import Grid
+from gridloop.configs.components import Bus, Filter, Line, Load, Pv
+from gridloop.configs.grid import Control, Generator, Grid, Rating
+from gridloop.configs.profile import load_profile
 from gridloop.configs.schema import convert
 from gridloop.configs.wiring import Endpoint
 
@@ -58,6 +60,65 @@ def random_grid(seed, count=None, local_loop=None, period=0.02):
 
 def parsed_grid(seed, count=None, local_loop=None, period=0.02):
     return convert(tomllib.loads(random_grid(seed, count, local_loop, period)), Grid, "random")
+
+
+def bus_grid(seed, count=None, period=0.02):
+    """2 to 8 generators on shared and own buses, among up to 8 buses that have none.
+
+    Those have a capacitor, or only a load, or nothing at all. Half of the grids have inductive
+    lines, and some have PV.
+    """
+    rng = random.Random(f"buses {seed}")
+
+    def between(low, high):
+        return math.exp(rng.uniform(math.log(low), math.log(high)))
+
+    count = count or rng.randint(2, 8)
+    voltage, current = round(between(24, 800)), between(2, 100)
+    base, inductive = voltage / current, rng.random() < 0.5
+    ring, impedance = 2 * math.pi * between(65, 1500), base * between(0.05, 0.6)
+    loss, line = base * between(0.004, 0.04), base * between(0.002, 0.03) / count
+    shared = [f"common{k}" for k in range(rng.choice([0, 1, 1, 2]))]
+    passive = [f"bus{k}" for k in range(rng.randint(0 if shared else 1, 8))]
+    generators = []
+    for number in range(1, count + 1):
+        omega, ohms = ring * between(0.77, 1.3), impedance * between(0.8, 1.25)
+        stage = Filter(loss * between(0.6, 1.6), ohms / omega, 1 / (ohms * omega))
+        bus = rng.choice([*shared, *shared, None])
+        rated = current * between(0.45, 2.2)
+        generators.append(Generator(f"dg{number}", rated, filter=stage, bus=bus))
+    amps = rng.uniform(0.3, 0.6) * sum(each.rated_current for each in generators)
+    kinds = ["resistance", *rng.choices(["resistance", "current", "power", "pv", None], k=9)]
+    buses = []
+    for name, kind in zip(shared + passive, kinds, strict=False):
+        part = amps / len(shared + passive) * rng.uniform(0.7, 1.3)
+        load = {"resistance": voltage / part, "current": part, "power": 0.4 * part * voltage}
+        stored = rng.random() < 0.4 or (kind == "power" and inductive)
+        buses.append(
+            Bus(
+                name,
+                capacitance=stored * between(0.3, 3) / (impedance * ring),
+                load=Load(**{kind: load[kind]}) if kind in load else Load(),
+                pv=Pv((kind == "pv") * part * voltage),
+            )
+        )
+    names = [each.name for each in generators if each.bus is None] + shared + passive
+    rng.shuffle(names)
+    places = [(rng.uniform(0, 10), rng.uniform(0, 10)) for _ in names]
+    lines = [
+        Line((names[one], names[other]), ohms, inductive * ohms * between(2e-5, 2e-4))
+        for one, other in _lines(places, rng)
+        for ohms in [line * between(0.6, 1.6)]
+    ]
+    return Grid(
+        Rating(voltage),
+        tuple(generators),
+        tuple(lines),
+        name=f"buses-{seed}",
+        control=Control(period, local_loop=rng.choice(["node", "converter"])),
+        profiles={"gridloop-sim": load_profile("gridloop-sim")},
+        buses=tuple(buses),
+    )
 
 
 def slow_grid(seed, period=0.1, tolerance=0.0):

@@ -8,10 +8,19 @@ from ...network import GlobalDesign, LocalDesign, Subsystem, global_margin, if_o
 from ...network import local_margin as margin_of
 from ...norm import Array, peak_gain
 from ..model.grid_model import GridModel
-from ..model.matrices import block_gain
+from ..model.matrices import Dynamics, block_gain
 
 ROOM = 1.01
 """A γ that rests on the whole grid's norm is this multiple of it."""
+
+
+def lmis_apply(model: GridModel) -> bool:
+    """Whether the grid is a static coupling of one two-state subsystem for each generator.
+
+    The paper's LMIs need that. A shared bus, or a capacitor without a generator, rules it out.
+    """
+    circuit = model.circuit
+    return bool(np.all(circuit.generator_count == (circuit.capacitance != 0)))
 
 
 class CertificateFrame:
@@ -25,7 +34,7 @@ class CertificateFrame:
         cls, model: GridModel, voltage_gain: Array, *, discrete: bool
     ) -> "CertificateFrame":
         """|x|² is each closed-loop filter's energy, and time counts radians of their ringing."""
-        inductance, capacitance = model.circuit.inductance, model.circuit.capacitance
+        inductance, capacitance = model.circuit.inductance, model.circuit.capacitance_per_generator
         scale = np.sqrt(np.stack([capacitance, inductance / (1 - voltage_gain)], 1).ravel())
         ringing = float(np.median(np.sqrt(inductance * capacitance)))
         time_unit = model.grid.control.period if discrete else ringing
@@ -47,22 +56,29 @@ class CertificateFrame:
 
     def true_gain(self, gain: Array) -> float:
         """The H∞ norm that γ bounds. In discrete time it is the exactly sampled grid's."""
-        model, size = self.model, len(self.scale)
+        model = self.model
         if model.identified:
-            a = model.held(self.time_unit, 0 * gain).closed(gain).a
+            dynamics = model.held(self.time_unit, 0 * gain)
         else:
-            a, b, _ = model.design_dynamics
-            a, b = self._timed(a, b)
-            a = a + b @ gain
-        scale, measured = np.pad(self.scale, (0, len(a) - size), "mean"), np.eye(size, len(a))
+            a, b, load = model.design_dynamics
+            dynamics = Dynamics(*self._timed(a, b), load)
+        a = dynamics.closed(gain @ model.readings).a
+        scale = self.state_scale(len(a))
+        measured = np.eye(model.readings.shape[1], len(a))
         return peak_gain(
             scale[:, None] * a / scale, measured.T, measured, discrete=self.discrete
         ).gain
 
+    def state_scale(self, size: int) -> Array:
+        """A scale for each of this many states. Generators on one bus add up its energy."""
+        scale = np.sqrt(self.scale**2 @ self.model.readings)
+        return np.pad(scale, (0, size - len(scale)), "mean")
+
     def subsystems(self) -> list[Subsystem]:
         """Each generator by itself. Its inputs are the command and the current into the lines."""
         a, b, load = self.model.design_dynamics
-        a = a - load @ np.kron(self.model.circuit.line_admittance, [1.0, 0.0])
+        load = load[:, self.model.circuit.bus_of]
+        a = a - load @ np.kron(self.model.coupling, [1.0, 0.0])
         systems = []
         for index, scale in enumerate(self.scale.reshape(-1, 2, 1)):
             own = slice(2 * index, 2 * index + 2)
@@ -73,11 +89,13 @@ class CertificateFrame:
 
     def coupling(self) -> Array:
         """The N×2N matrix that gives each bus's line current from the scaled states."""
-        return np.kron(self.model.circuit.line_admittance, [1.0, 0.0]) / self.scale
+        return np.kron(self.model.coupling, [1.0, 0.0]) / self.scale
 
     def margins(self, hierarchy: Hierarchy, gain: Array) -> tuple[float, float]:
         """Of the worst local LMI, and of the global one. Both must be positive."""
         witnesses = [hierarchy.generators[name] for name in self.model.grid.names]
+        if not lmis_apply(self.model):
+            return -1.0, -1.0
         if not all(each.nu < 0 < each.rho and each.p[0][1] == each.p[1][0] for each in witnesses):
             return -1.0, -1.0
         systems, scales = self.subsystems(), self.scale.reshape(-1, 1, 2)

@@ -9,7 +9,7 @@ from ...norm import Array
 from ..model.closed_loop import LinearLaw
 
 _TEST_STEP = 0.75
-"""Each bus in turn takes this part of its generator's rated current as a new load."""
+"""Each bus in turn takes this part of `GridModel.load_ratings` as a new load."""
 _COMMAND_DELAY = 0.5
 _MAX_TICKS = 1 << 24
 
@@ -48,18 +48,20 @@ def step_response(law: LinearLaw, samples_per_octave: int = 12) -> Response:
 
     It runs until the loop is at rest, and the interval between its samples doubles every octave.
     """
-    rated, count = law.plant.model.circuit.rated_current, law.count
+    model = law.plant.model
+    rated, voltage, current = model.circuit.rated_current, *model.measured.reshape(-1, 2).T
+    mean_voltage = model.voltage.mean()
     a, _, load, *_ = law.loop(_COMMAND_DELAY, age=1, held=True)
-    push = load * _TEST_STEP * rated
+    push = load * _TEST_STEP * model.load_ratings
     state, tick, stride = np.zeros_like(push), 0, 1
     rows = [(0.0, 0.0, 0.0)]
     while True:
         moved = 0.0
         for _ in range(samples_per_octave):
             state, tick = a @ state + push, tick + stride
-            spread = np.ptp(state[1 : 2 * count : 2] / rated[:, None], axis=0).max()
-            error = np.abs(state[0 : 2 * count : 2].mean(axis=0)).max()
-            row = 100 * spread, 100 * error / law.plant.model.voltage.mean()
+            spread = np.ptp(state[current] / rated[:, None], axis=0).max()
+            error = np.abs(state[voltage].mean(axis=0)).max()
+            row = 100 * spread, 100 * error / mean_voltage
             moved = max(moved, abs(row[0] - rows[-1][1]), abs(row[1] - rows[-1][2]))
             rows.append((tick * law.plant.period, *row))
         at_rest = moved < 1e-3 and (not law.shares or max(rows[-1][1:]) < 0.01)

@@ -150,15 +150,17 @@ def _slow_devices(design: Design) -> Check:
 
 
 def _equilibrium(design: Design) -> Check:
-    stated, names = design.equilibrium, design.grid.names
+    stated = design.equilibrium
     try:
         found = solve_equilibrium(design.grid, model_in(design).circuit)
     except GridloopError as error:
         return Check("equilibrium", False, str(error))
-    volts = max(
-        max(abs(stated.voltage[name] - found.voltage[name]) for name in names),
-        max(abs(stated.command[name] - found.command[name]) for name in names),
+    tables = (
+        (stated.voltage, found.voltage),
+        (stated.command, found.command),
+        (stated.bus_voltage or {}, found.bus_voltage or {}),
     )
+    volts = max(abs(one[name] - other[name]) for one, other in tables for name in other)
     share = abs(stated.share - found.share)
     if volts < 1e-6 * design.grid.rating.voltage and share < 1e-6:
         return Check("equilibrium", True, f"equal shares of {found.share:.1%}, within all limits")

@@ -14,7 +14,6 @@ from ....configs.errors import InputError
 from ...network import PoorExcitation
 from ...network.data import Fit
 from ...norm import Array
-from ..model.circuit import CircuitModel
 from .records import Capture
 
 RECORD_MORE = (
@@ -24,8 +23,6 @@ RECORD_MORE = (
 )
 _DITHER = 1e-4
 _MAX_SCATTER = 0.6
-_MAX_REST_ERROR = 0.2
-_MAX_LINE_MISMATCH = 0.35
 
 
 class GridFit(NamedTuple):
@@ -49,46 +46,6 @@ class GridFit(NamedTuple):
         cause = self.fit.spread[:, :-1] @ np.vstack([self.rest_gain, np.eye(count)])
         disturbance = np.linalg.cholesky(self.fit.residual / self.fit.steps)
         return rows @ settled @ disturbance * np.linalg.norm(cause, 2)
-
-
-def require_sound_gain(circuit: CircuitModel, whole: GridFit, captures: Sequence[Capture]) -> None:
-    """Refuses a DC gain that is too uncertain for sharing, or that doesn't fit the grid's lines."""
-    count = len(captures)
-    rest_gain = whole.rest_gain[: 2 * count]
-    error = (
-        2
-        * math.sqrt(count)
-        * np.linalg.norm(whole.rest_error(np.asarray(np.linalg.pinv(rest_gain), float)), 2)
-    )
-    if error > _MAX_REST_ERROR:
-        raise PoorExcitation(
-            f"{captures[0].path.parent}: poor excitation: the records leave the grid's DC gain "
-            f"uncertain by {error:.0%}, and at most {_MAX_REST_ERROR:.0%} will do. {RECORD_MORE}"
-        )
-    for index, capture in enumerate(captures):
-        if rest_gain[2 * index : 2 * index + 2, index].min() <= 0:
-            raise InputError(
-                f"{capture.path}: raising the command doesn't raise both voltage and current. "
-                "Check that the columns are one generator's, and that current flows out of it."
-            )
-    mismatch = _line_mismatch(circuit, whole)
-    if mismatch.max() > _MAX_LINE_MISMATCH:
-        raise InputError(
-            f"{captures[int(mismatch.argmax())].path}: this current is {mismatch.max():.0%} off "
-            "what the recorded voltages drive through the grid file's lines. Check the lines, that "
-            "each file is its generator's, and that all were recorded together on one time base."
-        )
-
-
-def _line_mismatch(circuit: CircuitModel, whole: GridFit) -> Array:
-    """For each bus, the part of its DC current gain that neither lines, load nor noise explain."""
-    count = len(circuit.rated_current)
-    to_load = np.kron(np.eye(count), [0, 1]) - np.kron(circuit.line_admittance, [1, 0])
-    rest_gain = whole.rest_gain[: 2 * count]
-    voltage, left = rest_gain[0::2], to_load @ rest_gain
-    left -= voltage * (np.sum(left * voltage, axis=1) / np.sum(voltage**2, axis=1))[:, None]
-    noise = 3 * math.sqrt(count) * np.linalg.norm(whole.rest_error(to_load), axis=1)
-    return (np.linalg.norm(left, axis=1) - noise) / np.linalg.norm(rest_gain[1::2], axis=1)
 
 
 def fit_grid(captures: Sequence[Capture]) -> GridFit:

@@ -5,10 +5,11 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
+from ....configs.components import Load
 from ....configs.data_evidence import Noise
 from ....configs.design_file import Design, sealed
 from ....configs.errors import GridloopError, InputError
-from ....configs.grid import Grid, Load
+from ....configs.grid import Grid
 from ...network import NoDesign
 from ..progress import Progress, quiet
 from .fit_circuit import fit_circuit
@@ -25,7 +26,10 @@ def design_from_data(
     links: int | None = None,
     progress: Progress | None = None,
 ) -> Design:
-    """A verified and sealed design from the records in `folder`; filters and loads are ignored.
+    """A verified and sealed design from the records in `folder`.
+
+    The generators' filters and loads are ignored. A bus without a generator is not recorded, so its
+    voltage is worked out from the grid file's lines and its own load.
 
     `noise` bounds the volts and amps, as root mean squares, that no linear model explains from
     one row to the next. Without it the bound is estimated, and labelled so.
@@ -36,7 +40,9 @@ def design_from_data(
     blind = (replace(each, filter=None, load=Load()) for each in grid.generators)
     grid = replace(grid, generators=(*blind,))
     captures = read_captures(grid, Path(folder), progress)
-    circuits = [circuit for circuit in map(fit_circuit, captures) if circuit]
+    # Props. 7 and 8 take each generator with its own bus and load as one subsystem.
+    separable = not grid.buses and not any(each.pv.power for each in grid.generators)
+    circuits = [each for each in map(fit_circuit, captures) if each] if separable else []
     if len(circuits) < len(captures):
         return design_from_records(grid, captures, bound, links, progress)
     try:

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 
 import numpy as np
 from msgspec.structs import replace
-from scipy.linalg import cholesky, solve
+from scipy.linalg import cholesky
 
 from ....configs.data_evidence import DataEvidence, GridEvidence, Noise
-from ....configs.design_file import Design, Equilibrium, Identified
+from ....configs.design_file import Design, Identified
 from ....configs.errors import InputError
 from ....configs.grid import Grid
 from ...network import BoundContradicted, EstimatedBound, PoorExcitation
@@ -19,13 +19,13 @@ from ...norm import Array
 from ..checks.certificate import CertificateFrame
 from ..checks.data_evidence import error_gain, robust_gamma
 from ..checks.verification import measure
-from ..model.circuit import CircuitModel, Demand
+from ..model.circuit import CircuitModel
 from ..model.devices import unfit_devices
-from ..model.equilibrium import solve_equilibrium
 from ..model.grid_model import GridModel
 from ..pipeline import complete, verified
 from ..progress import Progress
-from .fit_grid import RECORD_MORE, GridFit, fit_grid, require_sound_gain
+from .at_rest import fitted_equilibrium, require_sound_gain
+from .fit_grid import RECORD_MORE, fit_grid
 from .fit_slow_devices import fit_slow_devices, shows_slow_devices
 from .records import Capture, contradiction, noise_energy, rows_of
 
@@ -47,10 +47,11 @@ def design_from_records(
     slow = shows_slow_devices(grid, captures)
     whole, timing = fit_slow_devices(grid, captures) if slow else (fit_grid(captures), None)
     circuit = CircuitModel.of(grid)
-    require_sound_gain(circuit, whole, captures)
+    require_sound_gain(grid, circuit, whole, captures)
     safety, left = _radius(whole.fit, noise, captures)
     identified = Identified(step, rows_of(whole.a), rows_of(whole.b))
-    model = GridModel(grid, circuit, _equilibrium(grid, circuit, whole), identified, timing or None)
+    equilibrium = fitted_equilibrium(grid, circuit, whole)
+    model = GridModel(grid, circuit, equilibrium, identified, timing or None)
     gain = np.zeros((count, 2 * count))
     frame = CertificateFrame(model, np.ones(2 * count), step, discrete=True)
     notes = _notes(grid, captures)
@@ -97,21 +98,6 @@ def _radius(
         raise contradiction(error, noise, [capture.path for capture in captures]) from None
 
 
-def _equilibrium(grid: Grid, circuit: CircuitModel, whole: GridFit) -> Equilibrium:
-    size, rest_gain = 2 * len(grid.names), whole.rest_gain
-    to_voltage, to_current = rest_gain[0:size:2], rest_gain[1:size:2]
-    voltage, current, command = whole.rest[0:size:2], whole.rest[1:size:2], whole.rest[size:]
-    admittance = solve(to_voltage.T, to_current.T).T
-    drop = np.eye(len(voltage)) - to_voltage
-    resistance = np.sum(drop * to_current, axis=1) / np.sum(to_current**2, axis=1)
-    demand = Demand(admittance, current - admittance @ voltage, 0 * voltage, resistance)
-    found = solve_equilibrium(grid, circuit, demand)
-    # From the recorded commands, so that a converter's or sensor's offset is taken into account.
-    wanted = np.array([found.voltage[name] for name in grid.names])
-    command = command + solve(to_voltage, wanted - voltage)
-    return replace(found, command=dict(zip(grid.names, command.tolist(), strict=True)))
-
-
 def _notes(grid: Grid, captures: Sequence[Capture]) -> tuple[str, ...]:
     notes = []
     if grid.control.local_loop == "converter":
@@ -119,6 +105,11 @@ def _notes(grid: Grid, captures: Sequence[Capture]) -> tuple[str, ...]:
             "The converters get zero gain, as during the recording: this form of the data can't "
             "show what a gain would do between two rows. For a gain, capture at about 50 rows "
             "per period of the filters' ringing, with line_current."
+        )
+    if len(grid.bus_names) > len({grid.bus_index()[name] for name in grid.names}):
+        notes.append(
+            "Buses without a generator are not in the records. Their voltages, and the check of "
+            "their voltage band, rest on the grid file's lines and their own loads."
         )
     if missing := max(capture.missing for capture in captures):
         notes.append(

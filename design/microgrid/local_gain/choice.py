@@ -9,7 +9,7 @@ import numpy as np
 from ....configs.design_file import Certificate
 from ...network import NoDesign, design_local
 from ...norm import Array
-from ..checks.certificate import CertificateFrame
+from ..checks.certificate import CertificateFrame, lmis_apply
 from ..model.grid_model import GridModel
 from ..model.matrices import block_gain
 from ..model.sampled_plant import SampledPlant, require_stable
@@ -40,7 +40,8 @@ def design_feedback(model: GridModel, progress: Progress, *, between: bool = Tru
     in_node = model.grid.control.local_loop == "node"
     progress("local stage")
     # The discrete certificate is about a gain that acts at once, which slow devices rule out.
-    if in_node and not model.timing and nu_bounds(model, model.grid.control.period).min() > 0.55:
+    at_once = in_node and not model.timing and lmis_apply(model)
+    if at_once and nu_bounds(model, model.grid.control.period).min() > 0.55:
         with suppress(NoDesign):
             return _feedback(model, progress, True, between)
     return _feedback(model, progress, False, False)
@@ -54,6 +55,12 @@ def _feedback(model: GridModel, progress: Progress, discrete: bool, between: boo
     gain = block_gain(gains.whole)
     require_stable(SampledPlant(model, gain))
     frame = CertificateFrame.of_energy(model, gains.whole[:, 0], discrete=discrete)
+    if not lmis_apply(model):
+        notes.append(
+            "The paper's LMIs don't cover generators that share a bus, or a capacitor on a bus "
+            "without one. γ rests on the whole grid's exact H∞ norm instead."
+        )
+        return Feedback(gain, frame.analysed(gain), (*notes,))
     progress("global stage")
     try:
         gain, hierarchy = certify(frame, gains, between)
@@ -86,7 +93,9 @@ def _proposed(model: GridModel, discrete: bool) -> Gains:
         model, np.full(len(resistance), _VOLTAGE_GAIN), discrete=discrete
     )
     local = np.tile([_VOLTAGE_GAIN, 0.0], (len(resistance), 1))
-    limits = zip(frame.subsystems(), next(nu_limits(frame)), strict=True)
+    limits = (
+        zip(frame.subsystems(), next(nu_limits(frame)), strict=True) if lmis_apply(model) else ()
+    )
     for index, (system, nu_max) in enumerate(limits):
         scale = frame.scale[2 * index : 2 * index + 2]
         with suppress(NoDesign):
@@ -95,7 +104,8 @@ def _proposed(model: GridModel, discrete: bool) -> Gains:
     voltage_gain = np.clip(local[:, 0], _VOLTAGE_GAIN, 0)
     stiffness = 1 - voltage_gain
     allowed = stiffness * _MAX_DROOP * model.grid.rating.voltage / circuit.rated_current
-    damping = 2 * _DAMPING_RATIO * np.sqrt(stiffness * circuit.inductance / circuit.capacitance)
+    capacitance = circuit.capacitance_per_generator
+    damping = 2 * _DAMPING_RATIO * np.sqrt(stiffness * circuit.inductance / capacitance)
     current_gain = np.minimum(resistance - np.minimum(allowed, damping), 0)
     return Gains(
         np.stack([voltage_gain, np.clip(local[:, 1], current_gain, 0)], 1),

@@ -33,12 +33,13 @@ class Gains(NamedTuple):
 
 def nu_bounds(model: GridModel, time_unit: float) -> Array:
     """The line-aware bound on |ν|: beyond it the lines no longer help the global stage."""
-    return model.circuit.capacitance / (2 * np.diag(model.circuit.line_admittance)) / time_unit
+    return model.circuit.capacitance_per_generator / (2 * np.diag(model.coupling)) / time_unit
 
 
 def nu_limits(frame: CertificateFrame) -> Iterator[Array]:
     """The bounds on |ν| to try: the line-aware ones, then tighter. A very large |ν| raises γ."""
-    inductance, capacitance = frame.model.circuit.inductance, frame.model.circuit.capacitance
+    circuit = frame.model.circuit
+    inductance, capacitance = circuit.inductance, circuit.capacitance_per_generator
     floor = 0.5 * frame.discrete
     useful = 2 * floor + 0.5 * np.sqrt(inductance * capacitance) / frame.time_unit
     bounds = np.minimum(nu_bounds(frame.model, frame.time_unit), useful)

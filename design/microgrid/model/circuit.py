@@ -9,8 +9,10 @@ from numpy.typing import NDArray
 
 from ....configs.grid import Grid
 from ...norm import Array
-from .matrices import Dynamics, Pairs, laplacian, pairs_of
+from .matrices import Pairs, kron_reduced, laplacian
 from .variants import Deviation
+
+Indices = NDArray[np.intp]
 
 
 class Demand(NamedTuple):
@@ -19,6 +21,7 @@ class Demand(NamedTuple):
     admittance: Array
     current: Array
     power: Array
+    """Negative where PV feeds in more than the load takes."""
     resistance: Array
 
     def drawn(self, voltage: Array) -> Array:
@@ -37,13 +40,15 @@ class CircuitModel:
     rated_current: Array
     resistance: Array
     inductance: Array
-    bus_of: NDArray[np.intp]
-    """These four run over the generators."""
+    can_sink: NDArray[np.bool_]
+    bus_of: Indices
+    """These five run over the generators."""
     capacitance: Array
     load_conductance: Array
     load_current: Array
     load_power: Array
-    """These four run over the buses."""
+    pv_power: Array
+    """These five run over `Grid.bus_names`, and include the generators' own."""
     line_ends: Pairs
     line_resistance: Array
     line_inductance: Array
@@ -58,56 +63,74 @@ class CircuitModel:
         stages = [generator.circuit for generator in grid.generators]
         rows = [(s.resistance, s.inductance, s.capacitance) if s else [np.nan] * 3 for s in stages]
         resistance, inductance, capacitance = np.array(rows).T
-        loads = [generator.load for generator in grid.generators]
+        index, parts = grid.bus_index(), (*grid.generators, *grid.buses)
+        places = np.array([index[part.name] for part in parts], np.intp)
+
+        def by_bus(values: list[float]) -> Array:
+            return np.bincount(places, values)
+
+        ends = [[index[name] for name in line.between] for line in grid.lines]
         return cls(
             rated_current=np.array([generator.rated_current for generator in grid.generators]),
             resistance=resistance,
             inductance=inductance,
-            bus_of=np.arange(len(stages)),
-            capacitance=capacitance,
-            load_conductance=np.array([1 / (load.resistance or np.inf) for load in loads]),
-            load_current=np.array([load.current for load in loads]),
-            load_power=np.array([load.power for load in loads]),
-            line_ends=pairs_of(grid.names, (line.between for line in grid.lines)),
+            can_sink=np.array([generator.supply is None for generator in grid.generators]),
+            bus_of=places[: len(stages)],
+            capacitance=by_bus([*capacitance, *(bus.capacitance for bus in grid.buses)]),
+            load_conductance=by_bus([1 / (part.load.resistance or np.inf) for part in parts]),
+            load_current=by_bus([part.load.current for part in parts]),
+            load_power=by_bus([part.load.power for part in parts]),
+            pv_power=by_bus([part.pv.power for part in parts]),
+            line_ends=np.array(ends, np.intp).reshape(-1, 2),
             line_resistance=np.array([line.resistance for line in grid.lines]),
             line_inductance=np.array([line.inductance for line in grid.lines]),
         )
 
     @cached_property
+    def generator_count(self) -> Indices:
+        """How many generators each bus has."""
+        return np.bincount(self.bus_of, minlength=len(self.capacitance))
+
+    @cached_property
+    def capacitance_per_generator(self) -> Array:
+        """For each generator, an equal part of its bus's capacitance."""
+        return self.capacitance[self.bus_of] / self.generator_count[self.bus_of]
+
+    @cached_property
+    def measured(self) -> Indices:
+        """Which state each of V1, I1, V2, I2, … is. Generators on one bus share its voltage."""
+        first = np.zeros(len(self.bus_of), bool)
+        first[np.unique(self.bus_of, return_index=True)[1]] = True
+        current = np.cumsum(first + 1) - 1
+        voltage = np.zeros(len(self.capacitance), np.intp)
+        voltage[self.bus_of[first]] = current[first] - 1
+        return np.stack([voltage[self.bus_of], current], 1).ravel()
+
+    @cached_property
     def line_admittance(self) -> Array:
-        """The lines' admittance matrix at DC, bus by bus: the paper's R̄."""
+        """The lines' admittance matrix at DC, bus by bus."""
         return laplacian(len(self.capacitance), self.line_ends, 1 / self.line_resistance)
 
     @cached_property
     def demand(self) -> Demand:
         """The circuit at rest."""
         admittance = self.line_admittance + np.diag(self.load_conductance)
-        return Demand(admittance, self.load_current, self.load_power, self.resistance)
+        power = self.load_power - self.pv_power
+        return Demand(admittance, self.load_current, power, self.resistance)
+
+    def coupling(self, voltage: Array) -> Array:
+        """The DC admittance that the generators' buses see into their lines, N×N: the paper's R̄.
+
+        Buses without a generator are Kron-reduced, with their loads linearised at `voltage`.
+        """
+        fed = self.generator_count > 0
+        shunt = self.load_conductance - self.demand.power / voltage**2
+        reduced = kron_reduced(self.line_admittance + np.diag(shunt * ~fed), fed)
+        place = (np.cumsum(fed) - 1)[self.bus_of]
+        return reduced[np.ix_(place, place)]
 
     def deviated(self, deviation: Deviation, tolerance: float) -> "CircuitModel":
         """With its filters, loads and lines off by these parts of the tolerance."""
         factors = {key: 1 + tolerance * part for key, part in deviation._asdict().items()}
         factors["load_conductance"] = 1 / factors.pop("load_resistance")
         return replace(self, **{key: getattr(self, key) * each for key, each in factors.items()})
-
-    def linearised(self, voltage: Array, *, line_inductance: bool) -> Dynamics:
-        """The error dynamics around these bus voltages, as rates.
-
-        The states are V1, I1, V2, I2, …, then the current of each inductive line if asked for.
-        """
-        inductive = (self.line_inductance > 0) & line_inductance
-        ends, count, capacitance = self.line_ends[inductive], len(voltage), self.capacitance
-        ohms, henries = self.line_resistance[inductive], self.line_inductance[inductive]
-        admittance = self.demand.slope(voltage) - laplacian(count, ends, 1 / ohms)
-        size, each = 2 * count + len(ends), np.arange(count)
-        bus, coil = 2 * self.bus_of, 2 * each + 1
-        a, b, load = np.zeros((size, size)), np.zeros((size, count)), np.zeros((size, count))
-        a[np.ix_(bus, bus)] = -admittance / capacitance[:, None]
-        a[bus, coil], load[bus, each] = 1 / capacitance, -1 / capacitance
-        a[coil, bus], b[coil, each] = -1 / self.inductance, 1 / self.inductance
-        a[coil, coil] = -self.resistance / self.inductance
-        for line, state in enumerate(range(2 * count, size)):
-            a[2 * ends[line], state] = np.array([-1, 1]) / capacitance[ends[line]]
-            a[state, 2 * ends[line]] = np.array([1, -1]) / henries[line]
-            a[state, state] = -ohms[line] / henries[line]
-        return Dynamics(a, b, load)

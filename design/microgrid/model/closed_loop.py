@@ -98,7 +98,7 @@ class LinearLaw:
     def _open(self, delay: float, held: bool) -> tuple[Array, Array, Array, Array, Array]:
         """From terms to signals. States: the plant's, δ, θ, and their steps' running means."""
         plant, count = self.plant.sampled(delay), self.count
-        readings = np.eye(2 * count, len(plant.a))
+        readings = np.eye(len(plant.a))[self.plant.model.measured]
         if held and self.plant.model.refresh.any():
             mean_age = np.repeat(self.plant.model.refresh / self.plant.period / 2, 2)
             # Two stages spread the ages about as evenly as a held reading does.

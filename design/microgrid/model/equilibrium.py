@@ -49,7 +49,8 @@ def solve_equilibrium(
 ) -> Equilibrium:
     """The point that minimises Σ(V/V_rated − 1)² + w·share, or an error that names the limits.
 
-    `demand` stands in for the circuit's loads and filters, where records have shown them.
+    The sum is over the generators; the voltage band holds at every bus. `demand` stands in for the
+    circuit's loads and filters, where records have shown them.
     """
     demand = demand or circuit.demand
     mean = grid.rating.voltage
@@ -58,7 +59,7 @@ def solve_equilibrium(
         mean += move
         if abs(move) < _SLACK * grid.rating.voltage:
             break
-    voltage, share = _flow(circuit, demand, mean)
+    voltage, share = _flow(grid, circuit, demand, mean)
     broken = [
         bound for bound in _bounds(grid, circuit, demand, voltage, share) if bound.excess > _SLACK
     ]
@@ -68,18 +69,21 @@ def solve_equilibrium(
         raise GridloopError(
             f"no equilibrium with equal shares. At best, {'; '.join(map(str, broken[:3]))}{more}."
         )
-    command = voltage + demand.resistance * share * circuit.rated_current
+    own = voltage[circuit.bus_of]
+    command = own + demand.resistance * _shares(circuit, share) * circuit.rated_current
+    by_bus = dict(zip(grid.bus_names, voltage.tolist(), strict=True))
     return Equilibrium(
         share=share,
-        voltage=dict(zip(grid.names, voltage.tolist(), strict=True)),
+        voltage=dict(zip(grid.names, own.tolist(), strict=True)),
         command=dict(zip(grid.names, command.tolist(), strict=True)),
+        bus_voltage={bus.name: by_bus[bus.name] for bus in grid.buses} or None,
     )
 
 
 def _best_move(grid: Grid, circuit: CircuitModel, demand: Demand, mean: float) -> float:
     """The best change of mean voltage; exact unless a load draws constant power."""
     rated, probe = grid.rating.voltage, 1e-3 * grid.rating.voltage
-    here, there = _flow(circuit, demand, mean), _flow(circuit, demand, mean + probe)
+    here, there = (_flow(grid, circuit, demand, each) for each in (mean, mean + probe))
     excess = np.array([bound.excess for bound in _bounds(grid, circuit, demand, *here)])
     slope = (
         np.array([bound.excess for bound in _bounds(grid, circuit, demand, *there)]) - excess
@@ -97,57 +101,95 @@ def _best_move(grid: Grid, circuit: CircuitModel, demand: Demand, mean: float) -
         # Beyond the voltage band, relief of one limit would only hide the cause.
         band = max(grid.rating.voltage_band, 0.05) * rated
         return float(np.clip(mean + nearest.x, rated - band, rated + band) - mean)
-    error, growth = here[0] / rated - 1, (there[0] - here[0]) / rated / probe
+    error = here[0][circuit.bus_of] / rated - 1
+    growth = (there[0] - here[0])[circuit.bus_of] / rated / probe
     price = grid.rating.share_weight * (there[1] - here[1]) / probe
     return float(np.clip(-(error @ growth + price / 2) / (growth @ growth), lowest, highest))
 
 
-def _flow(circuit: CircuitModel, demand: Demand, mean: float) -> tuple[Array, float]:
-    """The bus voltages with this mean, and the share, at which all shares are equal."""
-    rated = circuit.rated_current
-    count = len(rated)
-    voltage, share = np.full(count, mean), 0.0
+def _flow(grid: Grid, circuit: CircuitModel, demand: Demand, mean: float) -> tuple[Array, float]:
+    """Every bus's voltage, and the share, when shares are equal and the generators have this mean.
+
+    Generators that can't sink current stay out of a surplus, if any other can.
+    """
+    voltage, share = _newton(grid, circuit, demand, mean, circuit.rated_current)
+    if share < 0 and circuit.can_sink.any() and not circuit.can_sink.all():
+        return _newton(grid, circuit, demand, mean, circuit.rated_current * circuit.can_sink)
+    return voltage, share
+
+
+def _newton(
+    grid: Grid, circuit: CircuitModel, demand: Demand, mean: float, sharing: Array
+) -> tuple[Array, float]:
+    """That power flow, where each generator gives the share of its entry in `sharing`."""
+    counts = circuit.generator_count
+    rated = np.bincount(circuit.bus_of, sharing, len(counts))
+    voltage, share, weakest = np.full(len(counts), mean), 0.0, None
     for _ in range(_MAX_STEPS):
         mismatch = demand.drawn(voltage) - share * rated
-        jacobian = np.block([[demand.slope(voltage), -rated[:, None]], [np.ones(count), 0.0]])
-        step = np.linalg.lstsq(jacobian, np.append(mismatch, voltage.sum() - count * mean))[0]
+        jacobian = np.block([[demand.slope(voltage), -rated[:, None]], [counts, 0.0]])
+        offset = voltage[circuit.bus_of].sum() - len(sharing) * mean
+        step = np.linalg.lstsq(jacobian, np.append(mismatch, offset))[0]
         voltage, share = voltage - step[:-1], share - float(step[-1])
+        if weakest is None:
+            weakest = grid.bus_names[np.where(demand.power > 0, np.abs(step[:-1]), 0).argmax()]
         if demand.power.any() and voltage.min() <= 0:
             break
         if np.abs(step[:-1]).max() <= _SLACK * np.abs(voltage).max():
             return voltage, share
     raise GridloopError(
-        "no equilibrium with equal shares: the voltage collapses, as the lines cannot carry the "
-        "loads. Lower load.power or the lines' resistance."
+        f"no equilibrium with equal shares: the voltage collapses at {weakest!r}, as the lines "
+        "cannot carry the loads. Lower load.power or the lines' resistance."
     )
+
+
+def _shares(circuit: CircuitModel, share: float) -> Array:
+    return np.where(circuit.can_sink, share, max(share, 0.0))
+
+
+def _share_bounds(grid: Grid, circuit: CircuitModel, share: float) -> list[_Bound]:
+    rated, names = grid.rating.voltage, grid.bus_names
+    drawn = circuit.load_conductance * rated + circuit.load_current + circuit.load_power / rated
+    overload = f"lower the loads, most of all at {names[drawn.argmax()]}, or raise rated_current"
+    lowest, remedy = 0, "add a load"
+    if circuit.pv_power.any():
+        remedy = f"lower pv.power at {names[circuit.pv_power.argmax()]}, or add a load"
+        if circuit.can_sink.any():
+            lowest = -100
+        else:
+            remedy = f"no generator can sink the surplus of PV, so the voltage would rise: {remedy}"
+    return [
+        _Bound("the share of rated current", 100 * share, 1, 100, "%", 100, overload),
+        _Bound("the share of rated current", 100 * share, -1, lowest, "%", 100, remedy),
+    ]
 
 
 def _bounds(
     grid: Grid, circuit: CircuitModel, demand: Demand, voltage: Array, share: float
 ) -> list[_Bound]:
     rated, band = grid.rating.voltage, grid.rating.voltage_band
-    overload = "lower the loads or raise rated_current"
-    bounds = [
-        _Bound("the share of rated current", 100 * share, 1, 100, "%", 100, overload),
-        _Bound("the share of rated current", 100 * share, -1, 0, "%", 100, "add a load"),
+    widen = "widen grid.voltage_band, or lower the lines' resistance"
+    bounds = _share_bounds(grid, circuit, share)
+    bounds += [
+        _Bound(f"the voltage of {name}", bus, side, rated * (1 + side * band), " V", rated, widen)
+        for name, bus in zip(grid.bus_names, voltage.tolist(), strict=True)
+        for side in (1, -1)
     ]
-    exports = circuit.line_admittance @ voltage
+    exports = (circuit.line_admittance @ voltage)[circuit.bus_of]
+    currents = (_shares(circuit, share) * circuit.rated_current).tolist()
     for index, generator in enumerate(grid.generators):
-        limits, bus = grid.limits_of(generator), float(voltage[index])
-        current = share * generator.rated_current
+        limits, bus = grid.limits_of(generator), float(voltage[circuit.bus_of[index]])
+        current = currents[index]
         command = bus + demand.resistance[index] * current
         supply = generator.supply.current_limit if generator.supply else np.inf
-        widen = "widen grid.voltage_band, or lower the lines' resistance"
         rows = [
-            ("voltage", bus, 1, rated * (1 + band), " V", widen),
-            ("voltage", bus, -1, rated * (1 - band), " V", widen),
             ("voltage", bus, 1, limits.over_voltage, " V", "raise limits.over_voltage"),
             ("voltage", bus, -1, limits.under_voltage, " V", "lower limits.under_voltage"),
             ("command", command, 1, limits.command_max, " V", "raise limits.command_max"),
             ("command", command, -1, limits.command_min, " V", "lower limits.command_min"),
             ("export", exports[index], 1, limits.export, " A", "raise limits.export"),
             ("import", -exports[index], 1, limits.export, " A", "raise limits.export"),
-            ("current", current, 1, limits.over_current, " A", "raise limits.over_current"),
+            ("current", abs(current), 1, limits.over_current, " A", "raise limits.over_current"),
             ("current", current, 1, supply, " A", "raise supply.current_limit"),
         ]
         scales = {" V": rated, " A": generator.rated_current}

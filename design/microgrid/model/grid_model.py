@@ -11,10 +11,11 @@ from ....configs.errors import GridloopError, InputError
 from ....configs.grid import Grid
 from ....configs.wiring import DeviceTiming
 from ...norm import Array
-from .circuit import CircuitModel
+from .circuit import CircuitModel, Indices
 from .devices import declared_timing, unfit_devices
 from .equilibrium import solve_equilibrium
 from .matrices import Dynamics
+from .state_space import linearised, undamped_bus
 from .variants import Deviation
 
 
@@ -33,6 +34,11 @@ class GridModel:
     """How far this circuit is off the file."""
 
     def __post_init__(self) -> None:
+        if len(self.grid.generators) < 2:
+            raise InputError(
+                f"the grid {self.grid.name!r} has one generator, so there is nothing to share. "
+                "Add another [[dg]], or only simulate it with `gridloop plant`."
+            )
         period = self.grid.control.period
         steps = period / self.identified.step if self.identified else 1
         if abs(steps - round(steps)) > 1e-3 * steps:
@@ -43,8 +49,39 @@ class GridModel:
 
     @property
     def voltage(self) -> Array:
-        """The bus voltages at the equilibrium."""
+        """The generators' voltages at the equilibrium."""
         return np.array([self.equilibrium.voltage[name] for name in self.grid.names])
+
+    @property
+    def bus_voltage(self) -> Array:
+        """Every bus's voltage at the equilibrium."""
+        known = self.equilibrium.voltage | (self.equilibrium.bus_voltage or {})
+        return np.array([known[name] for name in self.grid.bus_names])
+
+    @cached_property
+    def measured(self) -> Indices:
+        """Which state each of V1, I1, V2, I2, … is."""
+        return np.arange(2 * len(self.voltage)) if self.identified else self.circuit.measured
+
+    @cached_property
+    def readings(self) -> Array:
+        """The matrix that gives V1, I1, V2, I2, … from the first states."""
+        return np.eye(self.measured.max() + 1)[self.measured]
+
+    @cached_property
+    def coupling(self) -> Array:
+        """The N×N admittance that the generators' buses see into their lines."""
+        return self.circuit.coupling(self.bus_voltage)
+
+    @cached_property
+    def load_ratings(self) -> Array:
+        """For each load input, the largest rated current at its bus, or else the mean one."""
+        circuit = self.circuit
+        if self.identified:
+            return circuit.rated_current
+        ratings = np.where(circuit.generator_count, 0.0, circuit.rated_current.mean())
+        np.maximum.at(ratings, circuit.bus_of, circuit.rated_current)
+        return ratings
 
     @cached_property
     def refresh(self) -> Array:
@@ -62,7 +99,7 @@ class GridModel:
     @cached_property
     def design_dynamics(self) -> Dynamics:
         """The rates that the certificate is about: the circuit with resistive lines."""
-        return self.circuit.linearised(self.voltage, line_inductance=False)
+        return linearised(self.circuit, self.bus_voltage, line_inductance=False)
 
     @cached_property
     def dynamics(self) -> Dynamics:
@@ -71,7 +108,7 @@ class GridModel:
             circuit = self.circuit
             if self.deviation:
                 circuit = circuit.deviated(self.deviation, self.grid.control.tolerance)
-            return circuit.linearised(self.voltage, line_inductance=True)
+            return linearised(circuit, self.bus_voltage, line_inductance=True)
         a, b = np.array(self.identified.a), np.array(self.identified.b)
         if self.deviation:
             # A fit has no parts to vary one by one. All impedances alike only scale the currents.
@@ -94,14 +131,15 @@ class GridModel:
 
         `lags` are the set-points' time constants in seconds. Each that is not zero adds a state.
         """
-        a, b, load = self.dynamics.closed(gain)
+        a, b, load = self.dynamics.closed(gain @ self.readings)
         if lags is not None and lags.any():
             a, b, load = self._lagged(Dynamics(a, b, load), lags)
         size, count = b.shape
-        whole = np.zeros((size + 2 * count, size + 2 * count))
+        inputs = count + load.shape[1]
+        whole = np.zeros((size + inputs, size + inputs))
         whole[:size] = np.hstack([a, b, load])
         if self.identified:
-            whole[size:, size:] = np.eye(2 * count)
+            whole[size:, size:] = np.eye(inputs)
             whole = np.linalg.matrix_power(whole, round(seconds / self.identified.step))
         else:
             whole = expm(whole * seconds)
@@ -121,7 +159,7 @@ class GridModel:
         return Dynamics(
             np.block([[a, entering], [np.zeros((len(slow), len(a))), own]]),
             np.vstack([b - entering @ slow, driven]),
-            np.vstack([load, 0 * slow]),
+            np.pad(load, ((0, len(slow)), (0, 0))),
         )
 
 
@@ -130,7 +168,14 @@ def model_of(grid: Grid) -> GridModel:
     for problem in unfit_devices(grid):
         raise InputError(f"{problem}.")
     circuit = _whole_circuit(grid)
-    return GridModel(grid, circuit, solve_equilibrium(grid, circuit), timing=declared_timing(grid))
+    model = GridModel(grid, circuit, solve_equilibrium(grid, circuit), timing=declared_timing(grid))
+    if (bus := undamped_bus(circuit, model.bus_voltage)) is not None:
+        raise GridloopError(
+            f"the bus {grid.bus_names[bus]!r} has a constant-power load behind inductive lines and "
+            "no capacitor, which no controller can keep stable. Give the bus the load's input "
+            "capacitance, or leave out the lines' inductance if it is negligible."
+        )
+    return model
 
 
 def model_in(design: Design) -> GridModel:

@@ -15,7 +15,7 @@ Pairs = NDArray[np.intp]
 class Dynamics(NamedTuple):
     """x moves by a·x + b·command + load·(added load currents): a rate, or the next sample.
 
-    The first states are the generators'; any others can't be measured.
+    The first states are the ones that the generators measure.
     """
 
     a: Array
@@ -23,7 +23,7 @@ class Dynamics(NamedTuple):
     load: Array
 
     def closed(self, gain: Array) -> "Dynamics":
-        """With the feedback command = gain·x of the generators' states."""
+        """With the feedback command = gain·x of the first states."""
         a = self.a.copy()
         a[:, : gain.shape[1]] += self.b @ gain
         return self._replace(a=a)
@@ -41,6 +41,12 @@ def laplacian(count: int, pairs: Pairs, weights: Array) -> Array:
     adjacency = adjacency.reshape(count, count).astype(float)
     adjacency = adjacency + adjacency.T
     return np.diag(adjacency.sum(axis=1)) - adjacency
+
+
+def kron_reduced(admittance: Array, kept: NDArray[np.bool_]) -> Array:
+    """The admittance matrix that the kept buses see when no current enters the others."""
+    inner = np.linalg.solve(admittance[~kept][:, ~kept], admittance[~kept][:, kept])
+    return admittance[kept][:, kept] - admittance[kept][:, ~kept] @ inner
 
 
 def own_part(gain: Array) -> Array:

@@ -32,6 +32,7 @@ class SampledPlant:
         in_converter = model.grid.control.local_loop == "converter"
         self._converter_gain = own_part(gain) * in_converter
         self.node_gain = gain - self._converter_gain
+        self._node_feedback = self.node_gain @ model.readings
         self.trim_gain = 1 - np.diag(gain[:, 0::2])
         self._lagging = np.flatnonzero([each.command_lag for each in device_profiles(model.grid)])
         self._sampled: dict[float, Dynamics] = {}
@@ -68,7 +69,8 @@ class SampledPlant:
         delays = set(np.linspace(0, 1, 3 if large else 9).tolist())
         if not self.model.identified:
             # A command that lands just before a sample is seen at the top of its overshoot.
-            poles = np.linalg.eigvals(self.model.dynamics.closed(self._converter_gain).a)
+            closed = self.model.dynamics.closed(self._converter_gain @ self.model.readings)
+            poles = np.linalg.eigvals(closed.a)
             ringing = poles.imag[poles.imag > np.abs(poles.real)] * self.period
             angles = np.quantile(ringing, [0.5] if large else [0, 0.5, 1]) if len(ringing) else ()
             delays |= {1 - math.pi * turn / angle for angle in angles for turn in (0.5, 1, 1.5)}
@@ -86,17 +88,17 @@ class SampledPlant:
         if (delay, frequency) not in self._responses:
             a, b, _ = self.sampled(delay)
             states = np.linalg.solve(np.exp(1j * frequency) * np.eye(len(a)) - a, b)
-            self._responses[delay, frequency] = states[: 2 * b.shape[1]].copy()
+            self._responses[delay, frequency] = states[self.model.measured]
         return self._responses[delay, frequency]
 
     def rest_gain(self) -> Array:
         """The DC gain from the trims to the generators' states."""
-        a, b, _ = self.sampled(0).closed(self.node_gain)
-        return np.linalg.solve(np.eye(len(a)) - a, b * self.trim_gain)[: 2 * b.shape[1]]
+        a, b, _ = self.sampled(0).closed(self._node_feedback)
+        return np.linalg.solve(np.eye(len(a)) - a, b * self.trim_gain)[self.model.measured]
 
     def poles(self, delay: float) -> Array:
         """The poles of the sampled loop under the static gain alone."""
-        return np.linalg.eigvals(self.sampled(delay).closed(self.node_gain).a)
+        return np.linalg.eigvals(self.sampled(delay).closed(self._node_feedback).a)
 
     def radius(self) -> float:
         """The spectral radius under the static gain alone, at the worst sample and delay."""
@@ -130,7 +132,7 @@ class SampledPlant:
         return Dynamics(
             np.block([[late.a @ early.a, late.a @ early.b], [np.zeros((count, size + count))]]),
             np.vstack([late.b, np.eye(count)]),
-            np.vstack([late.a @ early.load + late.load, np.zeros((count, count))]),
+            np.pad(late.a @ early.load + late.load, ((0, count), (0, 0))),
         )
 
     def _with_lag(self, tick: Dynamics) -> Dynamics:
@@ -140,7 +142,7 @@ class SampledPlant:
         return Dynamics(
             np.block([[tick.a, tick.b @ waiting.T], [below]]),
             np.vstack([tick.b - tick.b @ waiting.T @ waiting, waiting]),
-            np.vstack([tick.load, 0 * waiting]),
+            np.pad(tick.load, ((0, len(waiting)), (0, 0))),
         )
 
 
@@ -156,7 +158,7 @@ def require_stable(plant: SampledPlant) -> None:
 def instability_remedy(grid: Grid) -> str:
     """A sentence on what to change in a grid that is unstable."""
     remedies = []
-    if any(generator.load.power for generator in grid.generators):
+    if any(part.load.power for part in (*grid.generators, *grid.buses)):
         remedies += ["lower load.power, which undamps the filters", "add capacitance"]
     if any(line.inductance for line in grid.lines):
         remedies.append("lower the lines' inductance")

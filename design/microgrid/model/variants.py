@@ -16,7 +16,7 @@ from ...norm import Array
 class Deviation(NamedTuple):
     """How far each kind of value is off the file, from −1 to 1 times the tolerance.
 
-    Each is one number for all, or one for each generator or line.
+    Each is one number for all, or one for each generator, bus or line.
     """
 
     resistance: Array | float
@@ -62,8 +62,9 @@ def variants_of(grid: Grid, *, lags: bool) -> list[Variant]:
         variants.append(Variant(None, 0.3))
     # RandomState's stream is fixed for good, so a stored design meets the same samples again.
     random = np.random.RandomState(0)
+    sizes = [count] * 2 + [len(grid.bus_names)] * 3 + [len(grid.lines)] * 2
     for point in range(points if lags or tolerance else 0):
-        sides = [random.choice([-1.0, 1.0], size) for size in [count] * 5 + [len(grid.lines)] * 2]
+        sides = [random.choice([-1.0, 1.0], size) for size in sizes]
         lag = (np.arange(count) + point) % 2.0 if point < 2 else random.uniform(0, 1, count)
         variants.append(Variant(Deviation(*sides) if tolerance else None, lag))
     return variants
