@@ -229,7 +229,9 @@ class Controller:
         if self.state in ENERGISED and not waiting:
             starting = self.state is State.STARTING
             written = self._written and not self._command_lost
-            if fault := self._protection.check(now, reading, written=written, starting=starting):
+            # Until the first write, an output that is off is no fault.
+            judged = reading if self._has_written else reading and reading._replace(enabled=None)
+            if fault := self._protection.check(now, judged, written=written, starting=starting):
                 self.fire(Event.FAULT, fault)
             elif not starting:
                 self._hold_or_resume()
@@ -385,7 +387,7 @@ class Controller:
     def _run(self, now: float, reading: Reading, neighbours: dict[str, Output]) -> float:
         watches, off = self._watches, reading.enabled is False
         at_limit = reading.limited or reading.current >= _NEAR_LIMIT * self._current_limit
-        sharing_with = neighbours if self.state is State.RUNNING else {}
+        sharing_with = {} if self.state is State.HOLDING or at_limit else neighbours
         watches.observe(now, reading, self._own, sharing_with, self._last, at_limit or off)
         if watches.trip_reason:
             self.fire(Event.FAULT, watches.trip_reason)

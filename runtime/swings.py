@@ -68,14 +68,16 @@ class Swings:
             and all(later >= _GROWING * earlier for earlier, later in pairwise(sizes[-3:]))
         )
         for swings, found in ((count, sustained), (3, growing)):
-            if found and (half := self._half_period(times[-1 - swings :])):
+            # Limits make a large oscillation irregular.
+            any_pace = swings >= _FEWEST_SWINGS and min(sizes[-swings:], default=0) >= _LARGE
+            if found and (half := self._half_period(times[-1 - swings :], any_pace)):
                 return Rhythm(sizes[-1], half, times[-1 - swings])
         return None
 
-    def _half_period(self, times: list[float]) -> float | None:
+    def _half_period(self, times: list[float], any_pace: bool) -> float | None:
         cycles = [later - earlier for earlier, later in zip(times, times[2:], strict=False)]
         half = sum(cycles) / len(cycles) / 2
-        even = max(cycles) <= _UNEVEN * min(cycles) + self._period
+        even = any_pace or max(cycles) <= _UNEVEN * min(cycles) + self._period
         return half if even and half <= self._longest else None
 
     def _turn(self, peak: tuple[float, float], direction: int, now: tuple[float, float]) -> bool:

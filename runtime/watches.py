@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from ..configs.signals import Reading
-from .guards import FrozenWatch, SharingWatch
+from .guards import APART, FrozenWatch, SharingWatch
 from .law import ControlLaw, Output
 from .oscillation import OscillationWatch, Stage
 from .plan import Plan
@@ -15,8 +15,8 @@ _REMEDY = (
     "refresh and response_time, then design again"
 )
 _FROZEN = (
-    "frozen reading: voltage and current stay the same while the command moves, so the command "
-    "is held. Check the meter, and that the converter is under remote control"
+    "frozen reading: no change in {} while the command moved, so the command is held. Check the "
+    "meter, the lines, and that the converter is under remote control"
 )
 _UNPREDICTED = 20  # the design's delays that stand in for a settling time that it doesn't state
 
@@ -28,17 +28,18 @@ class Watches:
         """Keeps the entries `KEYS` of `alarms` up to date."""
         grid, design = plan.grid, plan.design
         rated, period = grid.rating.voltage, grid.control.period
+        rated_current = grid.generator(plan.name).rated_current
         verified = [design.timing_of(name) for name in grid.names] if design else []
         slowest = max((each.refresh + each.response_time for each in verified), default=0.0)
         delay = grid.max_age + period + slowest
         settling = design and design.verification and design.verification.settling_time
         can_lower = type(law).scale_sharing is not ControlLaw.scale_sharing
         self.oscillation = OscillationWatch(rated, period, delay, can_lower)
-        self._frozen = FrozenWatch(rated, period, plan.timing)
+        self._frozen = FrozenWatch(rated, rated_current, period, plan.timing)
         self._sharing = SharingWatch(settling or _UNPREDICTED * delay)
         self._weights, self._alarms = plan.link_weights, alarms
         self._closed_loop = design is not None
-        self._findings = Stage.CALM, 1.0, False, False
+        self._findings = Stage.CALM, 1.0, "", False
         self.hold_reason = ""
         """Why the node must hold, if it must."""
         self.trip_reason = ""
@@ -48,7 +49,8 @@ class Watches:
     @property
     def held_command(self) -> float | None:
         """The volts to command in place of the law's, if any."""
-        return self._frozen.command if self._frozen.frozen else self.oscillation.held_command
+        held = self.oscillation.held_command
+        return self._frozen.held_command if self._frozen.frozen or held is None else held
 
     def observe(
         self,
@@ -61,14 +63,15 @@ class Watches:
     ) -> None:
         """Take in a tick. `neighbours` is empty while the node doesn't share with them."""
         frozen, oscillation, sharing = self._frozen, self.oscillation, self._sharing
-        frozen.observe(now, reading, command, at_limit)
-        if self._closed_loop:
-            oscillation.observe(now, own, command, frozen.slow_meter)
         difference = total = 0.0
         for name, other in neighbours.items():
             difference += self._weights[name] * (own.share - other.share)
             total += self._weights[name]
-        sharing.observe(now, total and difference / total, oscillation.gain)
+        difference = total and difference / total
+        frozen.observe(now, reading, command, at_limit, abs(difference) > APART)
+        if self._closed_loop:
+            oscillation.observe(now, own, command, frozen.slow_meter)
+        sharing.observe(now, difference, oscillation.gain)
         findings = oscillation.stage, oscillation.gain, frozen.frozen, sharing.apart
         if findings != self._findings:
             self._findings = findings
@@ -86,7 +89,7 @@ class Watches:
         cause = "The devices are probably slower than declared, or the lines stiffer"
         texts = (
             action and f"{cycle}, {action}. {cause}. {_REMEDY}",
-            frozen and _FROZEN,
+            frozen and _FROZEN.format(frozen),
             apart
             and f"shares apart for over {self._sharing.patience / gain:.0f} s, many times the "
             "predicted settling time. Check that each converter follows its command, and the "
