@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
-from gridloop.configs.devices import connections, quantities
+from gridloop.configs.devices import connections, device_timing, quantities
 from gridloop.configs.profile import load_profile
 from gridloop.configs.shipped import shipped
 from gridloop.configs.wiring import Endpoint
@@ -62,12 +62,16 @@ async def test_every_shipped_profile_runs_a_converter(name, transport):
         grid = grid_of(wired(), meter=wired(name, transport, port=1))
     async with simulated(grid) as (plant, served), opened(served) as device:
         converter = plant.converters[0]
-        await device.stop()
+        await device.read()
+        assert await device.stop()
         assert not converter.setting().enabled
         await device.start(47.0, None)
         await device.write(49.0)
         await device.read()
-        plant.advance(0.5)
+        timing = device_timing(grid, "dg1")
+        for step in range(1 + round(20 * timing.response_time + 2 * timing.refresh)):
+            plant.advance(0.5 * (step + 1))
+            await device.write(49.0)
         reading, truth = await device.read(), converter.measure()
         assert truth.current > 3.5
         assert reading[:2] == pytest.approx(truth[:2], abs=0.0051)
