@@ -31,7 +31,7 @@ _Writes = Annotated[tuple[Write, ...], Meta(max_length=32)]
 MEASURED = ("voltage", "current")
 STATUS = ("enabled", "limited")
 LOCAL_LOOP = ("voltage_gain", "current_gain", "operating_voltage", "operating_current")
-ROLES = (*MEASURED, *STATUS, "command", *LOCAL_LOOP, "output", "watchdog")
+ROLES = (*MEASURED, *STATUS, "charge", "command", *LOCAL_LOOP, "output", "watchdog")
 """The register names that mean something to gridloop."""
 
 
@@ -112,6 +112,11 @@ class Profile(Table, frozen=True):
         return next((value for value in values if not isinstance(value, str)), 0.0)
 
     @property
+    def gives_charge(self) -> bool:
+        """Whether it has a state of charge. A `charge` that is written is some switch instead."""
+        return "charge" in self.names and "charge" not in self.written
+
+    @property
     def has_local_loop(self) -> bool:
         return LOCAL_LOOP[0] in self.names
 
@@ -164,6 +169,8 @@ def _require_sound(profile: Profile, register: Register) -> None:
         raise ValueError("only a bit can be inverted. Add bit, or use a negative scale.")
     if is_flag and register.name in (*MEASURED, "command", *LOCAL_LOOP, "watchdog"):
         raise ValueError("one bit cannot hold this quantity. Give it a whole register.")
+    if is_flag and register.name == "charge" and profile.gives_charge:
+        raise ValueError("one bit cannot hold a state of charge. Give it a whole register.")
     if register.constant and register.name in ROLES:
         raise ValueError("it changes while a node runs. Remove constant.")
     if any(other.sources for other in profile.registers if other.name in register.sources):

@@ -28,9 +28,14 @@ def with_scales(profile: Profile, names: Iterable[str]) -> set[str]:
 
 def polled(profile: Profile, *, measures: bool) -> set[str]:
     """The converter's registers that a tick reads. It `measures` unless a meter does."""
-    names = with_scales(profile, (*MEASURED, *STATUS) if measures else STATUS)
+    names = with_scales(profile, (*(MEASURED if measures else ()), *STATUS, *_charge(profile)))
     # A converter with nothing to report is still asked, or its loss would go unseen.
     return names | _changing_scales(profile, profile.written) or {"command"}
+
+
+def metered(profile: Profile) -> set[str]:
+    """The meter's registers that a tick reads."""
+    return with_scales(profile, (*MEASURED, *_charge(profile)))
 
 
 def group_reads(profile: Profile, names: Iterable[str]) -> list[RegisterGroup]:
@@ -76,6 +81,10 @@ def write_function(profile: Profile, register: Register) -> int:
         return 5
     # Function 6 would write a wider value in halves, and the device would act on each.
     return 6 if profile.write_function == 6 and len(span) == 1 else 16
+
+
+def _charge(profile: Profile) -> list[str]:
+    return ["charge"] if profile.gives_charge else []
 
 
 def _singles(profile: Profile, names: Iterable[str]) -> list[RegisterGroup]:

@@ -10,6 +10,8 @@ class Reading(NamedTuple):
     """The converter reports that it is at its current limit."""
     enabled: bool | None = None
     """Whether its output is on; None where the device doesn't tell."""
+    charge: float | None = None
+    """Its battery's state of charge, from 0 to 1; None where no register gives a usable one."""
 
 
 class LocalLoop(NamedTuple):

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 from .devices import collide, connections
 from .grid import Grid
-from .profile import LOCAL_LOOP, MEASURED, Profile
+from .profile import LOCAL_LOOP, Profile
 from .registers import BIT_TABLES
 from .request_groups import (
     RegisterGroup,
     group_reads,
     group_writes,
+    metered,
     polled,
-    with_scales,
     write_function,
 )
 from .wiring import Connection
@@ -131,7 +131,7 @@ def _tick(grid: Grid, name: str) -> list[_Traffic]:
         writes += group_writes(profile, [beat.register])
     tick = [_traffic(name, device, sizes + [_write_size(profile, group) for group in writes])]
     if meter:
-        reads = group_reads(meter.profile, with_scales(meter.profile, MEASURED))
+        reads = group_reads(meter.profile, metered(meter.profile))
         tick.append(_traffic(name, meter, [_read_size(group) for group in reads]))
     return tick
 

@@ -8,7 +8,7 @@ from ..configs.devices import connections, device_timing, quantities
 from ..configs.grid import Grid
 from ..configs.profile import LOCAL_LOOP, MEASURED, STATUS
 from ..configs.registers import Write
-from ..configs.request_groups import polled
+from ..configs.request_groups import metered, polled
 from ..configs.signals import LocalLoop, Reading, Setting
 from .requests import (
     BusyError,
@@ -63,13 +63,15 @@ class Device:
         measuring = self._meter or unit
         self._voltage, self._current = (measuring.cells[name] for name in MEASURED)
         self._enabled, self._limited = (unit.cells.get(name) for name in STATUS)
+        gauges = [each for each in (self._meter, unit) if each and each.profile.gives_charge]
+        self._charge = gauges[0].cells["charge"] if gauges else None
         self._polls = unit.plan(polled(profile, measures=meter is None))
         self._switch = self._enabled or unit.cells.get("output")
         self._state_polls = unit.plan([self._switch.name]) if self._switch else []
         declared = device_timing(grid, name)
         shortest, longest = _STATE_DELAY
         self._state_delay = min(max(declared.refresh + declared.response_time, shortest), longest)
-        self._meter_polls = self._meter.plan(MEASURED) if self._meter else []
+        self._meter_polls = self._meter.plan(metered(self._meter.profile)) if self._meter else []
         self._command_writes = plan_writes([unit.cells["command"]], profile)
         loop_cells = [unit.cells[name] for name in ("command", *LOCAL_LOOP) if name in unit.cells]
         self._loop_writes = plan_writes(loop_cells, profile)
@@ -87,11 +89,14 @@ class Device:
         if self._meter:
             await self._meter.poll(self._meter_polls)
         enabled, limited = self._enabled, self._limited
+        charge = self._charge and self._charge.value()
         return Reading(
             self._voltage.value(),
             self._current.value(),
             bool(limited and limited.flag()),
             enabled.flag() if enabled else None,
+            # A scale such as 0.001 can round a full battery to just over 1.
+            min(charge, 1.0) if charge is not None and 0 <= charge <= 1 + 1e-9 else None,
         )
 
     async def read_setting(self) -> Setting:

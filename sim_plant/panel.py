@@ -86,7 +86,7 @@ class Panel:
             if cell.register.sign_from:
                 cell.sources[cell.register.sign_from].saturate(value < 0)
             cell.saturate(value)
-        if (status := reading[2:]) != self._status:
+        if (status := reading[2:4]) != self._status:
             self._status = status
             for cell in self._flags:
                 cell.saturate(bool(getattr(reading, cell.name)))

@@ -51,7 +51,7 @@ async def test_literal_rtu_frames(transport):
 async def test_unit_zero_coils_nominal_values_and_a_sign_bit():
     words = {121: 0x42A0, 123: 0x41A0, 506: 0x1080, 507: 26214, 508: 13107}
     async with bench(words=words, profile="ea-psb") as (fake, device):
-        assert await device.read() == pytest.approx((40.0, -5.0, False, True))
+        assert await device.read() == pytest.approx((40.0, -5.0, False, True, None))
         await device.read()
         assert fake.asked == ["03 00 79 00 04", "03 01 f9 00 04", "03 01 f9 00 04"]
         await device.start(40.0, None)
@@ -188,3 +188,37 @@ async def test_stop_goes_on_after_a_refused_write(transport):
         with pytest.raises(DeviceError, match="wire address 2 got exception 2: illegal address"):
             await device.stop()
     assert fake.words[1][3] == 0
+
+
+WITH_CHARGE = 'sentinels = "sunspec"\n' + PLAIN.replace(
+    "register = [", 'register = [{ name = "charge", address = 4, type = "int16", scale = 0.001 },'
+)
+
+
+@pytest.mark.parametrize(
+    ("raw", "charge"),
+    [(0, 0), (250, 0.25), (1000, 1), (1001, None), (0xFFFF, None), (0x8000, None)],
+)
+@in_loop
+async def test_a_state_of_charge_is_a_fraction_or_nothing(raw, charge):
+    async with bench(WITH_CHARGE, {0: 4800, 4: raw}) as (_, device):
+        assert await device.read() == Reading(48, 0, charge=charge)
+
+
+@pytest.mark.parametrize(("meter_profile", "charge"), [(WITH_CHARGE, 0.5), (PLAIN, 0.25)])
+@in_loop
+async def test_the_charge_comes_from_the_meter_if_that_gives_one(meter_profile, charge):
+    profiles = {"test": WITH_CHARGE, "meter": meter_profile}
+    async with (
+        scripted(words={4: 250}) as supply,
+        scripted(words={4: 500}, profile="meter") as meter,
+        opened(grid_of(supply.endpoint, meter=meter.endpoint, profiles=profiles)) as device,
+    ):
+        assert (await device.read()).charge == charge
+
+
+@in_loop
+async def test_the_simulated_battery_is_read_in_one_request():
+    async with bench(words={5: 0x3F40}, profile="gridloop-sim-battery") as (fake, device):
+        assert (await device.read()).charge == 0.75
+    assert fake.asked == ["04 00 00 00 07"]
