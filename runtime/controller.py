@@ -15,7 +15,7 @@ from .law import ControlLaw, Output
 from .neighbours import Cue, Cues
 from .plan import Plan
 from .safe_state import SafeState
-from .start import RollCall, SoftStart, TakeOver, has_arrived, is_live, present_output
+from .start import RollCall, SoftStart, TakeOver, has_arrived, is_live, present_output, ramp_rates
 from .states import ENERGISED, LATCHED, TRANSITIONS, Event, State
 from .watches import KEYS, Watches
 
@@ -215,12 +215,13 @@ class Controller:
                 self._law.shift(matching - target)
                 self._start, self._last = TakeOver(), matching
             else:
-                ticks = plan.grid.soft_start / plan.grid.control.period
-                self._start, self._last = SoftStart(reading, output, target, rated, ticks), output
+                rates = ramp_rates(plan.grid, plan.design, plan.response_times)
+                self._start = SoftStart(reading, output, target, plan.grid, rates)
+                self._last = output
         except Exception as error:  # a user's law must not take the safe state down with it
             self._law_failed(error)
             return
-        self.reason, self._aligned, self._arrival_due = "", False, math.inf
+        self.reason, self._aligned, self._arrival_due = self._start.remark, False, math.inf
 
     def observe(self, now: float, reading: Reading | None) -> None:
         """Take in this tick's measurement; None if the device gave none."""

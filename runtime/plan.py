@@ -2,6 +2,7 @@
 
 import traceback
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import NamedTuple
 
 from ..configs.design_file import Design
@@ -59,6 +60,12 @@ class Plan(NamedTuple):
             if reach == before:
                 break
         return 0
+
+    @property
+    def response_times(self) -> list[float]:
+        """Every converter's declared lag in seconds, the same list at every node."""
+        timing_of = self.design.timing_of if self.design else partial(device_timing, self.grid)
+        return [timing_of(name).response_time for name in self.grid.names]
 
     @property
     def timing(self) -> DeviceTiming:

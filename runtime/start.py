@@ -1,8 +1,11 @@
 """Going from whatever the converter does now to the law, without a bump."""
 
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
-from ..configs.grid import Limits
+from ..configs.design_file import Design
+from ..configs.grid import Grid, Limits
 from ..configs.signals import LocalLoop, Reading, Setting
 from .neighbours import Cue, Cues
 
@@ -10,8 +13,19 @@ _RAMP_SPAN = 0.1  # of the rated voltage, in one `soft_start`
 _TAKE_OVER_TICKS = 5
 _ARRIVED = 0.03  # of the rated voltage
 _MAX_DROP = 0.25  # of the rated voltage, across a live converter's filter
+_WORTH_SAYING = 1.5  # times `soft_start`
+_STIFF = "the ramp takes about {:.0f} s: a quicker one would overload a converter"
+_CIRCULATING = 0.6  # of `over_current`: what a ramp may drive between converters
 
 Step = tuple[float, LocalLoop | None]
+
+
+class RampRates(NamedTuple):
+    """Volts per second on a dead grid."""
+
+    alone: float
+    together: float
+    """Once every node is known to ramp."""
 
 
 def is_live(reading: Reading, setting: Setting, limits: Limits) -> bool:
@@ -41,6 +55,40 @@ def has_arrived(reading: Reading, step: Step, resistance: float, rated: float) -
     return min(output - behind_filter, rated - reading.voltage) <= _ARRIVED * rated
 
 
+def ramp_rates(grid: Grid, design: Design | None, lags: Sequence[float]) -> RampRates:
+    """How fast a dead grid may be ramped, given each converter's response time in seconds.
+
+    Converters are up to a tick apart, and further by their lags. On a ramp that is a difference
+    in voltage, which drives a current between them. A lag may be less than declared: half is
+    allowed for. Supplies need no such care, as they limit their current and can't sink any.
+    """
+    whole = grid.rating.voltage / grid.soft_start
+    delay = max(max(lags) - min(lags), max(lags) / 2)
+    safe = _widest_gap(grid, design) / (grid.control.period + delay)
+    alone = min(_RAMP_SPAN * whole, safe) if delay else _RAMP_SPAN * whole
+    return RampRates(alone, max(alone, min(whole, safe)))
+
+
+def _widest_gap(grid: Grid, design: Design | None) -> float:
+    """The volts by which any one converter may lead the rest, counting its neighbours only."""
+    inner: dict[str, float] = {}
+    for each in grid.generators:
+        in_converter = grid.control.local_loop == "converter"
+        current_gain = design.local_gain(each.name)[1] if design and in_converter else 0.0
+        inner[each.name] = max((each.circuit.resistance if each.circuit else 0.0) - current_gain, 0)
+    conductance = dict.fromkeys(grid.names, 0.0)
+    for line in grid.lines:
+        for one, other in (line.between, line.between[::-1]):
+            if one in conductance:
+                conductance[one] += 1 / (line.resistance + inner.get(other, 0.0))
+    gaps = (
+        _CIRCULATING * grid.limits_of(each).over_current * (inner[each.name] + 1 / total)
+        for each in grid.generators
+        if not each.supply and (total := conductance[each.name])
+    )
+    return min(gaps, default=math.inf)
+
+
 class RollCall:
     """Finds out, from neighbour to neighbour, whether every node of the grid is ramping up.
 
@@ -66,23 +114,25 @@ class RollCall:
 class SoftStart:
     """Moves the command, and the local loop's operating point with it, in a straight line.
 
-    A way of up to a tenth of the rated voltage takes the given ticks, and so does any way once a
-    neighbour is running. On a dead grid, nodes that all ramp together cover the rated voltage in
-    those ticks. Otherwise a node takes ten times as long, so that one which starts a little
-    later, or knows no roll call, stays close.
+    A way of up to a tenth of the rated voltage takes `soft_start`, and so does any way once a
+    neighbour is running. On a dead grid a node is slow until all are known to ramp, so that one
+    which starts a little later, or knows no roll call, stays close.
     """
 
     def __init__(
-        self, reading: Reading, output: float, target: float, rated: float, ticks: float
+        self, reading: Reading, output: float, target: float, grid: Grid, rates: RampRates
     ) -> None:
         self._reading = reading
         self._output = output
-        way = abs(target - output) / rated
-        self.is_long = way > _RAMP_SPAN
-        self._usual_step = self._slow_step = self._joint_step = 1 / max(ticks, 1.0)
+        way, period = abs(target - output), grid.control.period
+        self.is_long = way > _RAMP_SPAN * grid.rating.voltage
+        self._usual_step = self._slow_step = self._joint_step = period / grid.soft_start
+        self.remark = ""
+        """Why the ramp takes longer than `soft_start` even if all nodes ramp, where it does."""
         if self.is_long:
-            self._slow_step = self._usual_step / (way / _RAMP_SPAN)
-            self._joint_step = self._usual_step / way
+            self._slow_step, self._joint_step = (rate * period / way for rate in rates)
+            if rates.together < grid.rating.voltage / grid.soft_start / _WORTH_SAYING:
+                self.remark = _STIFF.format(way / rates.together)
         self._step = self.progress = 0.0
         self.done = False
 
@@ -110,7 +160,7 @@ class SoftStart:
 class TakeOver:
     """For a law that already matches the converter: waits a few ticks to hear the neighbours."""
 
-    is_long = False
+    is_long, remark = False, ""
 
     def __init__(self) -> None:
         self._ticks = 0

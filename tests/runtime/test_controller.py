@@ -159,11 +159,12 @@ def test_without_neighbours_the_command_is_held(node):
 
 
 def test_the_command_leaves_its_limit_as_soon_as_the_error_turns(node):
-    writes = [node.tick(GOOD._replace(voltage=48 + k % 2 / 100), 0.9) for k in range(2000)]
+    writes = [node.tick(Reading(48 + k % 2 / 100, 10 + k % 2 / 100), 0.9) for k in range(2000)]
     assert max(write.command for write in writes) == pytest.approx(57.6)
     assert (node.controller.state, node.role) == (State.LIMITED, Role.RELAY)
     assert node.ticks(2, share=0.1)[-1].command < 57.5
-    node.ticks(6, share=0.4)
+    for k in range(6):
+        node.tick(Reading(48 + k / 100, 10 + k / 100), 0.4)
     assert node.controller.state is State.RUNNING
 
 
