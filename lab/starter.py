@@ -2,14 +2,23 @@
 
 import json
 import os
+import re
+import tomllib
+from collections.abc import Sequence
 from pathlib import Path
+
+from msgspec.structs import replace
 
 from ..configs.errors import InputError
 from ..configs.files import write_atomically
+from ..configs.grid import Grid
 from ..configs.profile import Profile, load_profile
+from ..configs.schema import convert
 from ..configs.shipped import locate, shipped
+from ..configs.tick_budget import shortest_period
 from ..configs.wiring import DEFAULT_PROFILE
 
+_LONGEST_PERIOD = 60
 _HEAD = """\
 # A gridloop grid file. SI units throughout: volts, amps, ohms, henries, farads, seconds.
 # The circuit values are examples: put in your bench's. Lines that start with "#" and hold a key
@@ -24,6 +33,7 @@ voltage = {voltage!r}  # the rated bus voltage
 period = {period:g}  # a node's tick; `gridloop probe` recommends one
 max_age = {max_age:g}  # the oldest neighbour message that a node uses
 local_loop = "node"  # or "converter", where the device has gain registers
+tolerance = 0.1  # the design also holds for filters, loads and lines this far from this file's
 
 # For every generator. One generator can have its own, as limits = {{ ... }}.
 [limits]
@@ -46,6 +56,8 @@ port = 1883
 #   device = {{ profile = "...", transport = "rtu", serial_port = "/dev/ttyUSB0", unit = 1 }}
 #   device = {{ profile = "...", transport = "rtu-over-tcp", host = "192.0.2.9", port = 4001 }}
 # A meter = {{ ... }} with the same keys measures in the device's place.
+# The keys refresh and response_time say how slow a device is, in place of its profile's figures.
+# `gridloop probe FILE --step VOLTS --save COPY` measures them.
 # A profile is a file's path from this folder, or one of these:
 {profiles}
 """
@@ -55,7 +67,7 @@ name = "dg{number}"
 rated_current = {current:g}  # generators share the load in proportion to this
 {stage}
 load = {{ resistance = {load:.4g} }}  # at this bus; may also have current and power
-device = {{ profile = {profile}, {place}, unit = {unit} }}
+device = {{ profile = {profile}, {place} }}
 """
 _LINE = """
 [[line]]
@@ -69,9 +81,12 @@ def write_starter(
     generators: int,
     voltage: float | None = None,
     profile: str = DEFAULT_PROFILE,
-    serial_port: str | None = None,
+    serial_ports: Sequence[str] = (),
 ) -> None:
-    """`profile` is a shipped profile's name, or a path from the current folder."""
+    """`profile` is a shipped profile's name, or a path from the current folder.
+
+    The devices are on TCP, or all on one serial port, or each on its own.
+    """
     if os.path.lexists(path):
         raise InputError(f"{path}: exists already, and is never overwritten. Choose another name.")
     device = load_profile(profile)
@@ -82,19 +97,53 @@ def write_starter(
         )
     if (source := locate(profile, "profiles")) != shipped("profiles").get(profile):
         profile = os.path.relpath(source, path.parent)
-    write_atomically(path, _text(generators, voltage, profile, device, serial_port))
+    places = _places(generators, profile, device, serial_ports)
+    is_supply = any(write.value == "current_limit" for write in device.start)
+    period = 0.1 if is_supply or serial_ports else 0.02
+    draft = convert(tomllib.loads(_text(voltage, period, profile, places, is_supply)), Grid, "init")
+    period = max(period, shortest_period(replace(draft, profiles={profile: device})))
+    if period > _LONGEST_PERIOD:
+        raise InputError(
+            f"these devices need a period of {period:g} s, and the longest is {_LONGEST_PERIOD} s. "
+            "Give --serial-port once for each generator."
+        )
+    write_atomically(path, _text(voltage, period, profile, places, is_supply))
+
+
+def _places(count: int, reference: str, profile: Profile, ports: Sequence[str]) -> list[str]:
+    """For each generator, the keys that say where its device is."""
+    numbers, unit = range(1, count + 1), profile.unit
+    if not ports:
+        # A profile with a fixed unit id needs a port for each device.
+        if unit is None:
+            return [f'host = "127.0.0.1", port = 5020, unit = {k}' for k in numbers]
+        return [f'host = "127.0.0.1", port = {5019 + k}, unit = {unit}' for k in numbers]
+    lines = [f'transport = "rtu", serial_port = {_quote(port)}' for port in ports]
+    if len(ports) == len(set(ports)) == count:
+        return [f"{line}, unit = {1 if unit is None else unit}" for line in lines]
+    if len(ports) > 1:
+        raise InputError(
+            f"--serial-port names {len(set(ports))} different ports for {count} generators. Give "
+            "one port that all share, or one for each."
+        )
+    if unit != 0:
+        return [f"{lines[0]}, unit = {k}" for k in numbers]
+    # Unit 0 is no address on a shared line, so the devices get this port and those that follow it.
+    if not (numbered := re.fullmatch(r"(.*?)(\d{1,3})", ports[0])):
+        raise InputError(
+            f"{reference}: these devices answer only as unit 0, so they cannot share a line. Give "
+            "--serial-port once for each generator."
+        )
+    following = [f"{numbered[1]}{int(numbered[2]) + k}" for k in range(1, count)]
+    return _places(count, reference, profile, [ports[0], *following])
 
 
 def _text(
-    count: int, voltage: float | None, reference: str, profile: Profile, serial_port: str | None
+    voltage: float | None, period: float, reference: str, places: Sequence[str], is_supply: bool
 ) -> str:
-    is_supply = any(write.value == "current_limit" for write in profile.start)
     voltage = voltage or (24.0 if is_supply else 48.0)
     current = 4.0 if is_supply else 10.0
     ohms = voltage / current
-    period = max(0.1, 0.05 * count) if serial_port else 0.1 if is_supply else 0.02
-    if serial_port and profile.baudrate < 38400:
-        period *= 4
     text = _HEAD.format(
         voltage=voltage,
         period=period,
@@ -109,12 +158,7 @@ def _text(
             for name, path in sorted(shipped("profiles").items())
         ),
     )
-    for number in range(1, count + 1):
-        # A profile with a fixed unit id needs a port for each device.
-        port = 5020 if profile.unit is None else 5019 + number
-        place = f'host = "127.0.0.1", port = {port}'
-        if serial_port:
-            place = f'transport = "rtu", serial_port = {_quote(serial_port)}'
+    for number, place in enumerate(places, 1):
         text += _GENERATOR.format(
             number=number,
             current=current,
@@ -122,10 +166,10 @@ def _text(
             load=ohms / (0.4 if number % 2 else 0.6),
             profile=_quote(reference),
             place=place,
-            unit=number if profile.unit is None or serial_port else profile.unit,
         )
     text += "\n# The power lines. They must join all generators."
-    lines = (_LINE.format(number=k, following=k + 1, resistance=ohms / 10) for k in range(1, count))
+    numbers = range(1, len(places))
+    lines = (_LINE.format(number=k, following=k + 1, resistance=ohms / 10) for k in numbers)
     return text + "".join(lines)
 
 

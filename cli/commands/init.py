@@ -18,9 +18,16 @@ from ..options import PATH
     show_default=True,
     help="The devices' profile: a shipped one's name, or a file.",
 )
-@click.option("--serial-port", metavar="PATH", help="Put the devices on this RTU line, not on TCP.")
+@click.option(
+    "--serial-port",
+    "ports",
+    multiple=True,
+    metavar="PATH",
+    help="Put the devices on this RTU line, not on TCP. Repeat it to give each its own. Devices "
+    "that cannot share a line get the ports that follow it in number.",
+)
 def command(
-    path: Path, generators: int, voltage: float | None, profile: str, serial_port: str | None
+    path: Path, generators: int, voltage: float | None, profile: str, ports: tuple[str, ...]
 ) -> None:
     """Write a commented grid file to start from (by default grid.toml)."""
     from ...lab.starter import write_starter
@@ -28,7 +35,7 @@ def command(
     # Not a FloatRange, which lets NaN through.
     if voltage is not None and not 1 <= voltage <= 100_000:
         raise click.BadParameter("must be from 1 to 100000.", param_hint="--voltage")
-    write_starter(path, generators, voltage, profile, serial_port)
+    write_starter(path, generators, voltage, profile, ports)
     click.echo(
         f"Wrote {path}. Put in your bench's values, then check the devices with: "
         f"gridloop probe {shlex.quote(str(path))}"

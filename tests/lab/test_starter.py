@@ -8,6 +8,7 @@ from gridloop.cli.main import main
 from gridloop.configs.devices import check_devices
 from gridloop.configs.grid import load_grid
 from gridloop.configs.shipped import shipped
+from gridloop.configs.tick_budget import period_warnings
 
 
 @pytest.fixture
@@ -30,6 +31,18 @@ def test_the_file_can_be_designed_as_written(init, options):
     check_devices(load_grid("grid.toml"))
     result = CliRunner().invoke(main, ["design", "grid.toml", "-o", "design.json"])
     assert result.exit_code == 0, result.output
+
+
+@pytest.mark.parametrize("profile", ["gridloop-sim", "riden-rd6012", "dps5005", "ea-psb"])
+@pytest.mark.parametrize("ports", [[], ["ttyA0"], ["a", "b", "c", "d", "e"]], ids=len)
+def test_the_devices_can_hold_the_period_and_each_has_its_own_place(init, profile, ports):
+    options = [f"--serial-port={port}" for port in ports]
+    assert init("--generators=5", "--profile", profile, *options).exit_code == 0
+    grid = load_grid("grid.toml")
+    assert period_warnings(grid) == []
+    assert grid.control.tolerance == 0.1
+    assert len({(each.device.bus, each.device.unit) for each in grid.generators}) == 5
+    assert ({each.device.unit for each in grid.generators} == {0}) == (profile == "ea-psb")
 
 
 def test_commented_keys_are_real_and_show_the_default_limits(init, tmp_path):
@@ -63,6 +76,9 @@ def test_an_earlier_file_is_kept(init, tmp_path):
         ["--generators", "1"],
         ["--profile", "dps505"],
         ["--profile", "pzem-017"],
+        ["--profile", "ea-ps", "--serial-port", "only-one"],
+        ["--serial-port", "a", "--serial-port", "b"],
+        ["--profile", "dps5005", "--serial-port", "a", "--generators", "247"],
     ],
 )
 def test_bad_options_write_nothing(init, tmp_path, options):
