@@ -133,6 +133,13 @@ class Device:
         if self._profile.heartbeat:
             await self._beat(guard)
 
+    async def prepare(self) -> None:
+        """Send only the profile's `prepare` writes, without which a device may take no command."""
+        guard = self._guard()
+        await self._unit.identify()
+        for write in self._profile.prepare:
+            await self._unit.ask(self._request(write), guard=guard)
+
     async def start(
         self, command: float, local_loop: LocalLoop | None, wanted: Callable[[], bool] | None = None
     ) -> None:

@@ -24,18 +24,23 @@ _IDLE = 0.02
 _TINY = 1e-9
 
 
-async def diagnose(grid: Grid, name: str, unit: Unit, unread: set[str], fetch: Fetch) -> list[str]:
-    """What looks wrong with one device, whose cells are loaded but for the `unread` ones."""
+async def diagnose(
+    grid: Grid, name: str, unit: Unit, refusals: Mapping[str, str], fetch: Fetch
+) -> list[str]:
+    """What looks wrong with one device. Its cells are loaded, except those with a refusal."""
     problems = []
     for cell in unit.cells.values():
-        if cell.name == "voltage" or (cell.name == "command" and "voltage" not in unit.cells):
-            problem = await _check_voltage(grid, unit, cell, cell.name in unread, fetch)
-        elif cell.name in unread:
+        unread = None
+        if cell.name in refusals:
+            unread = f"the device refuses to read {cell.name}: {refusals[cell.name]}"
+        if not unread and (mismatch := cell.mismatch()):
+            problem = f"{mismatch}."
+        elif cell.name == "voltage" or (cell.name == "command" and "voltage" not in unit.cells):
+            problem = await _check_voltage(grid, unit, cell, unread, fetch)
+        elif unread:
             # Coils and set-points are often write-only, but a node reads its command back.
             only_written = cell.name in unit.profile.written and cell.name != "command"
-            problem = None if only_written else f"the device refuses to read {cell.name}."
-        elif mismatch := cell.mismatch():
-            problem = f"{mismatch}."
+            problem = None if only_written else f"{unread}."
         elif cell.name == "current":
             problem = _check_current(grid, name, cell)
         else:
@@ -82,7 +87,7 @@ def _current_drawn(grid: Grid, name: str, readings: Mapping[str, Reading]) -> fl
 
 
 async def _check_voltage(
-    grid: Grid, unit: Unit, cell: Cell, unread: bool, fetch: Fetch
+    grid: Grid, unit: Unit, cell: Cell, unread: str | None, fetch: Fetch
 ) -> str | None:
     rated, value = grid.rating.voltage, cell.value()
 
@@ -105,13 +110,13 @@ async def _check_voltage(
             for factor in _FACTORS
             if is_near(value * factor)
         ]
-    found = f"{cell.name} reads {value:.5g} V on a {rated:g} V grid"
-    if unread:
-        found = f"the device refuses to read {cell.name}"
+    found = unread or f"{cell.name} reads {value:.5g} V on a {rated:g} V grid"
     if guesses:
         return f"{found}. Likely the profile needs {', or '.join(guesses[:3])}."
     if is_idle:
         return None
+    if unread:
+        return f"{found}."
     return f"{found}. Check its table, address, type and scale against the device's manual."
 
 
@@ -178,5 +183,8 @@ def _check_ranges(grid: Grid, name: str, unit: Unit) -> list[str]:
         for register, value in values:
             unit.cells[register].encode(value)
     except ValueError as error:
-        return [f"{error}. Check its scale, and the generator's limits in the grid file."]
+        return [
+            f"{error}. Check its scale, and the generator's limits in the grid file, such as "
+            "command_min, command_max and current_limit."
+        ]
     return []

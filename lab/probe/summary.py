@@ -2,11 +2,14 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from statistics import median
 from typing import NamedTuple
 
+from ...configs.wiring import DeviceTiming
+from .step import StepResult
 from .survey import Findings, Row, Timing
+from .timing import TimeBounds
 
 _MARGIN = 2
 _SHORTEST_PERIOD = 0.005
@@ -18,28 +21,35 @@ class Advice(NamedTuple):
     max_age: float
 
 
-def recommend(findings: Sequence[Findings], broker: Timing) -> Advice:
+def recommend(findings: Sequence[Findings], broker: Timing, declared: float = 0.0) -> Advice:
     """A period of twice the slowest tick, and an age that outlasts the broker and one lost message.
 
-    Generators on one serial line take turns, so their ticks add up.
+    Generators on one serial line take turns, so their ticks add up. The period is at least
+    `declared`, the seconds that the profiles ask for.
     """
     busy: dict[str, float] = defaultdict(float)
     for found in findings:
         endpoints = (survey.connection.endpoint for survey in found.surveys)
         for key in {at.bus for at in endpoints if at.transport != "tcp"} or {f"dg {found.name}"}:
             busy[key] += _tick_time(found)
-    period = _round_up(max(_MARGIN * max(busy.values()), _SHORTEST_PERIOD))
+    period = max(_round_up(max(_MARGIN * max(busy.values()), _SHORTEST_PERIOD)), declared)
     transit = _MARGIN * max(broker.seconds, default=period / _MARGIN)
     return Advice(period, round((2 + max(math.ceil(transit / period), 1)) * period, 9))
 
 
 def describe(found: Findings) -> Iterator[str]:
+    """The lines that show one generator's registers, latency and problems."""
     for survey, role in zip(found.surveys, ("device", "meter"), strict=False):
         at = survey.connection
         yield f"{found.name} {role}: {at.endpoint.transport} {at}, profile {at.endpoint.profile}"
         yield from (f"  {_describe_row(row)}" for row in survey.rows)
     if found.timing.seconds:
         yield f"  A tick's reads take {describe_timing(found.timing)}."
+    if found.busy_replies:
+        yield (
+            f"  Warning: the device was busy for {found.busy_replies} of the requests, which were "
+            "repeated. A node would lose those readings. Set gap in the profile."
+        )
     if found.reading and found.reading.enabled is False:
         yield "  The output is off, so the readings say little about scales and word order."
     if not found.surveys[0].connection.profile.has_watchdog:
@@ -48,8 +58,37 @@ def describe(found: Findings) -> Iterator[str]:
 
 
 def describe_timing(timing: Timing) -> str:
+    """The median and the longest of the times."""
     seconds = timing.seconds
     return f"{1e3 * median(seconds):.2f} ms, at most {1e3 * max(seconds):.2f} ms in {len(seconds)}"
+
+
+def describe_refresh(name: str, refresh: TimeBounds | None, declared: DeviceTiming) -> str:
+    """What reading alone has shown of a generator's refresh time."""
+    if refresh is None:
+        return f"{name}: its readings change too little to show its refresh time. Use --step."
+    return f"{name}: refresh {_describe_time(refresh, declared.refresh)}, by reading alone."
+
+
+def describe_step(
+    result: StepResult, declared: DeviceTiming, expected: Mapping[str, float]
+) -> Iterator[str]:
+    """The lines that show one generator's steps. `expected` holds the grid file's amperes."""
+    why = f", as {result.limited_by}" if result.limited_by else ""
+    yield f"  step           {result.volts:+.3g} V{why}; the set-point is back"
+    yield f"  refresh        {_describe_time(result.refresh, declared.refresh)}"
+    yield f"  response_time  {_describe_time(result.response_time, declared.response_time)}"
+    for name, shift in result.shifts.items():
+        if max(abs(shift.current), abs(expected[name])) > shift.current_error:
+            yield (
+                f"  DC response of {name}: {shift.voltage:+.3f} V, {shift.current:+.3f} A; the "
+                f"file's lines and loads give {expected[name]:+.3f} A"
+            )
+
+
+def _describe_time(bounds: TimeBounds, declared: float) -> str:
+    start = f"{bounds.lower:.3f} to" if bounds.lower else "at most"
+    return f"{start} {bounds.upper:.3f} s (declared: {declared:g} s)"
 
 
 def _describe_row(row: Row) -> str:

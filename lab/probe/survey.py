@@ -1,8 +1,9 @@
 """Looks at a bench without changing it: what each device holds, and how quickly it answers."""
 
 import asyncio
+import math
 import secrets
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from contextlib import asynccontextmanager
 from time import perf_counter
 from typing import NamedTuple, TypeVar
@@ -17,15 +18,17 @@ from ...configs.wiring import Connection
 from ...drivers.codec import Cell
 from ...drivers.device import Device
 from ...drivers.link import Link
-from ...drivers.requests import DeviceError, ReadBlock, RefusedError
+from ...drivers.requests import BusyError, DeviceError, ReadBlock, RefusedError, SilenceError
 from ...drivers.unit import Unit
 from .hints import diagnose
 
 _ECHO_TIMEOUT = 2.0
 _ECHO_PAUSE = 0.01
 _MAX_FAILURES = 3
+_BUSY_PAUSES = (0.02, 0.05, 0.1, 0.2, 0.4, 0.8)  # seconds before a request is repeated
 _GAP_HINT = "If the device needs a pause between requests, set gap in its profile."
 
+T = TypeVar("T")
 _Driver = TypeVar("_Driver", Unit, Device)
 
 
@@ -55,6 +58,13 @@ class Findings(NamedTuple):
     surveys: list[Survey]
     reading: Reading | None
     timing: Timing
+    busy_replies: int = 0
+    """How many requests had to be repeated, because the device was busy."""
+
+    def register_step(self, name: str) -> float:
+        """The SI value of one count of a register, the meter's if it has one; 0 for a float."""
+        cells = {row.cell.name: row.cell for survey in self.surveys for row in survey.rows}
+        return 0.0 if cells[name].is_float else abs(cells[name].line()[0])
 
     @property
     def problems(self) -> list[str]:
@@ -62,11 +72,45 @@ class Findings(NamedTuple):
         return found or ([self.timing.problem] if self.timing.problem else [])
 
 
+class _Requests:
+    """Keeps to the devices' request rate, and repeats a request for which one is too busy."""
+
+    def __init__(self, interval: float) -> None:
+        self._interval, self._began = interval, -interval
+        self.busy_replies = 0
+
+    async def timed(self, request: Callable[[], Awaitable[T]]) -> tuple[T, float]:
+        """The reply, and the seconds that the successful attempt took."""
+        pauses = iter(_BUSY_PAUSES)
+        while True:
+            await asyncio.sleep(max(self._began + self._interval - perf_counter(), 0.0))
+            self._began = perf_counter()
+            try:
+                return await request(), perf_counter() - self._began
+            except BusyError as error:
+                self.busy_replies += 1
+                if (pause := next(pauses, None)) is None:
+                    raise BusyError(
+                        f"{error}, and it stayed busy for {sum(_BUSY_PAUSES):.1f} s. Check that it "
+                        "has finished starting, and that no other program is using it"
+                    ) from None
+                await asyncio.sleep(pause)
+
+
+def request_interval(devices: Iterable[Connection]) -> float:
+    """The seconds between requests that the profiles' `max_request_rate` asks for."""
+    return max(1 / (at.profile.max_request_rate or math.inf) for at in devices)
+
+
 async def probe_generator(grid: Grid, name: str, samples: int) -> Findings:
-    surveys = [await _survey(grid, name, at) for at in connections(grid, name) if at]
+    """Read each register of the generator's device and meter, then time `samples` readings."""
+    devices = list(filter(None, connections(grid, name)))
+    requests = _Requests(request_interval(devices))
+    surveys = [await _survey(grid, name, at, requests) for at in devices]
     if not all(survey.rows for survey in surveys):
         return Findings(name, surveys, None, Timing([]))
-    return Findings(name, surveys, *await _time_reads(grid, name, samples))
+    reading, timing = await _time_reads(grid, name, samples, requests)
+    return Findings(name, surveys, reading, timing, requests.busy_replies)
 
 
 async def probe_broker(grid: Grid, credentials: Credentials, samples: int) -> Timing:
@@ -101,15 +145,17 @@ async def _closing(driver: _Driver) -> AsyncIterator[_Driver]:
         await driver.close()
 
 
-async def _survey(grid: Grid, name: str, connection: Connection) -> Survey:
+async def _survey(grid: Grid, name: str, connection: Connection, requests: _Requests) -> Survey:
     answered: list[Cell] = []
+    refusals: dict[str, str] = {}
     async with _closing(Unit(connection, read_only=True)) as unit:
 
         async def fetch(cell: Cell) -> bytes | None:
             block = ReadBlock([cell])
             try:
-                reply = await unit.ask(block.request)
-            except RefusedError:
+                reply, _ = await requests.timed(lambda: unit.ask(block.request))
+            except RefusedError as error:
+                refusals[cell.name] = str(error).removeprefix(f"{connection}: ")
                 return None
             block.load(reply)
             answered.append(cell)
@@ -119,10 +165,9 @@ async def _survey(grid: Grid, name: str, connection: Connection) -> Survey:
             rows = [
                 Row(cell, await fetch(cell)) for cell in unit.cells.values() if _is_read(unit, cell)
             ]
-            unread = {row.cell.name for row in rows if row.raw is None}
-            problems = await diagnose(grid, name, unit, unread, fetch)
+            problems = await diagnose(grid, name, unit, dict(refusals), fetch)
         except DeviceError as error:
-            hint = f" {_GAP_HINT}" if answered else ""
+            hint = f" {_GAP_HINT}" if answered and isinstance(error, SilenceError) else ""
             return Survey(connection, [], [f"{error}.{hint}"])
         return Survey(connection, rows, problems)
 
@@ -133,20 +178,21 @@ def _is_read(unit: Unit, cell: Cell) -> bool:
     return not is_switch or (cell.name == "output" and "enabled" not in unit.cells)
 
 
-async def _time_reads(grid: Grid, name: str, samples: int) -> tuple[Reading | None, Timing]:
+async def _time_reads(
+    grid: Grid, name: str, samples: int, requests: _Requests
+) -> tuple[Reading | None, Timing]:
     reading, seconds, errors = None, [], []
     async with _closing(Device(grid, name, read_only=True)) as device:
         while len(seconds) <= samples and len(errors) < _MAX_FAILURES:
-            began = perf_counter()
             try:
-                reading = await device.read()
-                seconds.append(perf_counter() - began)
+                reading, taken = await requests.timed(device.read)
+                seconds.append(taken)
             except DeviceError as error:
                 errors.append(error)
     problem = None
     if errors:
         problem = f"{len(errors)} of {len(errors) + len(seconds)} reads failed: {errors[0]}."
-        if seconds:
+        if seconds and isinstance(errors[0], SilenceError):
             problem += f" {_GAP_HINT}"
     # The first read also connects.
     return reading, Timing(seconds[1:], problem)

@@ -1,5 +1,7 @@
 import asyncio
+import re
 import socket
+import time
 
 import pytest
 from click.testing import CliRunner
@@ -66,6 +68,54 @@ async def test_likely_mistakes_are_pointed_out(text, words, refused, hint):
     assert hint in problem
 
 
+def exception(code):
+    return lambda frame: frame[:4] + bytes((0, 3, frame[6], frame[7] | 0x80, code))
+
+
+@pytest.mark.parametrize(
+    ("transport", "mangle", "named"),
+    [
+        ("tcp", exception(6), "stayed busy"),
+        ("tcp", exception(5), "stayed busy"),
+        ("tcp", exception(4), "device failure"),
+        ("tcp", exception(10), "gateway has no path"),
+        ("tcp", lambda frame: frame[:6] + b"\x07" + frame[7:], "wrong unit"),
+        ("tcp", lambda frame: frame[:7] + b"\x04" + frame[8:], "wrong function"),
+        ("rtu", lambda frame: frame[:-1] + bytes((frame[-1] ^ 1,)), "checksum"),
+    ],
+)
+@in_loop
+async def test_an_odd_reply_is_named_and_the_profile_is_not_blamed(
+    transport, mangle, named, monkeypatch
+):
+    monkeypatch.setattr("gridloop.lab.probe.survey._BUSY_PAUSES", (0.001, 0.001))
+    async with scripted(transport, {0: 4800}, timeout=20 if transport == "tcp" else 0.5) as fake:
+        fake.mangle = mangle
+        found = await probe_generator(grid_of(fake.endpoint, profiles={"test": PLAIN}), "dg1", 3)
+    assert found.problems
+    for problem in found.problems:
+        assert named in problem
+        assert not re.search("no reply|set gap|Likely|address, type", problem)
+
+
+@in_loop
+async def test_a_device_that_is_busy_now_and_then_is_asked_again():
+    async with scripted(words={0: 4800}) as fake:
+        fake.mangle = lambda frame: frame if len(fake.requests) % 3 else exception(6)(frame)
+        found = await probe_generator(grid_of(fake.endpoint, profiles={"test": PLAIN}), "dg1", 5)
+    assert (found.problems, found.reading.voltage, len(found.timing.seconds)) == ([], 48, 5)
+    assert f"busy for {len(fake.requests) // 3} of the requests" in "".join(describe(found))
+
+
+@pytest.mark.parametrize("key", ["gap = 0.03", "max_request_rate = 30"])
+@in_loop
+async def test_the_profiles_pace_is_kept(key):
+    async with scripted(words={0: 4800}) as fake:
+        grid, began = grid_of(fake.endpoint, profiles={"test": key + PLAIN}), time.monotonic()
+        await probe_generator(grid, "dg1", 3)
+    assert time.monotonic() - began >= 0.03 * (len(fake.requests) - 1) > 0.1
+
+
 @in_loop
 async def test_an_idle_supply_is_no_problem():
     assert (await probed(PLAIN, {0: 5, 2: 4800})).problems == []
@@ -79,7 +129,7 @@ def test_a_current_that_is_ten_times_too_small_shows_against_the_loads():
 
 
 def test_ticks_add_up_on_a_shared_line_and_a_slow_broker_lengthens_max_age():
-    def advice(endpoint, broker):
+    def advice(endpoint, broker, declared=0.0):
         grid = grid_of(endpoint, endpoint, endpoint)
         findings = [
             Findings(
@@ -87,11 +137,12 @@ def test_ticks_add_up_on_a_shared_line_and_a_slow_broker_lengthens_max_age():
             )
             for name in grid.names
         ]
-        return recommend(findings, Timing([broker]))
+        return recommend(findings, Timing([broker]), declared)
 
     assert advice(Endpoint(), 0.001) == (0.02, 0.06)
     assert advice(Endpoint(transport="rtu", serial_port="line"), 0.001) == (0.05, 0.15)
     assert advice(Endpoint(), 0.045) == (0.02, 0.14)
+    assert advice(Endpoint(), 0.001, declared=0.25) == (0.25, 0.75)
 
 
 def grid_file(folder, device_port, broker_port):
@@ -129,3 +180,9 @@ def test_the_command_reports_what_is_out_of_reach(tmp_path):
     assert result.output.count("no connection (Connection refused)") == 2
     assert "no connection to the broker" in result.output
     assert "period = " not in result.output
+
+
+@pytest.mark.parametrize("volts", ["0", "-1", "nan", "inf"])
+def test_a_step_must_be_a_positive_number(volts):
+    result = CliRunner().invoke(main, ["probe", "no-such-grid.toml", f"--step={volts}"])
+    assert (result.exit_code, "--step" in result.output) == (2, True)

@@ -1,0 +1,88 @@
+"""Current sharing on slow supplies, in real time: node processes, Mosquitto and an emulator.
+
+python benchmarks/slow_supplies.py [declared] [measured] [undeclared]
+
+The supplies refresh every 0.6 s and lag by 0.2 s, and the period is 0.1 s. Shares are the
+emulator's true currents over the ratings, and their spread is in percentage points.
+"""
+
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+
+from support.bench import gridloop
+from support.slow_bench import DECLARED, SlowBench
+from support.slow_supplies import RATINGS
+
+WATCH = 10.0  # seconds for which the shares are followed after each load step
+
+
+def load_steps(bench: SlowBench) -> None:
+    """Add 30% of each supply's rating at its bus, and take it away again."""
+    for index, rating in enumerate(RATINGS):
+        for amps in (0.3 * rating, -0.3 * rating):
+            bench.supplies.add_load(index, amps)
+            spreads = bench.follow(WATCH)
+            settled = max((at for at, spread in spreads if spread > 1.5), default=0.0)
+            later = max(spread for at, spread in spreads if at >= 5)
+            print(
+                f"  {amps:+.1f} A at psu{index + 1}: within 1.5 points after {settled:.1f} s; "
+                f"at most {later:.2f} points from 5 s on"
+            )
+
+
+def cold_start(bench: SlowBench) -> None:
+    """Start the nodes with the outputs off, and arm them together."""
+    seconds = bench.start()
+    print(f"  cold start: all running {seconds:.1f} s after the first output went on")
+    time.sleep(WATCH)
+
+
+def declared(folder: Path) -> None:
+    with SlowBench(folder, DECLARED, on=False) as bench:
+        bench.design()
+        cold_start(bench)
+        load_steps(bench)
+        print(f"  status exits with {gridloop('status', bench.design_file).returncode}")
+
+
+def measured(folder: Path) -> None:
+    with SlowBench(folder) as bench:
+        began, copy = time.monotonic(), folder / "measured.toml"
+        result = gridloop("probe", bench.grid_file, "--step", 0.5, "--save", copy)
+        print(result.stdout[result.stdout.index("Recommended") :], end="")
+        print(
+            f"  the probe took {time.monotonic() - began:.0f} s, and exits with {result.returncode}"
+        )
+        bench.design(copy)
+        bench.start()
+        time.sleep(WATCH)
+        load_steps(bench)
+        print(f"  status exits with {gridloop('status', bench.design_file).returncode}")
+
+
+def undeclared(folder: Path) -> None:
+    with SlowBench(folder, on=False) as bench:
+        bench.design()
+        bench.start()
+        spreads = bench.follow(60)
+        calm = max((at for at, spread in spreads if spread >= 3), default=0.0)
+        print(
+            f"  at worst {max(spread for _, spread in spreads):.0f} points; under 3 points after "
+            f"{calm:.1f} s; at most {max(s for at, s in spreads if at >= 40):.2f} from 40 to 60 s"
+        )
+        status = gridloop("status", bench.design_file)
+        print(f"{status.stdout}{status.stderr}  status exits with {status.returncode}")
+
+
+if __name__ == "__main__":
+    cases = {case.__name__: case for case in (declared, measured, undeclared)}
+    if unknown := set(sys.argv[1:]) - set(cases):
+        sys.exit(f"no case named {min(unknown)}. Choose from: {', '.join(cases)}")
+    for name in sys.argv[1:] or cases:
+        print(name, flush=True)
+        with tempfile.TemporaryDirectory() as scratch:
+            cases[name](Path(scratch))

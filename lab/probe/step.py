@@ -1,0 +1,253 @@
+"""Steps one live converter, and measures its refresh time, response time and DC response."""
+
+import asyncio
+import math
+import random
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+from ...configs.grid import Grid
+from ...configs.signals import Reading
+from .dc_response import MeasuredShift, expected_currents
+from .set_point import SetPoint, StepError
+from .step_limits import excess, largest_step
+from .timing import (
+    CHANNELS,
+    Change,
+    TimeBounds,
+    changes,
+    longest_possible_refresh,
+    next_delay,
+    response_time,
+)
+from .watch import WatchedGenerator, now
+
+_TRIAL = 1 / 8  # of the step; it finds lines that are stiffer than the file says
+_LEAST_MOVEMENT = 6  # times the voltage's resolution
+_MAX_CYCLES = 4  # steps there and back, each timed anew against the device's refresh
+_FLAT = 0.04  # a voltage has settled once the last 40% of the time brought this part of its move
+_USUAL_REFRESH = 1.0  # seconds allowed for a neighbour whose refresh time is not known
+
+
+class StepResult(NamedTuple):
+    """What one generator's steps showed."""
+
+    volts: float
+    limited_by: str
+    """Why the step was smaller than asked for; empty if it wasn't."""
+    refresh: TimeBounds
+    response_time: TimeBounds
+    """The slower of rise and fall."""
+    shifts: dict[str, MeasuredShift]
+
+
+class StepTest:
+    """`bench` is every generator that is read, and `check` raises if the test must end at once.
+
+    The caller keeps the other generators' readings coming, and puts the set-point back.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        own: WatchedGenerator,
+        set_point: SetPoint,
+        bench: Sequence[WatchedGenerator],
+        check: Callable[[], None],
+    ) -> None:
+        self._grid, self._own, self._set_point, self._bench = grid, own, set_point, bench
+        self._check = check
+        self._rest = self._readings()
+        self._refresh = TimeBounds(0.0, 0.0)
+        self._resolution = own.resolution("voltage")
+
+    async def run(self, asked: float) -> StepResult:
+        """Measure with a step of at most `asked` volts: up if the limits allow it, else down."""
+        own, grid = self._own, self._grid
+        if own.reading.limited:
+            raise StepError("it is at its current limit, where it follows no set-point. Unload it.")
+        off = {name for name, reading in self._rest.items() if reading.enabled is False}
+        one_volt = {name: float(name == own.name) for name in grid.names if name not in off}
+        filed = expected_currents(grid, one_volt, {})
+        up, down = (self._allowed(asked, direction, filed) for direction in (1, -1))
+        direction, allowed = (1, up) if up[0] >= 0.75 * down[0] else (-1, down)
+        self._require_room(*allowed)
+        found = await self._try(direction * max(_TRIAL * allowed[0], 2 * self._set_point.count))
+        size, limited_by = min(allowed, self._allowed(asked, direction, found))
+        self._require_room(size, limited_by)
+        volts = direction * math.floor(size / self._set_point.count + 1e-6) * self._set_point.count
+
+        own.refresh = self._refresh = await self._find_refresh(volts)
+        self._resolution = max(own.resolution("voltage"), 0.005 * size)
+        await self._settle(0.0)
+        response, stepped = await self._find_response_time(volts)
+        shifts = self._shifts(stepped, await self._fresh_readings())
+        return StepResult(volts, limited_by, self._refresh, response, shifts)
+
+    def _allowed(
+        self, asked: float, direction: int, amps_per_volt: Mapping[str, float]
+    ) -> tuple[float, str]:
+        name, original = self._own.name, self._set_point.original
+        largest = largest_step(self._grid, name, original, direction, self._rest, amps_per_volt)
+        return min((asked, ""), largest)
+
+    def _require_room(self, size: float, limited_by: str) -> None:
+        least = _LEAST_MOVEMENT * max(self._resolution, self._set_point.count)
+        needed = f"its readings' steps and noise need at least {least:.2g} V"
+        if size < least and limited_by:
+            raise StepError(
+                f"only {size:.2g} V is safe, as {limited_by}, and {needed}. Change the loads, the "
+                "set-points or the limits."
+            )
+        if size < least:
+            raise StepError(f"{needed}. Give a larger --step.")
+
+    async def _try(self, volts: float) -> dict[str, float]:
+        """Make a small step. Returns the amperes per volt of each generator that it moved."""
+        await self._set_point.move(volts)
+        await self._wait(self._own.patience)
+        await self._set_point.check(0.0)
+        slopes = {self._own.name: 0.0}
+        for each in self._bench:
+            moved = each.reading.current - self._rest[each.name].current
+            if abs(moved) > each.resolution("current"):
+                slopes[each.name] = moved / volts
+        return slopes
+
+    async def _find_refresh(self, volts: float) -> TimeBounds:
+        """Keep the set-point moving, so that every fresh reading is a different one.
+
+        An uneven triangle wave moves an output that lags, and noise on it one that doesn't.
+        """
+        own, began, noise = self._own, now(), random.Random(0)
+
+        async def move_and_poll() -> None:
+            time = now() - began
+            triangle = abs(math.remainder(time + 0.25 * math.sin(2.3 * time), 2))
+            await self._set_point.move(volts * (0.7 * triangle + 0.3 * noise.random()))
+            await self._poll()
+
+        first = len(own.polls)
+        if found := await own.find_refresh(move_and_poll, own.patience):
+            return found
+        seen = (changes(own.polls[first:], channel) for channel in CHANNELS)
+        if math.isinf(longest := min(map(longest_possible_refresh, seen))):
+            raise self._no_response(volts)
+        return TimeBounds(0.0, longest)
+
+    async def _find_response_time(self, volts: float) -> tuple[TimeBounds, dict[str, Reading]]:
+        """Step there and back until the bounds are narrow. Also returns the stepped readings.
+
+        A device that holds its readings shows few points of each step. So each step is timed for
+        a refresh to fall near the response time as known so far.
+        """
+        refresh, stepped, bounds = self._refresh, {}, []
+        negligible = max(self._grid.control.period / 2, 0.05 * refresh.upper)
+        points: tuple[list[Change], list[Change]] = [], []
+        delays: list[float | None] = [refresh.upper / 4] * 2
+        for _ in range(_MAX_CYCLES if refresh.lower else 2):
+            for offset, delay, seen in zip((volts, 0.0), delays, points, strict=True):
+                seen += await self._timed_step(offset, volts, delay)
+                stepped = stepped or await self._fresh_readings()
+            moved = stepped[self._own.name].voltage - self._own.reading.voltage
+            error = self._resolution / max(abs(moved), _LEAST_MOVEMENT * self._resolution) / 2
+            bounds = [response_time(seen, error) for seen in points]
+            # Only the slower direction matters.
+            enough = max(negligible, *(1.1 * each.lower for each in bounds))
+            delays = [
+                next_delay(seen, each) if each.upper > enough else None
+                for seen, each in zip(points, bounds, strict=True)
+            ]
+            if delays == [None, None]:
+                break
+        return TimeBounds(*map(max, *bounds)), stepped
+
+    async def _timed_step(self, offset: float, volts: float, delay: float | None) -> list[Change]:
+        """Step `delay` seconds before a refresh. Returns the points that `response_time` takes."""
+        own = self._own
+        if delay is not None and (interval := self._refresh.interval):
+            last = changes(own.polls, "voltage")[-1]
+            refreshed = (last.earliest + last.latest) / 2
+            await self._wait((refreshed - delay - now()) % interval)
+        first, start = len(own.polls) - 1, own.reading.voltage
+        began, ended = await self._settle(offset)
+        moved = own.reading.voltage - start
+        if abs(moved) < _LEAST_MOVEMENT * self._resolution / 2:
+            raise self._no_response(volts if offset else -volts)
+        return [
+            Change(seen.earliest - ended, seen.latest - began, (seen.value - start) / moved, 0)
+            for seen in changes(own.polls[first:], "voltage")
+        ]
+
+    async def _settle(self, offset: float) -> tuple[float, float]:
+        """Move the set-point, and wait for the voltage. Returns when the write began and ended."""
+        own, start = self._own, self._own.reading.voltage
+        first, written = len(own.polls), await self._set_point.move(offset)
+        while True:
+            await self._poll()
+            polls, time = own.polls[first:], now() - written[1]
+            window = max(0.4 * time, 1.25 * self._refresh.upper + time / len(polls), 0.1)
+            earlier = next((poll for poll in reversed(polls) if poll.ended < now() - window), None)
+            moved = abs(own.reading.voltage - start)
+            # A small movement may be only the beginning of a slow one.
+            if earlier and (moved >= _LEAST_MOVEMENT * self._resolution or time > own.patience):
+                drift = abs(own.reading.voltage - earlier.reading.voltage)
+                if drift <= max(_FLAT * moved, 1.01 * self._resolution):
+                    return written
+            if time > 10 * own.patience:
+                raise StepError(
+                    f"its voltage did not settle in {time:.0f} s. Keep the loads steady."
+                )
+
+    async def _fresh_readings(self) -> dict[str, Reading]:
+        """Every generator's reading, as sampled after this call."""
+        times = (
+            each.refresh.upper if each.refresh else max(each.declared.refresh, _USUAL_REFRESH)
+            for each in self._bench
+        )
+        fresh = now() + max(times)
+        while any(each.polls[-1].began < fresh for each in self._bench):
+            await self._poll()
+        return self._readings()
+
+    def _shifts(
+        self, stepped: Mapping[str, Reading], after: Mapping[str, Reading]
+    ) -> dict[str, MeasuredShift]:
+        """From the readings before, during and after the steps. A drift adds to the error."""
+        shifts = {}
+        for each in self._bench:
+            moved, errors = [], []
+            for channel in CHANNELS:
+                readings = (self._rest, stepped, after)
+                first, middle, last = (getattr(at[each.name], channel) for at in readings)
+                moved.append(middle - last)
+                errors.append(each.resolution(channel) + abs(last - first))
+            shifts[each.name] = MeasuredShift(*moved, *errors)
+        return shifts
+
+    def _readings(self) -> dict[str, Reading]:
+        return {each.name: each.reading for each in self._bench}
+
+    async def _wait(self, seconds: float) -> None:
+        """Go on polling, but end on time."""
+        end, spacing = now() + seconds, 0.0
+        while (began := now()) + 2 * spacing < end:
+            await self._poll()
+            spacing = now() - began
+        await asyncio.sleep(max(end - now(), 0.0))
+
+    async def _poll(self) -> None:
+        await asyncio.sleep(self._own.pause)
+        self._check()
+        await self._own.poll()
+        for each in self._bench:
+            if problem := excess(self._grid, each.generator, self._rest[each.name], each.reading):
+                raise StepError(f"{problem}. Keep the loads steady, or give a smaller --step.")
+        await self._set_point.check()
+
+    def _no_response(self, volts: float) -> StepError:
+        return StepError(
+            f"its voltage hardly follows a step of {volts:+.3g} V. Check that it gives current and "
+            "is not at a limit, and that the reading is its own; or give a larger --step. If it "
+            f"refreshes less often than every {self._own.patience:g} s, declare that first."
+        )
