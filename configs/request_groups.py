@@ -38,6 +38,18 @@ def metered(profile: Profile) -> set[str]:
     return with_scales(profile, (*MEASURED, *_charge(profile)))
 
 
+def identifying(profile: Profile) -> set[str]:
+    """The registers read on each connection: the model's marks, and scales that ticks rely on."""
+    registers = profile.registers
+    constant = {register.name for register in registers if register.constant}
+    return {register.name for register in registers if register.expect} | {
+        name
+        for register in registers
+        for name in register.sources
+        if name in constant or register.name in profile.written
+    }
+
+
 def group_reads(profile: Profile, names: Iterable[str]) -> list[RegisterGroup]:
     """The fewest reads of those registers that the profile allows."""
     groups: list[RegisterGroup] = []

@@ -1,4 +1,4 @@
-"""The shortest period that a grid's devices, and the serial lines that they share, can hold."""
+"""How long ticks take: the shortest period that a grid's devices can hold, and the worst tick."""
 
 import math
 from collections import defaultdict
@@ -13,12 +13,18 @@ from .request_groups import (
     RegisterGroup,
     group_reads,
     group_writes,
+    identifying,
     metered,
     polled,
+    with_scales,
     write_function,
 )
 from .wiring import Connection
 
+STATE_DELAY = (1.0, 2.0)
+"""Seconds that a state register may take to show a stop: its declared times, within these."""
+
+_LONGEST_RTU_EXCHANGE = 64  # bytes of a request and its reply, beside the registers that are read
 _RTU_ENVELOPES = 6  # bytes: a unit id and a CRC round the request, and again round the reply
 _HANDOVER = 0.002  # seconds for the next node to notice that its turn on a line has come
 _HEADROOM = 1.1  # a line that is never idle cannot catch up after a late reply
@@ -65,6 +71,46 @@ def period_warnings(grid: Grid) -> list[str]:
         f"{remedy}."
         for cause, names in sufferers.items()
     ]
+
+
+def longest_tick(grid: Grid, name: str) -> float:
+    """Seconds: a tick that connects, reads, starts and stops, if every request takes its timeout.
+
+    On a shared line or gateway, each request also waits for one of every other device there.
+    """
+    device, meter = connections(grid, name)
+    profile = device.profile
+    setting = with_scales(profile, ("enabled", "output", "command", *LOCAL_LOOP))
+    requests = (
+        2 * len(group_reads(profile, identifying(profile)))
+        + len(group_reads(profile, polled(profile, measures=meter is None)))
+        + len(group_reads(profile, setting))
+        + len(group_writes(profile, ("command", *LOCAL_LOOP)))
+        + len(profile.writes)
+        + 2  # reading the stop back, before and after the state's delay
+    )
+    seconds = STATE_DELAY[1] + _longest_requests(grid, device, requests)
+    if meter:
+        reads = (group_reads(meter.profile, each(meter.profile)) for each in (identifying, metered))
+        seconds += _longest_requests(grid, meter, sum(map(len, reads)))
+    return seconds
+
+
+def _longest_requests(grid: Grid, connection: Connection, count: int) -> float:
+    everything = [each for name in grid.names for each in connections(grid, name) if each]
+    sharing = [each for each in everything if each.endpoint.bus == connection.endpoint.bus]
+    turn = sum(map(_longest_turn, sharing)) + connection.profile.gap
+    connecting = 0.0 if connection.endpoint.serial_port else 2 * connection.timeout
+    return connecting + count * turn
+
+
+def _longest_turn(connection: Connection) -> float:
+    """An RTU line stays silent for a second timeout after a request that got no reply."""
+    if connection.endpoint.transport == "tcp":
+        return connection.timeout
+    profile = connection.profile
+    widest = max(len(group.span) for group in group_reads(profile, profile.names))
+    return 2 * (connection.timeout + connection.line.wire_time(_LONGEST_RTU_EXCHANGE + 2 * widest))
 
 
 def _demands(grid: Grid) -> Iterator[_Demand]:

@@ -10,6 +10,7 @@ from ..configs.profile import LOCAL_LOOP, MEASURED, STATUS
 from ..configs.registers import Write
 from ..configs.request_groups import metered, polled
 from ..configs.signals import LocalLoop, Reading, Setting
+from ..configs.tick_budget import STATE_DELAY
 from .requests import (
     BusyError,
     DeviceError,
@@ -28,8 +29,6 @@ from .unit import Unit
 __all__ = ["BusyError", "Device", "DeviceError", "RefusedError", "WithdrawnError"]
 
 _NO_FEEDBACK = LocalLoop(0.0, 0.0, 0.0, 0.0)
-# Seconds that a state register may take to show a stop: its declared times, within these bounds.
-_STATE_DELAY = (1.0, 2.0)
 _STATE_POLL = 0.05
 _RECONNECT_PAUSE = 0.2  # for a device with one connection to free it
 
@@ -69,7 +68,7 @@ class Device:
         self._switch = self._enabled or unit.cells.get("output")
         self._state_polls = unit.plan([self._switch.name]) if self._switch else []
         declared = device_timing(grid, name)
-        shortest, longest = _STATE_DELAY
+        shortest, longest = STATE_DELAY
         self._state_delay = min(max(declared.refresh + declared.response_time, shortest), longest)
         self._meter_polls = self._meter.plan(metered(self._meter.profile)) if self._meter else []
         self._command_writes = plan_writes([unit.cells["command"]], profile)

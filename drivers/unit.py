@@ -5,7 +5,7 @@ import logging
 import re
 from collections.abc import Iterable
 
-from ..configs.request_groups import with_scales
+from ..configs.request_groups import identifying, with_scales
 from ..configs.wiring import Connection
 from .bounded_log import BoundedLog
 from .codec import Cell, cells_of
@@ -33,16 +33,8 @@ class Unit:
         self._loss: str | None = None
         """What is wrong with the device, as last logged but without figures; None if nothing."""
         self._losses = BoundedLog(_log)
-
-        cells = self.cells.values()
-        sources = [source for cell in cells for source in cell.sources.values()]
         self._identity = plan_reads(
-            [
-                *(cell for cell in cells if cell.register.expect),
-                *(cell for cell in sources if cell.register.constant),
-                *self.sources_of(self.profile.written),
-            ],
-            self.profile,
+            map(self.cells.__getitem__, identifying(self.profile)), self.profile
         )
 
     def sources_of(self, names: Iterable[str]) -> list[Cell]:

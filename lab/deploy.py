@@ -16,17 +16,24 @@ from ..configs.files import claim_folder, write_atomically
 from ..configs.grid import Grid
 from ..configs.run_folder import DESIGN, GRID
 from ..configs.schema import format_json
+from ..configs.tick_budget import longest_tick
 from ..configs.wiring import Broker
 from ..drivers.messages import MAX_ORDER_BYTES
 from . import access
 from .access import Account
 from .certificates import Authority
+from .listeners import bound_address, check_listen, listener_notes
 
 _NODE_PACKAGES = {
     *("aiomqtt", "click", "msgspec", "paho-mqtt", "pymodbus", "pyserial", "tomlkit", "uvloop")
 }
-_SECRET = {"credentials.toml", "viewer.toml", "passwords", "server.key", "mosquitto.conf"}
+# Newer releases of Mosquitto also object to an access list that everyone can read.
+_PRIVATE = {"credentials.toml", "viewer.toml", "passwords", "acl", "server.key", "mosquitto.conf"}
 _PLAIN_PORT, _TLS_PORT = 1883, 8883
+_FIRST_UNPRIVILEGED_PORT = 1024
+_STATE_FOLDER = "/var/lib/gridloop"
+_HOME_FOLDERS = ("/home", "/root", "/run/user")  # what systemd's ProtectHome hides
+_SYSTEMD_TIMEOUT = 90  # its default for starting and for stopping, in seconds
 
 
 class Bundle(NamedTuple):
@@ -44,18 +51,58 @@ def node_requirements() -> list[str]:
 def deploy(
     grid: Grid, design: Design | None, out: Path, prefix: str, listen: str | None
 ) -> list[Bundle]:
-    if not re.fullmatch(r"(/[\w.+-]+)+/?", prefix, re.ASCII):
-        raise InputError(f"--prefix {prefix!r}: give an absolute path of letters, digits and ._+-")
-    if listen is not None and not re.fullmatch(r"[\w.:-]+", listen, re.ASCII):
-        raise InputError(f"--listen {listen!r}: give an address or a host name.")
+    """Write the bundles into the new folder `out`, or nothing if they could not work."""
+    _check_prefix(prefix)
+    _check_wiring(grid)
+    if listen is not None:
+        check_listen(grid, listen)
     bundles = list(_Deployment(grid, design, PurePosixPath(prefix), listen).bundles())
     claim_folder(out)
     for bundle in bundles:
         for name, content in bundle.files.items():
             write_atomically(
-                out / bundle.folder / name, content, 0o600 if name in _SECRET else 0o644
+                out / bundle.folder / name, content, 0o600 if name in _PRIVATE else 0o644
             )
     return bundles
+
+
+def deployment_notes(grid: Grid, listen: str | None) -> list[str]:
+    """What the user should know about the bundles before installing them."""
+    notes = listener_notes(grid, listen)
+    if len(grid.brokers) > 1:
+        notes.append(
+            "A Mosquitto bridge keeps Nagle's delay on what it sends to the grid's broker. Allow "
+            "for that in control.max_age."
+        )
+    return notes
+
+
+def _check_prefix(prefix: str) -> None:
+    if not re.fullmatch(r"(/[\w.+-]+)+/?", prefix, re.ASCII) or ".." in prefix.split("/"):
+        raise InputError(
+            f"--prefix {prefix!r}: give an absolute path of letters, digits and ._+-, without '..'."
+        )
+    if PurePosixPath(prefix).is_relative_to(_STATE_FOLDER):
+        raise InputError(
+            f"--prefix {prefix!r}: systemd gives everything in {_STATE_FOLDER} to the nodes' "
+            "user, the broker's key too. Choose another folder."
+        )
+
+
+def _check_wiring(grid: Grid) -> None:
+    for broker in grid.brokers:
+        if "%" in broker.host:
+            raise InputError(
+                f"the broker {broker.host!r} has an IPv6 zone, which a certificate cannot name. "
+                "Give it an address that is not link-local, or a name."
+            )
+    for name in grid.names:
+        for port in _serial_ports(grid, name):
+            if not port.is_absolute():
+                raise InputError(
+                    f"{name}: serial_port = {str(port)!r} is relative, and a service starts in "
+                    "another folder. Give its absolute path."
+                )
 
 
 class _Deployment:
@@ -97,11 +144,17 @@ class _Deployment:
         configuration = _render(
             "mosquitto.conf",
             broker=broker,
-            listen=self._listen,
+            listen=bound_address(broker, self._listen),
             hub=self._grid.broker,
             bridge=bridge,
             everything=access.everything(self._grid),
             max_packet=MAX_ORDER_BYTES + 1024,
+        )
+        unit = _render(
+            "broker.service",
+            folder=self._prefix / folder,
+            in_home=_in_home([self._prefix / folder]),
+            privileged_port=broker.port < _FIRST_UNPRIVILEGED_PORT,
         )
         files: dict[str, str | bytes] = {
             "mosquitto.conf": configuration,
@@ -110,12 +163,12 @@ class _Deployment:
             "ca.crt": self._authority.certificate,
             "server.crt": certificate,
             "server.key": key,
-            f"gridloop-{folder}.service": _render("broker.service", folder=self._prefix / folder),
+            f"gridloop-{folder}.service": unit,
         }
         return Bundle(folder, f"the broker at {broker.host}:{broker.port}", files)
 
     def _node(self, number: int, name: str) -> Bundle:
-        grid, generator = self._grid, self._grid.generator(name)
+        serial_ports, watchdog = _serial_ports(self._grid, name), _watchdog_time(self._grid, name)
         # The number keeps apart names that differ only in what a unit's name can't hold.
         label = "-".join([str(number), *re.findall(r"[A-Za-z0-9_]+", name)])
         folder = f"node-{label}"
@@ -123,13 +176,17 @@ class _Deployment:
         unit = _render(
             "node.service",
             label=label,
+            folder=home,
             arguments=[
                 *(self._prefix / "venv/bin/gridloop", "node", home / self._main_file),
                 *(f"--dg={name}", "--resume", f"--credentials={home / 'credentials.toml'}"),
-                "--state-dir=/var/lib/gridloop",
+                f"--state-dir={_STATE_FOLDER}",
             ],
-            watchdog=math.ceil(max(4 * grid.limits_of(generator).device_timeout, 4)),
-            serial=any(each and each.serial_port for each in (generator.device, generator.meter)),
+            watchdog=watchdog,
+            # Shutting down waits for the tick, and then tries up to three stops.
+            timeout=max(_SYSTEMD_TIMEOUT, 4 * watchdog),
+            serial=bool(serial_ports),
+            in_home=_in_home([self._prefix, *(port.parent for port in serial_ports)]),
         )
         files = self._common | {
             "credentials.toml": _login(self._nodes[name]),
@@ -137,6 +194,24 @@ class _Deployment:
             f"gridloop-{folder}.service": unit,
         }
         return Bundle(folder, f"the node of {name}", files)
+
+
+def _serial_ports(grid: Grid, name: str) -> list[PurePosixPath]:
+    generator = grid.generator(name)
+    endpoints = generator.device, generator.meter
+    return [PurePosixPath(each.serial_port) for each in endpoints if each and each.serial_port]
+
+
+def _watchdog_time(grid: Grid, name: str) -> int:
+    """Seconds. A node reports after a tick, if a quarter of this time has passed since it did."""
+    between_ticks = grid.control.period + longest_tick(grid, name)
+    device_timeout = grid.limits_of(grid.generator(name)).device_timeout
+    return math.ceil(max(between_ticks / 0.75, 4 * device_timeout))
+
+
+def _in_home(folders: list[PurePosixPath]) -> list[PurePosixPath]:
+    """Those folders that a unit's sandbox would hide, unless it is told to show them."""
+    return [each for each in dict.fromkeys(folders) if any(map(each.is_relative_to, _HOME_FOLDERS))]
 
 
 def _secured(broker: Broker) -> Broker:
@@ -158,6 +233,11 @@ def _argument(value: object) -> str:
     return f'"{text}"'
 
 
+def _path(value: object) -> str:
+    """One path in a systemd list of mounts, where `$` is plain and `:` would end it."""
+    return _argument(value).replace("$$", "$").replace(":", "\\:")
+
+
 def _render(template: str, **values: object) -> str:
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent / "templates"),
@@ -165,5 +245,5 @@ def _render(template: str, **values: object) -> str:
         trim_blocks=True,
         keep_trailing_newline=True,
     )
-    environment.filters["argument"] = _argument
+    environment.filters.update(argument=_argument, path=_path)
     return environment.get_template(template).render(values)

@@ -15,17 +15,22 @@ from ..options import PATH, load_grid_or_design
     show_default=True,
     help="Where the machines keep their bundle and the venv.",
 )
-@click.option("--listen", help="The address that brokers bind.  [default: their host]")
+@click.option(
+    "--listen",
+    help="The address that brokers bind.  [default: their host, or all addresses if it is a name]",
+)
 def command(path: Path, out: Path, prefix: str, listen: str | None) -> None:
     """Write a bundle for each node and broker, with systemd units, TLS and access lists.
 
     Given a grid file, the nodes run without a design until `gridloop apply` gives them one.
     """
-    from ...lab.deploy import deploy
+    from ...lab.deploy import deploy, deployment_notes
 
     grid, design = load_grid_or_design(path)
     if design is not None:
         require_sealed(design, str(path))
     for bundle in deploy(grid, design, out, prefix, listen):
         click.echo(f"{out / bundle.folder}: for {bundle.purpose}")
+    for note in deployment_notes(grid, listen):
+        click.echo(note)
     click.echo("Each folder holds secrets. Give a machine only its own.")

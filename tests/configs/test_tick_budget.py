@@ -6,7 +6,7 @@ from msgspec.structs import replace
 from gridloop.configs.grid import Control
 from gridloop.configs.profile import load_profile
 from gridloop.configs.shipped import shipped
-from gridloop.configs.tick_budget import period_warnings, shortest_period
+from gridloop.configs.tick_budget import longest_tick, period_warnings, shortest_period
 from gridloop.configs.wiring import Endpoint
 from support.modbus import PLAIN, grid_of, in_loop, opened, scripted
 
@@ -61,6 +61,35 @@ async def test_the_budget_is_the_time_of_the_bytes_that_the_driver_sends(text, m
     waits = sum(unit == 50 for unit, _ in fake.requests[-len(replies) :])
     waiting = waits * load_profile(meter).reply_time if meter else 0
     assert needed(grid) == pytest.approx(on_wire + waiting, rel=0.005)
+
+
+@pytest.mark.parametrize("name", ["gridloop-sim", "gridloop-sim-23", "ea-psb", "riden-rd6012"])
+@in_loop
+async def test_the_longest_tick_allows_a_timeout_for_each_request_that_the_driver_makes(name):
+    # The Riden's model number, the nominal values of the Elektro-Automatik, and the meter's model.
+    async with (
+        scripted(words={0: 60121, 121: 0x42A0, 123: 0x4220}, profile=name) as fake,
+        scripted(words={0: 714}, profile="sunspec-714") as meter,
+    ):
+        grid = grid_of(fake.endpoint, Endpoint(port=1))
+        first = replace(grid.generators[0], meter=meter.endpoint)
+        grid = replace(grid, generators=(first, grid.generators[1]))
+        async with opened(grid) as device:
+            await device.read()
+            await device.read_setting()
+            await device.start(48.0, None)
+            await device.stop()
+    made = len(fake.requests) + len(meter.requests)
+    assert made + 2 <= longest_tick(grid, "dg1") / fake.endpoint.timeout <= made + 10
+
+
+def test_each_device_on_a_shared_line_lengthens_the_longest_tick():
+    def longest(count):
+        line = [on_line("port", unit, timeout=1) for unit in range(1, count + 1)]
+        return longest_tick(grid_of(*line, profiles={"test": PLAIN}), "dg1")
+
+    # A dead device holds the line for two timeouts before each of at least six requests.
+    assert longest(3) - longest(2) >= 12
 
 
 def test_quick_devices_on_tcp_need_no_time():
