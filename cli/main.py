@@ -7,9 +7,12 @@ from typing import Any
 import click
 
 from ..configs.errors import GridloopError, InputError
+from ..lab.clock import now
 from . import commands
 
-_INTERRUPTED = 130
+INTERRUPTED = 130
+TYPED = "gridloop.typed"
+"""The key, in click's `meta`, of when the command began, before its slow imports."""
 
 
 class _Commands(click.Group):
@@ -24,6 +27,7 @@ class _Commands(click.Group):
         return importlib.import_module(f"{commands.__name__}.{cmd_name}").command
 
     def invoke(self, ctx: click.Context) -> Any:
+        ctx.meta[TYPED] = now()
         try:
             return super().invoke(ctx)
         except GridloopError as error:
@@ -38,7 +42,7 @@ class _Commands(click.Group):
             ctx.exit(2)
         except KeyboardInterrupt:
             click.echo("Interrupted.", err=True)
-            ctx.exit(_INTERRUPTED)
+            ctx.exit(INTERRUPTED)
 
 
 @click.group("gridloop", cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

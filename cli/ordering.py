@@ -1,17 +1,19 @@
 """What the commands that give orders have in common."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from pathlib import Path
-from typing import Any
 
 import click
 
 from ..configs.credentials import load_credentials
 from ..configs.errors import GridloopError
 from ..configs.grid import Grid
-from ..drivers.messages import Action, Reply
+from ..drivers.messages import Status
+from ..lab.clock import now
+from ..lab.conversation import Conversation, Outcomes
 from ..lab.operator import TIMEOUT, Operator
+from .main import TYPED
 from .options import PATH, credentials_option
 from .seconds import SECONDS
 
@@ -35,28 +37,45 @@ def order_options(command: Callable[..., None]) -> Callable[..., None]:
     return command
 
 
-def give_order(
+def begin_conversation(grid: Grid, targets: tuple[str, ...], timeout: float) -> Conversation:
+    """Its orders count from when the command began, so any stop since then overtakes them."""
+    given = click.get_current_context().meta.get(TYPED, now())
+    return Conversation(grid, targets, timeout, now, given)
+
+
+def converse(
     grid: Grid,
-    action: Action,
-    remedy: str,
-    targets: tuple[str, ...],
-    timeout: float,
+    conversation: Conversation,
     credentials: Path | None,
-    **details: Any,
-) -> None:
-    """Print each node's answer, and fail with `remedy` unless all confirmed."""
-    names = [grid.generator(name).name for name in targets or grid.names]
+    procedure: Callable[[Operator], Awaitable[Outcomes]],
+    on_status: Callable[[str, Status], None] | None = None,
+    insist: float = 0.0,
+) -> Outcomes:
+    """Connect, run the procedure, and say what stood in the way of any answer."""
 
-    async def ask() -> dict[str, Reply]:
-        async with Operator(grid, load_credentials(credentials)) as operator:
-            return await operator.order(action, targets, timeout, **details)
+    async def run() -> Outcomes:
+        secrets = load_credentials(credentials)
+        async with Operator(grid, secrets, conversation, on_status, insist) as operator:
+            outcomes = await procedure(operator)
+            for obstacle in operator.obstacles:
+                click.echo(f"warning: {obstacle}", err=True)
+            return outcomes
 
-    replies, width = asyncio.run(ask()), max(map(len, names))
-    for name in names:
-        if reply := replies.get(name):
-            detail = "".join(filter(str.isprintable, reply.detail))
-            click.echo(f"{name:<{width}}  {'confirmed' if reply.done else 'REFUSED'}: {detail}")
-        else:
-            click.echo(f"{name:<{width}}  NO ANSWER")
-    if failed := [name for name in names if name not in replies or not replies[name].done]:
-        raise GridloopError(f"not confirmed by {', '.join(failed)}. {remedy}")
+    try:
+        return asyncio.run(run())
+    except KeyboardInterrupt:
+        click.echo("An order that is on its way may still act. See `gridloop status`.", err=True)
+        raise
+
+
+def show(outcomes: Outcomes) -> None:
+    """Print a line for each generator."""
+    width = max(map(len, outcomes), default=0)
+    for name, outcome in outcomes.items():
+        click.echo(f"{name:<{width}}  {outcome}")
+
+
+def require_success(outcomes: Outcomes, remedy: str, failure: str = "not confirmed by") -> None:
+    """Fail with `remedy` unless every outcome is good."""
+    if failed := [name for name, outcome in outcomes.items() if not outcome.ok]:
+        raise GridloopError(f"{failure} {', '.join(failed)}. {remedy}")

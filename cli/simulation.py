@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import signal
 import sys
 import threading
 import time
@@ -24,6 +23,7 @@ from ..testbed.bed import Mode, design_for
 from ..testbed.expectations import last_event_time, mean_voltage_error, worst_voltage_error
 from ..testbed.junit import junit_xml
 from ..testbed.run import INTERRUPTED, ScenarioRun
+from .signals import interrupt_once
 
 _MODES = {"realtime": "in real time", "lockstep": "in lock-step", "inprocess": "in one process"}
 
@@ -56,7 +56,7 @@ def simulate(
         )
     law_type = load_law(law)
     claim_folder(out)
-    _interrupt_once()
+    interrupt_once()
     if given is None:
         _say(f"Designing {grid.name}")
     design = given or design_for(grid, None, _say)
@@ -118,21 +118,6 @@ class _Progress:
             rewritten = sys.stderr.isatty() and now < duration
             line = f"Running {self._how}: {min(now, duration):.3g} of {duration:g} s"
             click.echo(line + ("    \r" if rewritten else "    \n"), nl=False, err=True)
-
-
-def _interrupt_once() -> None:
-    """SIGTERM and SIGHUP act like Ctrl-C, and a second signal doesn't cut the clean-up short."""
-    numbers = [signal.SIGINT, signal.SIGTERM]
-    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
-        numbers.append(signal.SIGHUP)
-
-    def interrupt(*_: object) -> None:
-        for number in numbers:
-            signal.signal(number, lambda *_: None)
-        raise KeyboardInterrupt
-
-    for number in numbers:
-        signal.signal(number, interrupt)
 
 
 def _say(text: str) -> None:

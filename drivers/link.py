@@ -3,21 +3,30 @@
 import asyncio
 import contextlib
 import logging
+import secrets
 import select
 import socket
 import ssl
+import time
 from collections.abc import AsyncIterator, Iterable
 
 import aiomqtt
+from paho.mqtt.reasoncodes import ReasonCode
 
 from ..configs.credentials import Credentials
 from ..configs.errors import GridloopError, InputError
 from ..configs.wiring import Broker
+from .bounded_log import BoundedLog
 from .mqtt_client import LeanClient, Receiver
 
 _TIMEOUT = 3.0
 _KEEPALIVE = 3
 _RETRY_DELAY = 0.2
+_LOOK_EVERY = 0.25
+_QUIET_LOOKS = 3  # with nothing received, before the broker is asked whether it is still there
+_ANSWER_TIME = 1.0  # seconds, at least, that it has for its answer
+_RESUBSCRIBE_AFTER = 5.0
+_UNUSED_TOPIC = "gridloop/unused"
 _SOCKET_OPTIONS = (
     (socket.IPPROTO_TCP, socket.TCP_NODELAY, 1),
     # A small buffer keeps a stalled broker from collecting seconds of old messages.
@@ -28,13 +37,30 @@ _log = logging.getLogger(__name__)
 
 
 class Link:
-    """Delivers live messages on `topics` to `receiver`. Retained messages are dropped."""
+    """Delivers live messages on `topics` to `receiver`. Retained messages are dropped.
+
+    With `replace_silent`, a connection that stays open but carries nothing is replaced after
+    about two seconds, where MQTT's keep-alive would take longer than a stop is repeated.
+    """
 
     def __init__(
-        self, broker: Broker, credentials: Credentials, topics: Iterable[str], receiver: Receiver
+        self,
+        broker: Broker,
+        credentials: Credentials,
+        topics: Iterable[str],
+        receiver: Receiver,
+        *,
+        replace_silent: bool = False,
     ) -> None:
         self.connected = asyncio.Event()
-        """Set while connected and subscribed."""
+        """Set while connected, once the broker has answered the subscriptions."""
+        self.refused: set[str] = set()
+        """The topics that the broker refuses to subscribe this client to."""
+        self._place = f"the broker at {broker.host}:{broker.port}"
+        self._replace_silent = replace_silent
+        self._quiet = False
+        self._log = BoundedLog(_log)
+        self._subscribed: set[str] = set()
         self._broker = broker
         self._credentials = credentials
         self._tls = _tls_context(credentials) if broker.tls else None
@@ -49,64 +75,73 @@ class Link:
         """Send now, or drop the message if the broker is away or not keeping up."""
         return self._client is not None and self._client.send(topic, payload)
 
-    def collect(self, *, keep_listening: bool) -> None:
+    def collect(self, *, keep_listening: bool | None = None) -> None:
         """Deliver what has arrived. Unless `keep_listening`, more waits for the next call.
 
-        Waking up for each message costs a node more than reading it does.
+        Waking up for each message costs a node more than reading it does. With None, the
+        choice of the last call stays.
         """
         if self._client is not None and hasattr(select, "poll"):
             self._client.collect(keep_listening)
 
-    async def resubscribe(self, topics: Iterable[str]) -> None:
-        old, self._topics = self._topics, set(topics)
-        if client := self._client:
-            # Should this fail, the connection is gone and the next one subscribes afresh.
-            with contextlib.suppress(aiomqtt.MqttError):
-                for topic in self._topics - old:
-                    await client.subscribe(topic)
-                for topic in old - self._topics:
-                    await client.unsubscribe(topic)
+    @property
+    def refusal(self) -> str:
+        """Which subscriptions the broker refuses, and the remedy; empty if none."""
+        if not self.refused:
+            return ""
+        return (
+            f"{self._place} refuses the subscription to {', '.join(sorted(self.refused))}. "
+            "Let this account read that in the broker's access list."
+        )
+
+    def resubscribe(self, topics: Iterable[str]) -> None:
+        """Change the topics. The broker learns of it within a quarter of a second."""
+        self._topics = set(topics)
+        self.refused &= self._topics
 
     @contextlib.asynccontextmanager
     async def kept(self, *, required: bool = False, quiet: bool = False) -> AsyncIterator["Link"]:
         """Keep the connection up meanwhile.
 
-        If `required`, the first attempt must succeed. If `quiet`, its failure is not logged.
+        If `required`, the first attempt must succeed, with every subscription. If `quiet`, what
+        goes wrong with that attempt is not logged.
         """
-        task = asyncio.create_task(self._keep(quiet_at_first=required or quiet))
+        self._quiet = required or quiet
+        task = asyncio.create_task(self._keep())
         try:
             if required:
                 await self._attempted.wait()
-                if not self.connected.is_set():
-                    raise GridloopError(self.problem)
+                if not self.connected.is_set() or self.refused:
+                    raise GridloopError(self.problem or self.refusal)
             yield self
         finally:
             task.cancel()
             await asyncio.wait([task])
+            self._log.flush(force=True)
 
-    async def _keep(self, quiet_at_first: bool) -> None:
-        place = f"the broker at {self._broker.host}:{self._broker.port}"
+    async def _keep(self) -> None:
         while True:
             try:
-                await self._connect(place)
+                await self._connect()
             except (aiomqtt.MqttError, OSError, ValueError) as error:
                 problem = (
-                    f"no connection to {place}: {error}. Check that it runs, and the address, "
-                    "credentials and certificate."
+                    f"no connection to {self._place}: {error}. Check that it runs, and the "
+                    "address, credentials and certificate."
                 )
-                if problem != self.problem and (self._attempted.is_set() or not quiet_at_first):
-                    _log.warning(problem)
+                if problem != self.problem:
+                    self._warn(problem)
                 self.problem = problem
                 self._attempted.set()
-            # aiomqtt's wait_for can swallow a cancellation on Python 3.11.
-            if (task := asyncio.current_task()) and task.cancelling():
+            if _is_cancelled():
                 return
+            self._log.flush()
             await asyncio.sleep(_RETRY_DELAY)
 
-    async def _connect(self, place: str) -> None:
+    async def _connect(self) -> None:
         client = LeanClient(
             self._broker.host,
             self._broker.port,
+            identifier=_new_client_id(),
             username=self._credentials.username,
             password=self._credentials.password,
             tls_context=self._tls,
@@ -117,22 +152,91 @@ class Link:
         client.deliver_to(self._receiver)
         try:
             await client.__aenter__()
-            subscribed: set[str] = set()
-            while missing := self._topics - subscribed:
-                await client.subscribe([(topic, 0) for topic in sorted(missing)])
-                subscribed |= missing
-            if (task := asyncio.current_task()) and task.cancelling():
+            self._subscribed, began = set(), time.monotonic()
+            await self._subscribe(client, self._topics)
+            if _is_cancelled():
                 return
             client.write_directly()
-            _log.info("connected to %s", place)
+            self._log.log(logging.INFO, f"connected to {self._place}")
             self._client, self.problem = client, ""
             self.connected.set()
             self._attempted.set()
-            await client.until_lost()
+            await self._tend(client, max(_ANSWER_TIME, 4 * (time.monotonic() - began)))
         finally:
             self._client = None
             self.connected.clear()
             client.release()
+
+    async def _tend(self, client: LeanClient, answer_time: float) -> None:
+        """Keep the subscriptions as wanted, and raise once the connection is lost or silent.
+
+        Silence is counted in looks, not by the clock, so that a process that was stalled reads
+        what has arrived meanwhile before it judges.
+        """
+        quiet_looks, retry_at = 0, time.monotonic() + _RESUBSCRIBE_AFTER
+        question: asyncio.Task[bool] | None = None
+        try:
+            while not _is_cancelled():
+                await client.keep_alive(_LOOK_EVERY)
+                self._log.flush()
+                if self.refused and time.monotonic() > retry_at:
+                    self._subscribed -= self.refused
+                    retry_at = time.monotonic() + _RESUBSCRIBE_AFTER
+                await self._subscribe(client, self._topics - self._subscribed)
+                if unwanted := self._subscribed - self._topics:
+                    await client.unsubscribe(sorted(unwanted))
+                    self._subscribed -= unwanted
+                quiet_looks += 1
+                if question and question.done():
+                    client.heard |= question.result()
+                    question = None
+                if client.heard or not self._replace_silent:
+                    client.heard, quiet_looks = False, 0
+                elif quiet_looks >= _QUIET_LOOKS + answer_time / _LOOK_EVERY:
+                    raise aiomqtt.MqttError("the connection fell silent")
+                elif quiet_looks >= _QUIET_LOOKS and question is None:
+                    question = asyncio.create_task(_answers(client))
+        finally:
+            if question:
+                question.cancel()
+
+    async def _subscribe(self, client: LeanClient, wanted: set[str]) -> None:
+        if not (topics := sorted(wanted)):
+            return
+        codes = await client.subscribe([(topic, 0) for topic in topics])
+        refused = {topic for topic, code in zip(topics, codes, strict=True) if _is_refusal(code)}
+        self._subscribed |= set(topics)
+        before, self.refused = self.refused, (self.refused - set(topics) | refused) & self._topics
+        if self.refused - before:
+            self._warn(self.refusal)
+
+    def _warn(self, message: str) -> None:
+        if self._attempted.is_set() or not self._quiet:
+            self._log.log(logging.WARNING, message)
+
+
+async def _answers(client: LeanClient) -> bool:
+    """Whether the broker answers a request that changes nothing and needs no permission."""
+    try:
+        await client.unsubscribe(_UNUSED_TOPIC)
+    except aiomqtt.MqttError:
+        return False
+    return True
+
+
+def _new_client_id() -> str:
+    """23 letters and digits, which every broker must accept. No two connections share one."""
+    return f"gridloop{secrets.token_hex(8)}"[:23]
+
+
+def _is_refusal(code: int | ReasonCode) -> bool:
+    return code.is_failure if isinstance(code, ReasonCode) else code >= 0x80
+
+
+def _is_cancelled() -> bool:
+    """aiomqtt's wait_for can swallow a cancellation on Python 3.11."""
+    task = asyncio.current_task()
+    return task is not None and task.cancelling() > 0
 
 
 def _tls_context(credentials: Credentials) -> ssl.SSLContext:

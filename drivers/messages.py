@@ -170,7 +170,7 @@ class Order(msgspec.Struct, frozen=True, omit_defaults=True):
     bench: dict[str, Identity] = {}
     """For a stop, which waits for no ping: whose nodes are meant. Empty, it is for all."""
     offer: Annotated[str, msgspec.Meta(max_length=64)] = ""
-    """Ties a `commit` or a `revert` to its `prepare`."""
+    """The id of the `prepare` that a `commit` or `revert` is about, or of the `excite` to end."""
 
 
 class Reply(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -189,6 +189,21 @@ class Reply(msgspec.Struct, frozen=True, omit_defaults=True):
     it was left alone because it names another bench."""
     clock_rate: float = 1.0
     """The node's seconds in a real one, which differs from 1 in a simulation in slow motion."""
+    pending: bool = False
+    """The node is still at it, so a repeat of the order may get another answer."""
+    design: str = ""
+    """The seal of the design that it runs."""
+    obstacle: str = ""
+    """For a ping: why a stop would not switch the converter off now."""
+
+
+class _LooseStop(msgspec.Struct, frozen=True):
+    """All that must be understood of a stop."""
+
+    action: Literal["stop"]
+    id: object = ""
+    targets: tuple[str, ...] | None = None
+    bench: dict[str, Identity] = {}
 
 
 def decode_status(payload: bytes) -> Status | None:
@@ -196,7 +211,11 @@ def decode_status(payload: bytes) -> Status | None:
 
 
 def decode_order(payload: bytes) -> Order | None:
-    return _decode(payload, Order, MAX_ORDER_BYTES)
+    """None for a malformed order, but a stop counts whatever its id, or without one."""
+    order = _decode(payload, Order, MAX_ORDER_BYTES)
+    if order is None and (stop := _decode(payload, _LooseStop, MAX_ORDER_BYTES)):
+        return Order(str(stop.id)[:64], "stop", stop.targets, bench=stop.bench)
+    return order
 
 
 def decode_reply(payload: bytes) -> Reply | None:

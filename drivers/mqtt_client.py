@@ -32,6 +32,8 @@ _UNWATCHED = _Unwatched(0)
 class LeanClient(aiomqtt.Client):
     """aiomqtt's connection handling, without its queue and its wait for each publication."""
 
+    heard = False
+    """Set by each message that arrives."""
     _listening = True
     _readable: "select.poll | None" = None
 
@@ -41,7 +43,7 @@ class LeanClient(aiomqtt.Client):
 
         def handle_publish() -> MQTTErrorCode:
             # We subscribe at QoS 0, so a packet is a topic and a payload, and needs no answer.
-            packet = client._in_packet
+            packet, self.heard = client._in_packet, True
             if packet["command"] == paho.PUBLISH:
                 body = bytes(packet["packet"])
                 end = 2 + int.from_bytes(body[:2])
@@ -74,7 +76,7 @@ class LeanClient(aiomqtt.Client):
         self._client.loop_write()
         self.finish_writing()
 
-    def collect(self, keep_listening: bool) -> None:
+    def collect(self, keep_listening: bool | None) -> None:
         connection = self._client.socket()
         if connection is None:
             return
@@ -89,7 +91,7 @@ class LeanClient(aiomqtt.Client):
                 return
         else:
             keep_listening = True
-        if keep_listening != self._listening:
+        if keep_listening is not None and keep_listening != self._listening:
             self._listening = keep_listening
             if keep_listening:
                 self._loop.add_reader(connection.fileno(), self._read)
@@ -108,12 +110,13 @@ class LeanClient(aiomqtt.Client):
             if not self._disconnected.done():
                 self._disconnected.set_exception(error)
 
-    async def until_lost(self) -> None:
-        while not self._disconnected.done():
-            await asyncio.wait([self._disconnected], timeout=1.0)
-            self._client.loop_misc()
-            self.finish_writing()
-        raise aiomqtt.MqttError("the connection was lost") from self._disconnected.exception()
+    async def keep_alive(self, seconds: float) -> None:
+        """Wait that long and send a keep-alive if one is due; raise if the connection is lost."""
+        lost, _ = await asyncio.wait([self._disconnected], timeout=seconds)
+        for outcome in lost:
+            raise aiomqtt.MqttError("the connection was lost") from outcome.exception()
+        self._client.loop_misc()
+        self.finish_writing()
 
     def release(self) -> None:
         """Close the socket, which aiomqtt leaves open after a failed or abandoned connection."""
@@ -126,7 +129,7 @@ class LeanClient(aiomqtt.Client):
                 outcome.exception()
 
     async def _misc_loop(self) -> None:
-        """`until_lost` sends the keep-alives, so that no task outlives the connection."""
+        """`keep_alive` sends the keep-alives, so that no task outlives the connection."""
 
     def _on_socket_close(self, client: paho.Client, userdata: Any, sock: Any) -> None:
         if sock.fileno() >= 0:

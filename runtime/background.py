@@ -1,5 +1,7 @@
 """Keeps the disk and the log off the tick: slow work goes to a thread, or is dropped."""
 
+import asyncio
+import contextlib
 import logging
 import os
 import queue
@@ -33,6 +35,21 @@ class Background(Generic[T]):
     def _serve(self) -> None:
         while entry := self._items.get():
             self._work(*entry)
+
+
+def in_own_thread(work: Callable[[], T], done: Callable[[T], object]) -> None:
+    """Do `work`, and give its result to `done` on the running loop.
+
+    Unlike in `asyncio.to_thread`, work that never ends doesn't keep the process from exiting.
+    """
+    loop = asyncio.get_running_loop()
+
+    def run() -> None:
+        result = work()
+        with contextlib.suppress(RuntimeError):  # the loop has closed
+            loop.call_soon_threadsafe(done, result)
+
+    threading.Thread(target=run, daemon=True).start()
 
 
 class BackgroundLog(logging.Handler):

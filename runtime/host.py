@@ -35,13 +35,18 @@ async def until_one_ends(*jobs: Coroutine[Any, Any, Any]) -> None:
         task.result()
 
 
+def shutdown_signals() -> list[int]:
+    """SIGINT, SIGTERM and SIGHUP, but not a SIGHUP that nohup has asked to pass unnoticed."""
+    numbers: list[int] = [signal.SIGINT, signal.SIGTERM]
+    if sys.platform != "win32" and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        numbers.append(signal.SIGHUP)
+    return numbers
+
+
 def on_shutdown_signal(callback: Callable[[], object]) -> None:
+    """Have the running loop call `callback` on each of those signals."""
     loop = asyncio.get_running_loop()
-    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
-        number = getattr(signal, name, None)
-        # Under nohup, SIGHUP is meant to pass unnoticed.
-        if number is None or (name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN):
-            continue
+    for number in shutdown_signals():
         try:
             loop.add_signal_handler(number, callback)
         except NotImplementedError:

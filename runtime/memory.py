@@ -3,6 +3,7 @@
 import logging
 import os
 import sys
+import tempfile
 from pathlib import Path
 
 import msgspec
@@ -46,6 +47,7 @@ class Memory:
         self._path = folder / slug(plan.grid.name) / f"{slug(plan.name)}.state"
         # An applied design replaces one design file; started with another, the node runs that.
         self._applied = self._path.with_suffix(f".{plan.seal or 'grid'}.json")
+        self._given_seal = plan.seal
         try:
             self._path.parent.mkdir(parents=True, exist_ok=True)
             new = not self._path.exists()
@@ -90,11 +92,31 @@ class Memory:
         except GridloopError as error:
             _log.warning("not running the applied design %s: %s", self._applied, error)
             return given
-        _log.warning("running the applied design %s; delete it to go back", self._applied)
+        _log.warning("running the applied design %s; --forget-applied drops it", self._applied)
         return plan
 
-    def remember_design(self, design: Design) -> None:
-        save_design(design, self._applied)
+    def require_room(self, text: str) -> None:
+        """Raise unless a design of this text could be stored now. It leaves nothing behind."""
+        try:
+            with tempfile.TemporaryFile(dir=self._path.parent) as trial:
+                trial.write(text.encode())
+                trial.flush()
+        except OSError as error:
+            raise GridloopError(
+                f"it cannot store the design in {self._path.parent} ({error.strerror})"
+            ) from None
+
+    def remember_design(self, design: Design | None) -> None:
+        """Run this design at the next start. With None, the file that the node is given."""
+        if design and design.seal != self._given_seal:
+            save_design(design, self._applied)
+            return
+        try:
+            self._applied.unlink(missing_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"{self._applied}: cannot be deleted ({error.strerror}). Delete it by hand."
+            ) from None
 
     def close(self) -> None:
         self._file.close()

@@ -5,35 +5,36 @@ import contextlib
 import gc
 import itertools
 import logging
-from collections.abc import Callable
+import math
+import os
+from collections.abc import Callable, Coroutine
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from ..configs.credentials import Credentials
 from ..configs.errors import GridloopError
-from ..drivers.device import Device
+from ..drivers.device import Device, DeviceError
 from ..drivers.link import Link
 from ..drivers.messages import order_topic
 from . import supervision
-from .background import Background, BackgroundLog
+from .background import Background, BackgroundLog, in_own_thread
+from .blocked_law import LoopWatch
 from .clock import Clock, Metronome
-from .host import (
-    ServiceWatchdog,
-    claim_processor,
-    on_shutdown_signal,
-    run_on_fastest_loop,
-    until_one_ends,
-)
+from .host import ServiceWatchdog, claim_processor, run_on_fastest_loop, until_one_ends
 from .memory import Memo, Memory
 from .node import STATUS_INTERVAL, Node, Ports, Start
-from .orders import Orders
+from .order_service import Facilities, OrderService
 from .plan import Plan
 from .recorder import Recorder
-from .states import LATCHED
+from .states import ENERGISED, LATCHED, State
 
 _LOCKSTEP_STATUS_TICKS = 50
 # Messages are mostly read at the tick. Hearing some as they arrive keeps the age bounds tight.
 _LISTEN_EVERY = 16
+_CHORES_EVERY = 0.1
+_LEAST_LAW_TIME = 2.0  # seconds before a law counts as blocked, however short `device_timeout` is
+
+_log = logging.getLogger(__name__)
 
 
 class Options(NamedTuple):
@@ -41,6 +42,7 @@ class Options(NamedTuple):
     state_folder: Path
     credentials: Credentials = Credentials()
     reset: bool = False
+    forget_applied: bool = False
     record: Path | None = None
     cpu: int | None = None
     priority: int | None = None
@@ -61,9 +63,11 @@ def run_node(plan: Plan, options: Options) -> None:
 
 async def _run(plan: Plan, options: Options) -> None:
     shutdown = asyncio.Event()
-    on_shutdown_signal(shutdown.set)
     async with contextlib.AsyncExitStack() as stack:
+        watch = stack.enter_context(LoopWatch(shutdown.set).watching())
         memory = stack.enter_context(contextlib.closing(Memory(options.state_folder, plan)))
+        if options.forget_applied:
+            memory.remember_design(None)
         plan = memory.recall_plan(plan)
         memo = memory.recall()
         if options.reset and memo.state in LATCHED:
@@ -84,7 +88,9 @@ async def _run(plan: Plan, options: Options) -> None:
             else:
                 node.receive(topic, payload)
 
-        link = Link(grid.broker_of(plan.name), options.credentials, [], receive)
+        # In lock-step a stalled broker must be waited for: a new connection would lose messages.
+        broker = grid.broker_of(plan.name)
+        link = Link(broker, options.credentials, [], receive, replace_silent=not gate)
         remember = memory.remember
         if not gate:  # in lock-step, what a killed node has latched must not depend on the disk
             remember = stack.enter_context(contextlib.closing(Background(remember))).submit
@@ -93,6 +99,7 @@ async def _run(plan: Plan, options: Options) -> None:
         interval = STATUS_INTERVAL * options.time_scale
         if gate:
             interval = min(interval, _LOCKSTEP_STATUS_TICKS * grid.control.period)
+        watch.last_resort = lambda: _stop_and_exit(device, memory, options.start == "read-only")
         node = Node(plan, ports, options.start, memo, interval)
         metronome = None
         if not gate:
@@ -100,25 +107,43 @@ async def _run(plan: Plan, options: Options) -> None:
             phase = grid.control.period * grid.names.index(plan.name) / len(grid.names)
             metronome = Metronome(clock, grid.control.period, phase)
             stack.callback(metronome.close)
-        orders = Orders(node, link, memory, now, metronome)
         orders_topic = order_topic(grid.name)
-        await link.resubscribe([*node.subscriptions, orders_topic])
+
+        def subscribe() -> None:
+            link.resubscribe([*node.subscriptions, orders_topic])
+
+        facilities = Facilities(
+            resubscribe=subscribe,
+            check_storage=memory.require_room,
+            store=memory.remember_design,
+            beside_tick=in_own_thread,
+            clock_rate=options.time_scale,
+        )
+        if metronome:
+            facilities = facilities._replace(hurry=metronome.hurry, align=metronome.align)
+        orders = OrderService(node, now, link.publish, facilities)
+        subscribe()
         await stack.enter_async_context(link.kept())
 
-        jobs = [shutdown.wait(), orders.serve()]
+        jobs: list[Coroutine[Any, Any, object]] = [shutdown.wait()]
         if metronome:
-            jobs.append(_keep_ticking(node, link, metronome, clock))
+            jobs.append(_keep_ticking(node, orders, link, metronome, clock))
+            jobs.append(_do_chores(node, orders, link))
+            watch.patience = lambda: _time_for_law(node, clock)
         if options.supervised:
             requests: asyncio.Queue[bytes] = asyncio.Queue()
             jobs.append(supervision.read_requests(requests.put_nowait))
-            jobs.append(supervision.serve(requests, node, link, gate))
+            jobs.append(supervision.serve(requests, node, orders, link, gate))
         claim_processor(options.cpu, options.priority)
         gc.collect()
         gc.freeze()
         try:
             await until_one_ends(*jobs)
         finally:
-            if not await node.shut_down():
+            safe = await node.shut_down()
+            if node.controller.state in LATCHED:
+                orders.advance()  # a stop may be waiting for its answer
+            if not safe:
                 raise GridloopError(
                     f"the device of {plan.name!r} did not confirm its safe state. Check the "
                     "converter, and switch it off by hand."
@@ -132,19 +157,60 @@ def _recording(path: Path | None, stack: contextlib.AsyncExitStack) -> Callable[
     return stack.enter_context(contextlib.closing(Background(recorder.write))).submit
 
 
-async def _keep_ticking(node: Node, link: Link, metronome: Metronome, clock: Clock) -> None:
+async def _keep_ticking(
+    node: Node, orders: OrderService, link: Link, metronome: Metronome, clock: Clock
+) -> None:
     watchdog, plan, always = ServiceWatchdog(), None, True
     for count in itertools.count():
         lateness, skipped = await metronome.wait()
         if node.controller.plan is not plan:
             plan = node.controller.plan
-            always = _must_listen(plan)
-        link.collect(keep_listening=always or count % _LISTEN_EVERY == 0)
+            always = _must_listen(plan, clock)
+        # A stop must be heard between the writes that switch a converter on.
+        starting = node.controller.state is State.STARTING
+        link.collect(keep_listening=always or starting or count % _LISTEN_EVERY == 0)
         await node.tick(lateness, skipped)
+        orders.advance()
         watchdog.feed(clock.now())
 
 
-def _must_listen(plan: Plan) -> bool:
+async def _do_chores(node: Node, orders: OrderService, link: Link) -> None:
+    """Keep orders moving while a tick waits for its device, and tell when none can arrive."""
+    while True:
+        await asyncio.sleep(_CHORES_EVERY)
+        link.collect()
+        orders.advance()
+        deaf = order_topic(node.controller.plan.grid.name) in link.refused
+        effect = "no order, not even a stop, can reach this node" if deaf else "it cannot listen"
+        node.set_alarm("subscription", f"{effect}: {link.refusal}" if link.refused else None)
+
+
+def _must_listen(plan: Plan, clock: Clock) -> bool:
     """Where a message that waits a period would matter: in age, or to an operator."""
     period = plan.grid.control.period
-    return plan.design is None or period > 0.1 or plan.grid.max_age < 3.5 * period
+    return plan.design is None or period > 0.1 * clock.scale or plan.grid.max_age < 3.5 * period
+
+
+def _time_for_law(node: Node, clock: Clock) -> float:
+    """Real seconds that the law may block. Setting it up may take long while the output is off."""
+    controller = node.controller
+    if controller.state not in ENERGISED or not controller.switched_on:
+        return math.inf
+    grid, name = controller.plan.grid, controller.plan.name
+    return max(grid.limits_of(grid.generator(name)).device_timeout / clock.scale, _LEAST_LAW_TIME)
+
+
+def _stop_and_exit(device: Device, memory: Memory, read_only: bool) -> None:
+    """End a process whose law cannot be interrupted. The event loop is stuck, so no order acts."""
+    reason, outcome = "the control law blocked, and could not be interrupted", "is left as it is"
+    try:
+        if not read_only:
+            memory.remember(Memo(State.TRIPPED, reason))
+            verified = device.stop_from_thread()
+            outcome = "is off" if verified else "was sent its stop, which is not verified"
+    except DeviceError as error:
+        outcome = f"may still be on ({error}). Switch it off by hand"
+    finally:
+        _log.error("%s. The node ends, and its converter %s.", reason, outcome)
+        logging.shutdown()
+        os._exit(1)

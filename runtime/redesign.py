@@ -3,14 +3,36 @@
 import msgspec
 
 from ..configs.design_file import Design, parse_design, require_sealed
+from ..configs.devices import connections, quantities
 from ..configs.errors import GridloopError
+from ..configs.grid import Grid
+from ..configs.wiring import Connection
+from ..drivers.messages import identify
 from .plan import Plan
+
+# What a profile says about its device without changing a request.
+_DESCRIPTIVE = {"description", "source", "tried_on_device", "assumed"}
+_TIMES = {"refresh", "response_time", "reply_time", "max_request_rate"}
 
 
 def parse_offer(text: str) -> Design:
     design = parse_design(text, "the design")
     require_sealed(design, "the design")
     return design
+
+
+def vet(current: Plan, text: str) -> Plan:
+    """The plan for an offered design, `current` itself if it runs that already, or an error.
+
+    It changes nothing, so it may run beside the tick.
+    """
+    design = parse_offer(text)
+    plan = adopt(current, design)
+    _require_same_devices(current.grid, design.grid, current.name)
+    if design.seal == current.seal:
+        return current
+    plan.new_law()
+    return plan
 
 
 def adopt(current: Plan, design: Design) -> Plan:
@@ -28,6 +50,7 @@ def adopt(current: Plan, design: Design) -> Plan:
         "rated voltage": new.rating.voltage == old.rating.voltage,
         "rated current": after.rated_current == before.rated_current,
         "limits": new.limits_of(after) == old.limits_of(before),
+        "supply's current_limit": _current_limit(new, name) == _current_limit(old, name),
     }
     if changed := [key for key, same in fixed.items() if not same]:
         raise GridloopError(f"the design changes its {', '.join(changed)}, which takes a restart")
@@ -49,6 +72,40 @@ def adopt(current: Plan, design: Design) -> Plan:
         if voltage_gain >= 1 or current_gain > (after.circuit.resistance if after.circuit else 0):
             raise GridloopError("its new gain is not passive, so changing to it takes a restart")
     return plan
+
+
+def _current_limit(grid: Grid, name: str) -> float:
+    """The limit that the device is given, which happens only as it is switched on."""
+    return quantities(grid, name)["current_limit"]
+
+
+def _require_same_devices(old: Grid, new: Grid, name: str) -> None:
+    """A node never changes how it talks to its devices, and must not seem to.
+
+    A design that names another converter altogether was made without this bench's wiring. The
+    operator had to name the bench with --via, and is told that the nodes keep their own.
+    """
+    if not identify(old, name).same_bench(identify(new, name)):
+        return
+    pairs = zip(connections(old, name), connections(new, name), strict=True)
+    for role, (before, after) in zip(("device", "meter"), pairs, strict=True):
+        one, other = _settings(before), _settings(after)
+        if changed := [key for key in one | other if one.get(key) != other.get(key)]:
+            what = f"{role}'s {', '.join(changed)}" if before and after else role
+            raise GridloopError(f"the design changes its {what}, which takes a restart")
+
+
+def _settings(connection: Connection | None) -> dict[str, object]:
+    """All that decides which requests a device gets."""
+    if connection is None:
+        return {}
+    endpoint, keys = connection.endpoint, msgspec.structs.asdict(connection.profile).items()
+    return {
+        "address": (endpoint.transport, endpoint.bus, connection.unit, endpoint.address_offset),
+        "serial settings": connection.line,
+        "timeout": connection.timeout,
+        "profile": {key: value for key, value in keys if key not in _DESCRIPTIVE | _TIMES},
+    }
 
 
 def _gains_in_node(design: Design | None, name: str) -> dict[str, tuple[float, float]]:

@@ -17,6 +17,7 @@ import msgspec
 from ..drivers.link import Link
 from ..drivers.messages import decode_broadcast
 from .node import Node
+from .order_service import OrderService
 
 _MAX_LINE = 64 << 20
 
@@ -114,16 +115,20 @@ class Gate:
         await node.tick()
 
 
-async def serve(requests: asyncio.Queue[bytes], node: Node, link: Link, gate: Gate | None) -> None:
+async def serve(
+    requests: asyncio.Queue[bytes], node: Node, orders: OrderService, link: Link, gate: Gate | None
+) -> None:
+    """Answer each of the supervisor's requests in turn."""
     decoder = msgspec.json.Decoder(Request)
     while True:
         request = decoder.decode(await requests.get())
         if request.online:
             await link.connected.wait()
         if request.order:
-            node.obey(request.order)
+            orders.give(request.order)
         if gate and request.time is not None:
             await gate.step(node, request.time, request.deliveries)
+            orders.advance()
             respond(node.controller.state)
         else:
             respond(node.status([]))

@@ -30,6 +30,8 @@ from .rig import Setup
 
 Mode = Literal["inprocess", "lockstep", "realtime"]
 
+_NOT_YET_UP = (State.STANDBY, State.STARTING)
+
 
 class Testbed:
     """A context manager. On entry all nodes are running, and the time is 0.
@@ -157,7 +159,7 @@ class Testbed:
         fleet.refresh(online=True)
         fleet.order("arm", *grid.names)
         deadline = pace.ask_plant().time + _start_allowance(grid)
-        while waiting := [n for n, s in fleet.statuses.items() if s.state == State.STARTING]:
+        while waiting := [n for n, s in fleet.statuses.items() if s.state in _NOT_YET_UP]:
             if pace.time > deadline:
                 reason = fleet.statuses[waiting[0]].reason or "see its log"
                 raise GridloopError(f"node {waiting[0]} did not finish starting: {reason}.")

@@ -12,6 +12,7 @@ from ..configs.signals import LocalLoop, Reading, Setting
 from ..drivers.messages import Status, topic
 from ..runtime.memory import Memo
 from ..runtime.node import Node, Ports
+from ..runtime.order_service import OrderService
 from ..runtime.plan import Plan
 from ..runtime.recorder import Recorder
 from ..runtime.supervision import Inbox, Request
@@ -60,6 +61,7 @@ class MemoryRig:
         }
         self._time = 0.0
         self._nodes: dict[str, Node] = {}
+        self.orders: dict[str, OrderService] = {}
         self._memos = dict.fromkeys(names, Memo())
         self._recorders = {name: Recorder(node_record(setup.folder, name)) for name in names}
         self._senders = {topic(setup.design.grid.name, "output", name): name for name in names}
@@ -80,15 +82,16 @@ class MemoryRig:
         self._inboxes[name] = Inbox()
         plan = Plan(design.grid, name, design, self._setup.law)
         self._nodes[name] = Node(plan, ports, "arm" if armed else "standby", self._memos[name])
+        self.orders[name] = OrderService(self._nodes[name], self._now, self._publish)
 
     def kill_node(self, name: str) -> None:
-        del self._nodes[name], self._inboxes[name]
+        del self._nodes[name], self.orders[name], self._inboxes[name]
 
     def ask_nodes(self, requests: Mapping[str, Request]) -> dict[str, Status]:
         statuses = {}
         for name, request in requests.items():
             if request.order:
-                self._nodes[name].obey(request.order)
+                self.orders[name].give(request.order)
             status = self._nodes[name].status([])
             statuses[name] = replace(status, cpu_seconds=status.cpu_seconds / len(self._memos))
         return statuses
@@ -101,13 +104,14 @@ class MemoryRig:
                 payload = self._inboxes[name].take(delivery)
                 node.neighbours.receive(delivery.sender, payload, delivery.arrival)
             self._time = request.time or 0.0
-            _run(node.tick())
+            run_at_once(node.tick())
+            self.orders[name].advance()
             states[name] = node.controller.state
         return states
 
     def close(self) -> None:
         for node in self._nodes.values():
-            _run(node.shut_down())
+            run_at_once(node.shut_down())
         self._nodes = {}
         for recorder in self._recorders.values():
             recorder.close()
@@ -130,7 +134,7 @@ def _watchdog(setup: Setup, name: str) -> float:
     return profile.fixed_watchdog or quantities(setup.grid, name)["watchdog_time"]
 
 
-def _run(step: Coroutine[Any, Any, object]) -> None:
+def run_at_once(step: Coroutine[Any, Any, object]) -> None:
     """Nothing here ever waits, so a coroutine ends on its first turn and needs no event loop."""
     try:
         step.send(None)

@@ -1,23 +1,40 @@
 from pathlib import Path
-from typing import Any
 
 import click
 import msgspec
 
 from ...configs.design_file import load_design, require_sealed
+from ...configs.devices import connections
 from ..options import PATH, load_grid_or_design
-from ..ordering import give_order, order_options
+from ..ordering import begin_conversation, converse, order_options, require_success, show
+
+_MIXED = (
+    "Some nodes may run the new design, and nodes share only with those that run the same one. "
+    "See `gridloop status`, and apply one design to all."
+)
 
 
 @click.command("apply")
 @order_options
-@click.option("--via", type=PATH, help="Use the broker of this design or grid file instead.")
-def command(path: Path, via: Path | None, **options: Any) -> None:
-    """Change running nodes to a new design, without a bump."""
+@click.option("--via", type=PATH, help="Find the nodes by this design or grid file instead.")
+def command(
+    path: Path, targets: tuple[str, ...], timeout: float, credentials: Path | None, via: Path | None
+) -> None:
+    """Change running nodes to a new design, without a bump: all of them, or none."""
     design = load_design(path)
     require_sealed(design, str(path))
     grid = load_grid_or_design(via)[0] if via else design.grid
-    remedy = (
-        "They keep their old design, and don't share with the others until all run the same one."
-    )
-    give_order(grid, "apply", remedy, design=msgspec.json.encode(design).decode(), **options)
+    conversation = begin_conversation(grid, targets, timeout)
+    script = conversation.apply(msgspec.json.encode(design).decode())
+    outcomes = converse(grid, conversation, credentials, lambda operator: operator.play(script))
+    show(outcomes)
+    verdicts = {outcome.verdict for outcome in outcomes.values()}
+    remedy = _MIXED if verdicts & {"CHANGED", "UNKNOWN"} else "Every node keeps its old design."
+    if "OTHER BENCH" in verdicts:
+        remedy += (
+            " If those nodes are yours: a change of address takes a restart, and --via names the "
+            "file that they were started from."
+        )
+    require_success(outcomes, remedy, "the design was not applied to")
+    if any(connections(grid, name) != connections(design.grid, name) for name in outcomes):
+        click.echo(f"note: the nodes keep their own wiring, so give them orders by {via}", err=True)

@@ -20,6 +20,9 @@ from ..options import PATH, credentials_option, law_option, load_grid_or_design
 @click.option("--resume", is_flag=True, help="After a crash, take over a converter that is live.")
 @click.option("--read-only", is_flag=True, help="Never write to the device, whatever is ordered.")
 @click.option("--reset", is_flag=True, help="Clear a latched trip or stop.")
+@click.option(
+    "--forget-applied", is_flag=True, help="Run this file, not a design that was applied over it."
+)
 @click.option("--record", type=PATH, help="Append every tick to this CSV file.")
 @click.option(
     "--state-dir", type=PATH, help="Where trips are latched.  [default: ~/.local/state/gridloop]"

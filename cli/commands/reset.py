@@ -1,14 +1,18 @@
 from pathlib import Path
-from typing import Any
 
 import click
 
 from ..options import load_grid_or_design
-from ..ordering import give_order, order_options
+from ..ordering import begin_conversation, converse, order_options, require_success, show
 
 
 @click.command("reset")
 @order_options
-def command(path: Path, **options: Any) -> None:
+def command(path: Path, targets: tuple[str, ...], timeout: float, credentials: Path | None) -> None:
     """Clear latched trips and stops. Converters stay off until `gridloop start --arm`."""
-    give_order(load_grid_or_design(path)[0], "reset", "Their latches still hold.", **options)
+    grid, _ = load_grid_or_design(path)
+    conversation = begin_conversation(grid, targets, timeout)
+    script = conversation.order("reset")
+    outcomes = converse(grid, conversation, credentials, lambda operator: operator.play(script))
+    show(outcomes)
+    require_success(outcomes, "Their latches may still hold: see `gridloop status`.")

@@ -1,17 +1,65 @@
+import sys
+import time
 from pathlib import Path
-from typing import Any
 
 import click
 
+from ...lab.conversation import Outcomes
+from ...lab.operator import Operator
+from ...lab.ramps import Ramps
 from ..options import load_grid_or_design
-from ..ordering import give_order, order_options
+from ..ordering import begin_conversation, converse, order_options, require_success, show
 
 
 @click.command("start")
 @order_options
 @click.option("--arm", is_flag=True, help="Confirms that converters are to be energised.")
-def command(path: Path, arm: bool, **options: Any) -> None:
-    """Have waiting or stopped nodes energise their converters."""
+@click.option("--no-wait", is_flag=True, help="End once they are switched on, before their ramps.")
+def command(
+    path: Path,
+    targets: tuple[str, ...],
+    timeout: float,
+    credentials: Path | None,
+    arm: bool,
+    no_wait: bool,
+) -> None:
+    """Have waiting or stopped nodes energise their converters, and follow their ramps."""
     if not arm:
         raise click.UsageError("This energises converters. Add --arm to confirm it.")
-    give_order(load_grid_or_design(path)[0], "arm", "See `gridloop status`.", **options)
+    grid, _ = load_grid_or_design(path)
+    conversation = begin_conversation(grid, targets, timeout)
+    ramps, progress = Ramps(grid, conversation), _Progress()
+
+    async def start(operator: Operator) -> Outcomes:
+        outcomes = await operator.play(conversation.order("arm"))
+        show(outcomes)
+        # A failure is reported at once, and the ramps of the others go on.
+        if no_wait or operator.status_refusal or not all(each.ok for each in outcomes.values()):
+            return outcomes
+        outcomes = await ramps.follow(list(outcomes), progress.show)
+        progress.end()
+        show(outcomes)
+        return outcomes
+
+    outcomes = converse(grid, conversation, credentials, start, on_status=ramps.hear)
+    require_success(outcomes, "See `gridloop status`.")
+
+
+class _Progress:
+    """A line a second; on a terminal, one line that is rewritten."""
+
+    def __init__(self) -> None:
+        self._due, self._width = 0.0, 0
+
+    def show(self, text: str) -> None:
+        line = f"Ramping: {text}"
+        if sys.stderr.isatty():
+            self._width = max(self._width, len(line))
+            click.echo(f"{line:<{self._width}}\r", nl=False, err=True)
+        elif time.monotonic() >= self._due:
+            self._due = time.monotonic() + 1.0
+            click.echo(line, err=True)
+
+    def end(self) -> None:
+        if self._width:
+            click.echo(" " * self._width + "\r", nl=False, err=True)
