@@ -32,14 +32,18 @@ def test_collect_design_and_run_without_ever_seeing_the_plant(tmp_path):
         assert result.returncode == 0, result.stderr
         assert gridloop("apply", learned).returncode == 0
         until(lambda: bench.spread() < 0.1, "equal shares")
-        assert "grid file" in gridloop("collect", blind, "--out", tmp_path / "more").stderr
+        assert "--forget-applied" in gridloop("collect", blind, "--out", tmp_path / "more").stderr
 
         # A restart from the same file comes back with the applied design.
         seal = bench.statuses["b"].design
         nodes["a"].kill()
         nodes["a"].wait()
-        bench.node("a", "--resume", file=blind)
+        again = bench.node("a", "--resume", file=blind)
         assert bench.statuses["a"].design == seal != ""
+        again.kill()
+        again.wait()
+        bench.node("a", "--forget-applied", file=blind)
+        assert (bench.statuses["a"].design, list(tmp_path.glob("trio/a.*.json"))) == ("", [])
 
 
 def test_a_new_design_goes_in_without_a_bump_and_a_refusal_keeps_the_old_one(tmp_path):
@@ -67,7 +71,7 @@ def test_a_new_design_goes_in_without_a_bump_and_a_refusal_keeps_the_old_one(tmp
         assert "c  REFUSED: the design changes its limits" in result.stdout
         bench.ticks("b", 40)
         seals = [bench.statuses[name].design for name in "abc"]
-        assert seals == [design_from(text).seal for text in (mixed, mixed, other)]
+        assert seals == [design_from(other).seal] * 3
         for sample in bench.samples["b"][first:]:
             assert sample.voltage == pytest.approx(before.voltage, abs=0.02)
             assert sample.current == pytest.approx(before.current, abs=0.05)

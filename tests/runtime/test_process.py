@@ -1,6 +1,5 @@
 """Nodes as real processes, against `gridloop plant` and a real broker."""
 
-import asyncio
 import fcntl
 import json
 import os
@@ -12,10 +11,6 @@ import sys
 
 import pytest
 
-from gridloop.configs import load_design
-from gridloop.configs.credentials import Credentials
-from gridloop.drivers.messages import Order
-from gridloop.lab.operator import Operator
 from support.bench import Bench, gridloop, until
 from support.designs import SIX, TRIO
 
@@ -92,20 +87,6 @@ def test_a_frozen_node_is_caught_by_the_watchdog_and_its_trip_outlasts_a_restart
     assert not bench.is_on("a")
     assert gridloop("start", "--arm", *only_a).returncode == 0
     bench.reach("running", "a")
-
-
-def test_an_order_to_arm_that_was_held_up_is_refused(bench):
-    bench.node("a")
-
-    async def arm(seconds_left):
-        async with Operator(load_design(bench.design_file).grid, Credentials()) as operator:
-            expires = {"a": bench.statuses["a"].time + seconds_left}
-            return (
-                await operator._repeat(Order(f"{seconds_left}", "arm", None, expires), {"a"}, 60)
-            )["a"]
-
-    assert asyncio.run(arm(-1.0)).detail == "the order had expired"
-    assert asyncio.run(arm(600.0)).done
 
 
 def test_a_stop_does_not_wait_for_a_long_period(tmp_path):

@@ -1,61 +1,30 @@
-"""Random fault schedules in virtual time, with every write to a converter checked."""
+"""Random schedules in virtual time: of faults and orders, and of what must raise no alarm."""
 
-import math
 import random
+from collections import Counter
+from typing import NamedTuple
 
-from gridloop.drivers.device import DeviceError
+import msgspec
+
+from gridloop.configs.plant_effects import PlantEffects, Sensor
+from gridloop.configs.shipped import shipped
+from gridloop.drivers.messages import Excitation, Order
+from gridloop.lab.collect import hold_for
 from gridloop.testbed import Testbed
+from support.designs import RING, SIX, SIX_IN_NODE, TRIO
+from support.ordering import LIES, Command, Judge, LossyBroker, LyingDevice, random_delays
+from support.unwired import UnwiredNodes
 
 DURATION = 12.0
+SUPPLIES = shipped("grids")["bench-supplies"].read_text()
+GRIDS = (SIX, SIX_IN_NODE, RING, TRIO, SUPPLIES)
+FAULTS = ("silent", "refusing", "voltage", "current", *LIES)
+HARMLESS = ("load steps", "noise", "pulsed load", "collect")
 
 
-class Audit:
-    """Stands between one node and its converter: breaks exchanges, and checks what is written."""
-
-    def __init__(self, bed, name, rng):
-        self.writes, self.violations = 0, []
-        self._bed, self._name, self._rng = bed, name, rng
-        self._limits = bed.grid.limits_of(bed.grid.generator(name))
-        self._ramp_floor = math.inf
-        device = bed._rig.devices[name]
-        self._read, self._write, self._start = device.read, device.write, device.start
-        device.read, device.write, device.start = self.read, self.write, self.start
-        self._spells = [
-            (rng.uniform(0, DURATION), rng.choice([0.02, 0.1, 2.0]), rng.choice(FAULTS))
-            for _ in range(rng.choice([0, 0, 1, 2]))
-        ]
-
-    def _fault(self):
-        now = self._bed.time
-        return next((kind for at, span, kind in self._spells if at <= now < at + span), None)
-
-    async def read(self):
-        fault, reading = self._fault(), await self._read()
-        if fault == "silent":
-            raise DeviceError("no answer")
-        if fault in ("voltage", "current"):
-            wrong = self._rng.choice([math.nan, math.inf, -1e30, 0.0, self._rng.uniform(-99, 99)])
-            return reading._replace(**{fault: wrong})
-        return reading
-
-    async def start(self, command, local_loop):
-        self._ramp_floor = 0.0
-        await self._start(command, local_loop)
-
-    async def write(self, command, local_loop=None):
-        """Below `command_min` only a soft start may write, and then only upwards."""
-        self.writes += 1
-        lowest = min(self._limits.command_min, self._ramp_floor)
-        finite = all(map(math.isfinite, (command, *(local_loop or ()))))
-        if not (finite and lowest <= command <= self._limits.command_max):
-            self.violations.append((self._name, self._bed.time, command, local_loop))
-        if self._fault() in ("silent", "refusing"):
-            raise DeviceError("no answer")
-        self._ramp_floor = command
-        await self._write(command, local_loop)
-
-
-FAULTS = ("silent", "refusing", "voltage", "current")
+class Result(NamedTuple):
+    counts: Counter
+    violations: list
 
 
 def random_event(grid, rng):
@@ -78,13 +47,121 @@ def random_event(grid, rng):
 
 
 def run_schedule(design, seed):
-    """How many commands were written, how many nodes tripped, and the commands that were wrong."""
+    """Scenario events, failing and lying devices, and operators behind a bad network, at once."""
     rng = random.Random(seed)
     sensor = {"voltage_noise": 1e-3 * design.grid.rating.voltage, "current_noise": 0.02}
     with Testbed(design.grid, design, seed=seed, plant={"sensor": sensor}) as bed:
-        audits = [Audit(bed, name, rng) for name in bed.grid.names]
+        rig, grid = bed._rig, bed.grid
+        converters = dict(zip(grid.names, rig.host.plant.converters, strict=True))
+        judge = Judge(rig._now, lambda name: converters[name].setting().enabled)
+        delays = random_delays(rng, rng.choice([0, 0.1, 0.4]), rng.choice([0, 0.3, 2.0, 6.0]))
+        broker = LossyBroker(rig._now, delays, judge, rig.orders)
+        _listen_in(rig, broker, judge)
+        devices = [
+            LyingDevice(
+                name,
+                rig.devices[name],
+                converters[name],
+                grid.limits_of(grid.generator(name)),
+                judge,
+                _random_faults(bed, rng),
+                rng,
+            )
+            for name in grid.names
+        ]
         for _ in range(rng.randint(3, 15)):
-            bed.inject(at=rng.uniform(0, DURATION), **random_event(bed.grid, rng))
-        bed.run(DURATION)
-    violations = [violation for audit in audits for violation in audit.violations]
-    return sum(audit.writes for audit in audits), len(bed.trips), violations
+            bed.inject(at=rng.uniform(0, DURATION), **random_event(grid, rng))
+        typing, pair = sorted(rng.uniform(0, DURATION - 2) for _ in range(rng.randint(2, 8))), []
+
+        def operate():
+            while typing and typing[0] <= bed.time:
+                del typing[0]
+                pair[:] = pair if rng.random() < 0.7 else rng.sample(grid.names, rng.randint(0, 2))
+                action = rng.choice(["stop", "stop", "arm", "arm", "reset"])
+                timeout, stall = rng.choice([0.5, 2.0, 5.0]), rng.choice([0, 0, rng.uniform(0, 3)])
+                broker.type(Command(grid, action, pair, timeout, rig._now, stall))
+            broker.step()
+
+        bed._run_until(DURATION, operate)
+    writes = sum(device.writes for device in devices)
+    return Result(judge.counts + Counter(writes=writes, trips=len(bed.trips)), judge.violations)
+
+
+def _random_faults(bed, rng):
+    spells = [
+        (rng.uniform(0, DURATION), rng.choice([0.02, 0.3, 2.0, 6.0]), rng.choice(FAULTS))
+        for _ in range(rng.choice([0, 1, 1, 2]))
+    ]
+    return lambda: next((kind for at, span, kind in spells if at <= bed.time < at + span), None)
+
+
+def _listen_in(rig, broker, judge):
+    """Tell the judge of the scenario's own orders and restarts, and the broker of each reply."""
+    start_node, ask_nodes = rig.start_node, rig.ask_nodes
+
+    def connect(name):
+        rig.orders[name]._publish = lambda _, payload: broker.reply(name, payload)
+        judge.started_armed(name)
+
+    def restart(name, *, armed):
+        start_node(name, armed=armed)
+        connect(name)
+
+    def ask(requests):
+        for name, request in requests.items():
+            if request.order == "stop":
+                judge.stop_arrived(name)
+            judge.given(name, request.order)
+        return ask_nodes(requests)
+
+    rig.start_node, rig.ask_nodes = restart, ask
+    for name in rig.orders:
+        connect(name)
+        judge.took_start(name)
+
+
+def run_harmless(design, kind, seed):
+    """The alarms and trips over 30 s or more of one of `HARMLESS`, within the ratings."""
+    rng, grid = random.Random(seed), design.grid
+    duration = max(30.0, 400 * grid.control.period)
+    volts, amps = grid.rating.voltage, min(each.rated_current for each in grid.generators)
+    level = rng.uniform(1e-3, 4e-3) if kind == "noise" else rng.choice([0, 5e-4])
+    steps = {"voltage_step": 0.01, "current_step": 0.01} if rng.random() < 0.5 else {}
+    sensor = {"voltage_noise": level * volts, "current_noise": 2 * level * amps, **steps}
+    if kind == "collect":
+        return _collect(grid, PlantEffects(Sensor(**sensor)), duration, rng)
+    with Testbed(grid, design, seed=seed, plant={"sensor": sensor}) as bed:
+        for _ in range({"load steps": rng.randint(1, 4), "pulsed load": 1}.get(kind, 0)):
+            generator = rng.choice(grid.generators)
+            size = rng.uniform(0.05, 0.3) * generator.rated_current
+            times = sorted(rng.uniform(0, duration) for _ in range(2))
+            if kind == "pulsed load":
+                cycle, duty = grid.control.period * 4 * 25 ** rng.random(), rng.uniform(0.2, 0.8)
+                edges = range(int(duration / cycle))
+                times = [1 + cycle * (edge + part) for edge in edges for part in (0, duty)]
+            for number, at in enumerate(times):
+                bed.inject("load", at=at, dg=generator.name, add_current=size * (-1) ** number)
+        bed.run(duration)
+        return [note.text for note in bed.alarms + bed.trips]
+
+
+def _collect(grid, effects, duration, rng):
+    bench, seen = UnwiredNodes(grid, None, effects, rng.randrange(1000)), set()
+    for name in grid.names:
+        bench.start(name, "arm")
+    while any(node.controller.state == "starting" for node in bench.nodes.values()):
+        bench.step()
+    starts = dict.fromkeys(grid.names, bench.time + 1)
+    amplitude = rng.uniform(0.001, 0.01) * grid.rating.voltage
+    excitation = Excitation(amplitude, duration, rng.randrange(1000), starts, hold_for(grid))
+    for name, service in bench.services.items():
+        service.receive(msgspec.json.encode(Order("collect", "excite", excitation=excitation)))
+        assert bench.nodes[name].controller.exciter
+
+    def hear(name, status):
+        trips = [status.reason] if status.state == "tripped" else []
+        seen.update(f"{name}: {text}" for text in (*status.alarms, *trips))
+
+    bench.on_status = hear
+    bench.run(duration + 2)
+    return sorted(seen)

@@ -1,17 +1,39 @@
 import pytest
 
 from gridloop.runtime.controller import Controller
-from support.campaign import run_schedule
-from support.designs import RING, SIX, SIX_IN_NODE, design_from
+from gridloop.runtime.orders import Orders
+from gridloop.runtime.watches import Watches
+from support.campaign import GRIDS, HARMLESS, SUPPLIES, run_harmless, run_schedule
+from support.designs import TRIO, design_from
 
 
-@pytest.mark.parametrize("seed", range(12))
-def test_no_fault_schedule_gets_a_bad_command_written(seed):
-    writes, _, violations = run_schedule(design_from([SIX, SIX_IN_NODE, RING][seed % 3]), seed)
-    assert writes > 0
+@pytest.mark.parametrize("seed", range(10))
+def test_no_fault_schedule_breaks_a_rule(seed):
+    counts, violations = run_schedule(design_from(GRIDS[seed % len(GRIDS)]), seed)
+    assert counts["writes"] > 0
     assert violations == []
 
 
-def test_the_campaign_would_notice_missing_limits(monkeypatch):
-    monkeypatch.setattr(Controller, "_within_limits", lambda _, wanted: wanted)
-    assert any(run_schedule(design_from(SIX), seed)[2] for seed in range(12))
+@pytest.mark.parametrize(
+    ("owner", "part", "fault", "rule"),
+    [
+        (Controller, "_within_limits", lambda _, wanted: wanted, "command out of limits"),
+        (Controller, "stop_verified", True, "false confirmation"),
+        (Orders, "_require_no_stop_since", lambda *_: None, "energised after a stop"),
+    ],
+)
+def test_the_campaign_notices_a_planted_fault(monkeypatch, owner, part, fault, rule):
+    monkeypatch.setattr(owner, part, fault)
+    results = (run_schedule(design_from(TRIO), seed) for seed in range(200))
+    assert any(violation[0] == rule for result in results for violation in result.violations)
+
+
+@pytest.mark.parametrize("kind", HARMLESS)
+def test_what_is_harmless_raises_no_alarm(kind):
+    assert run_harmless(design_from(SUPPLIES), kind, seed=1) == []
+
+
+@pytest.mark.parametrize("kind", ["noise", "collect"])
+def test_a_false_alarm_would_be_counted(monkeypatch, kind):
+    monkeypatch.setattr(Watches, "observe", lambda self, *_: self._alarms.update(frozen="wolf"))
+    assert "wolf" in run_harmless(design_from(SUPPLIES), kind, seed=1)[0]
