@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 
 from .errors import InputError
 from .files import read_text, slug, write_atomically
+from .grid import Grid
 from .schema import Table, convert, format_json, parse_json
 
 FORMAT = 1
@@ -78,11 +79,13 @@ class Summary(Table, frozen=True, omit_defaults=False):
     time_scale: float = 1.0
 
 
-def plant_columns(names: tuple[str, ...]) -> list[str]:
+def plant_columns(grid: Grid) -> list[str]:
     """The header of `plant.csv`. A leading apostrophe keeps a name from running as a formula."""
-    guarded = [f"'{name}" if name.startswith(tuple("=+-@")) else name for name in names]
     quantities = ("voltage", "current", "command")
-    return ["time", *(f"{name}.{quantity}" for name in guarded for quantity in quantities)]
+    columns = [f"{name}.{quantity}" for name in grid.names for quantity in quantities]
+    columns += [f"{bus.name}.voltage" for bus in grid.buses]
+    columns += [f"{dg.name}.charge" for dg in grid.generators if dg.battery]
+    return ["time", *(f"'{each}" if each.startswith(tuple("=+-@")) else each for each in columns)]
 
 
 def node_record(folder: Path, name: str) -> Path:

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from .errors import InputError
 from .grid import Grid
 from .plant_effects import Event, PlantEffects, PlantEvent, check_plant, read_load_profiles
+from .run_folder import plant_columns
 from .schema import Fraction, NonNegative, Positive, Table, load_toml
 from .shipped import locate
 
@@ -105,7 +106,7 @@ def load_scenario(reference: str | Path, grid: Grid) -> Scenario:
                 grid.generator(event.dg)
             except InputError as error:
                 raise InputError(f"{path}: event #{number}: {error}") from None
-    row_time = (scenario.plant.record_interval or grid.control.period) / (3 * len(grid.names) + 1)
+    row_time = (scenario.plant.record_interval or grid.control.period) / len(plant_columns(grid))
     if scenario.duration > MAX_RECORDED_VALUES * row_time:
         raise InputError(
             f"{path}: duration: the record would pass {MAX_RECORDED_VALUES:,} values. On this "

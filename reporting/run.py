@@ -64,7 +64,7 @@ def load_run(folder: Path) -> Run:
         offset = summary.nodes[name].clock_offset if name in summary.nodes else 0.0
         nodes[name] = _read_node(run_folder.node_record(folder, name), offset)
     plant = _read_plant(folder / run_folder.PLANT_RECORD, grid)
-    table = plant if len(plant) else _align(list(nodes.values()), grid.control.period)
+    table = plant if len(plant) else _align(list(nodes.values()), grid)
     return Run(folder, grid, design, summary, nodes, Record.from_table(grid, table), len(plant) > 0)
 
 
@@ -77,7 +77,7 @@ def _load_bench(folder: Path) -> tuple[Grid, Design | None]:
 
 
 def _read_plant(path: Path, grid: Grid) -> Array:
-    header, values = run_folder.plant_columns(grid.names), array("d")
+    header, values = run_folder.plant_columns(grid), array("d")
     for numbers, _ in _rows(path, header, len(header)):
         values.extend(numbers)
     return _finite(values, len(header))
@@ -130,15 +130,19 @@ def _finite(values: array, width: int) -> Array:
     return table
 
 
-def _align(records: list[NodeRecord], period: float) -> Array:
-    """The nodes' records in the layout of the plant's: each one's latest tick at even times."""
+def _align(records: list[NodeRecord], grid: Grid) -> Array:
+    """The nodes' records in the layout of the plant's: each one's latest tick at even times.
+
+    The columns of buses and charges, which these records lack, hold NaN.
+    """
+    period, width = grid.control.period, len(run_folder.plant_columns(grid))
     ends = [end for record in records if len(record.time) for end in record.time[[0, -1]]]
     if not ends:
-        return np.empty((0, 1 + 3 * len(records)))
+        return np.empty((0, width))
     span = max(ends) - min(ends)
     step = max(period, span * len(records) / _MAX_ALIGNED_VALUES)
     time = min(ends) + step * np.arange(math.floor(span / step) + 1)
-    table = np.full((len(time), 1 + 3 * len(records)), np.nan)
+    table = np.full((len(time), width), np.nan)
     table[:, 0] = time
     for index, record in enumerate(records):
         if len(record.time):

@@ -2,110 +2,130 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..configs.components import Bus, Load
 from ..configs.errors import InputError
 from ..configs.grid import Generator, Grid
-from ..configs.plant_effects import PlantEffects
+from ..configs.plant_effects import Mismatch, PlantEffects
 
 Floats = NDArray[np.floating]
 Flags = NDArray[np.bool_]
+Indices = NDArray[np.intp]
 
-# Below these fractions of the rated voltage a load turns into the resistor that draws the same
-# current there. An ideal one would pull a dead bus negative, or draw an infinite current.
-POWER_KNEE = 0.5
-CURRENT_KNEE = 0.05
 # Without limits of its own a converter stops at this many rated voltages, so that an unstable
 # local loop stays finite.
 RAIL = 100.0
 
+_SUMMED_ON_A_BUS = ("capacitance", "load_conductance", "load_current", "load_power", "pv_power")
+
 
 @dataclass(frozen=True, eq=False)
-class Circuit:
-    """Arrays run over the generators, or over the lines where their name says so."""
+class TrueCircuit:
+    """The values that the simulator runs with, in SI units.
+
+    The circuit's state is one vector: the voltage of each bus, the current of each generator, the
+    current of each inductive line, and the set-point of each converter that lags.
+    """
 
     rated_voltage: float
+    bus_names: tuple[str, ...]
+
+    # One entry for each generator.
+    bus: Indices
     rated_current: Floats
     resistance: Floats
     inductance: Floats
-    capacitance: Floats
-    load_conductance: Floats
-    load_current: Floats
-    load_power: Floats
     voltage_min: Floats
     voltage_max: Floats
     current_min: Floats
     current_max: Floats
     response_time: Floats
+    battery_capacity: Floats
+    """In ampere-seconds, and 0 for a generator without a battery."""
+
+    # One entry for each bus, which includes what its generators bring.
+    capacitance: Floats
+    load_conductance: Floats
+    load_current: Floats
+    load_power: Floats
+    pv_power: Floats
+
+    # One entry, or one column, for each line.
     incidence: Floats
-    """Generators by lines: +1 where a line's current leaves, −1 where it arrives."""
+    """Buses by lines: +1 where a line's current leaves, −1 where it arrives."""
     line_resistance: Floats
     line_inductance: Floats
 
-    @property
-    def size(self) -> int:
-        return len(self.resistance)
+    @cached_property
+    def generator_count(self) -> int:
+        """The number of generators."""
+        return len(self.bus)
 
-    @property
-    def knees(self) -> tuple[float, float]:
-        """The voltages below which constant-current and constant-power loads are resistors."""
-        return CURRENT_KNEE * self.rated_voltage, POWER_KNEE * self.rated_voltage
+    @cached_property
+    def bus_count(self) -> int:
+        """The number of buses, including those that are a generator's own."""
+        return len(self.bus_names)
 
-    @property
+    @cached_property
     def inductive(self) -> Flags:
         """The lines whose current is a state. A lag under a nanosecond counts as none."""
         return self.line_inductance > 1e-9 * self.line_resistance
 
-    @property
+    @cached_property
     def lagging(self) -> Flags:
         """The converters whose set-point is a state. A lag under a nanosecond counts as none."""
         return self.response_time > 1e-9
+
+    @cached_property
+    def has_capacitor(self) -> Flags:
+        """The buses whose voltage cannot jump. Every generator brings a capacitor to its bus."""
+        return self.capacitance > 0
+
+    @cached_property
+    def currents(self) -> slice:
+        """Where the state holds the generators' currents."""
+        return slice(self.bus_count, self.bus_count + self.generator_count)
+
+    @cached_property
+    def flows(self) -> slice:
+        """Where the state holds the currents of the inductive lines."""
+        return slice(self.currents.stop, self.currents.stop + int(self.inductive.sum()))
 
     def admittance(self, lines: Flags) -> Floats:
         """The bus admittance matrix of the chosen lines at DC."""
         return (self.incidence * (lines / self.line_resistance)) @ self.incidence.T
 
-    def steady_state(self) -> Floats:
-        """The state, ordered as in `regime`, with every command at the rated voltage.
-
-        Each bus's net current, plus `slope` times its voltage, rises with that voltage. So the
-        iteration falls steadily to the highest solution, even with limits and collapsed loads.
-        """
-        current_knee, power_knee = self.knees
-        drive = np.clip(self.rated_voltage, self.voltage_min, self.voltage_max)
-        slope = 1 / self.resistance + self.load_current / current_knee
-        slope += self.load_power / power_knee**2
-        network = self.admittance(np.ones_like(self.inductive))
-        impedance = np.linalg.inv(network + np.diag(self.load_conductance + slope))
-
-        def supplied(voltage: Floats) -> Floats:
-            return np.clip((drive - voltage) / self.resistance, self.current_min, self.current_max)
-
-        voltage = np.full(self.size, drive.max())
-        for _ in range(100_000):
-            drawn = self.load_current * np.minimum(voltage / current_knee, 1)
-            drawn += self.load_power * voltage / np.maximum(voltage, power_knee) ** 2
-            previous, voltage = voltage, impedance @ (supplied(voltage) - drawn + slope * voltage)
-            if np.abs(voltage - previous).max() < 1e-14 * self.rated_voltage:
-                break
-        flow = voltage @ self.incidence / self.line_resistance
-        set_points = np.full(self.lagging.sum(), self.rated_voltage)
-        return np.concatenate([voltage, supplied(voltage), flow[self.inductive], set_points])
+    def sum_by_bus(self, of_generators: Floats) -> Floats:
+        """For each bus, the sum of the values of the generators on it."""
+        return np.bincount(self.bus, of_generators, self.bus_count).astype(float, copy=False)
 
 
-def build_circuit(grid: Grid, effects: PlantEffects, random: np.random.Generator) -> Circuit:
-    rows = [_generator_values(grid, dg, effects.of(dg.name), random) for dg in grid.generators]
-    index = {name: k for k, name in enumerate(grid.names)}
-    incidence = np.zeros((len(index), len(grid.lines)))
+def build_circuit(grid: Grid, effects: PlantEffects, random: np.random.Generator) -> TrueCircuit:
+    """Apply the scenario's mismatch and limits to the grid, drawing any spread from `random`."""
+    index, count = grid.bus_index(), len(grid.bus_names)
+    generators = [_generator_values(grid, dg, effects, random) for dg in grid.generators]
+    incidence = np.zeros((count, len(grid.lines)))
     for number, line in enumerate(grid.lines):
         incidence[[index[name] for name in line.between], number] = 1, -1
     mismatch = effects.line_mismatch
     factor = mismatch.resistance * (1 + mismatch.spread * random.uniform(-1, 1, len(grid.lines)))
-    return Circuit(
+    parts = generators + [_bus_values(bus, effects, random) for bus in grid.buses]
+    places = [index[part.name] for part in (*grid.generators, *grid.buses)]
+    arrays = {
+        key: np.bincount(places, [part[key] for part in parts], count)
+        if key in _SUMMED_ON_A_BUS
+        else np.array([generator[key] for generator in generators], float)
+        for key in generators[0]
+    }
+    return TrueCircuit(
         rated_voltage=float(grid.rating.voltage),
-        **{key: np.array([row[key] for row in rows], float) for key in rows[0]},
+        bus_names=grid.bus_names,
+        bus=np.array(places[: len(generators)]),
+        **arrays,
         incidence=incidence,
         line_resistance=np.array([line.resistance for line in grid.lines]) * factor,
         line_inductance=np.array([line.inductance for line in grid.lines])
@@ -116,24 +136,22 @@ def build_circuit(grid: Grid, effects: PlantEffects, random: np.random.Generator
 def _generator_values(
     grid: Grid, generator: Generator, effects: PlantEffects, random: np.random.Generator
 ) -> dict[str, float]:
-    stage, load, supply = generator.circuit, generator.load, generator.supply
+    stage, supply, own = generator.circuit, generator.supply, effects.of(generator.name)
     if stage is None:
         raise InputError(
             f"{generator.name!r} has no 'filter' or 'supply', so it cannot be simulated. "
             "Give the plant a grid file with the true values."
         )
-    mismatch, limits, rail = effects.mismatch, effects.saturation, RAIL * grid.rating.voltage
+    mismatch, limits, rail = own.mismatch, own.saturation, RAIL * grid.rating.voltage
     error = 1 + mismatch.spread * random.uniform(-1, 1, 4)
-    loading = mismatch.load * error[3]
     current_min = -math.inf if limits.current_min is None else limits.current_min
     return {
         "rated_current": generator.rated_current,
         "resistance": stage.resistance * mismatch.resistance * error[0],
         "inductance": stage.inductance * mismatch.inductance * error[1],
         "capacitance": stage.capacitance * mismatch.capacitance * error[2],
-        "load_conductance": loading / load.resistance if load.resistance else 0.0,
-        "load_current": loading * load.current,
-        "load_power": loading * load.power + mismatch.add_power,
+        **_load_values(generator.load, mismatch, error[3]),
+        "pv_power": generator.pv.power,
         "voltage_min": -rail if limits.voltage_min is None else limits.voltage_min,
         "voltage_max": limits.voltage_max or rail,
         "current_min": 0.0 if supply else current_min,
@@ -141,4 +159,24 @@ def _generator_values(
             limits.current_max or math.inf, supply.current_limit if supply else math.inf
         ),
         "response_time": effects.timing(grid, generator.name).response_time,
+        "battery_capacity": 3600 * generator.battery.capacity if generator.battery else 0.0,
+    }
+
+
+def _bus_values(bus: Bus, effects: PlantEffects, random: np.random.Generator) -> dict[str, float]:
+    mismatch = effects.bus_mismatch(bus.name)
+    error = 1 + mismatch.spread * random.uniform(-1, 1, 2)
+    return {
+        "capacitance": bus.capacitance * mismatch.capacitance * error[0],
+        **_load_values(bus.load, mismatch, error[1]),
+        "pv_power": bus.pv.power,
+    }
+
+
+def _load_values(load: Load, mismatch: Mismatch, error: float) -> dict[str, float]:
+    loading = mismatch.load * error
+    return {
+        "load_conductance": loading / load.resistance if load.resistance else 0.0,
+        "load_current": loading * load.current,
+        "load_power": loading * load.power + mismatch.add_power,
     }

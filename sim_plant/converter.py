@@ -2,13 +2,14 @@
 
 import math
 import random
+from collections.abc import Callable
 from functools import partial
 
 from msgspec.structs import replace
 
 from ..configs.plant_effects import Sensor
 from ..configs.signals import LocalLoop, Reading, Setting
-from .circuit import Circuit
+from .circuit import TrueCircuit
 from .solver import Solver
 from .timeline import INSTANT, Timeline
 
@@ -22,17 +23,20 @@ class Converter:
     def __init__(
         self,
         index: int,
-        circuit: Circuit,
+        circuit: TrueCircuit,
         solver: Solver,
         timeline: Timeline,
         sensor: Sensor,
         noise: random.Random,
+        gauge: Callable[[], float] | None,
     ) -> None:
+        """`gauge` gives the state of charge of the converter's battery, if it has one."""
+        self._gauge = gauge
         self._index, self._solver, self._timeline = index, solver, timeline
         self._sensor = None if replace(sensor, refresh=None) == Sensor() else sensor
         self._held: Reading | None = None
         self._noise, self._noise_time, self._draws = noise, -1.0, (0.0, 0.0)
-        surge = math.sqrt(circuit.inductance[index] / circuit.capacitance[index])
+        surge = math.sqrt(circuit.inductance[index] / circuit.capacitance[circuit.bus[index]])
         self._impedance = max(surge, circuit.resistance[index])
         self.command = circuit.rated_voltage
         self._loop, self._loop_offset = LocalLoop(0.0, 0.0, 0.0, 0.0), 0.0
@@ -45,11 +49,11 @@ class Converter:
         self._timeline.at(first, partial(self.hold_readings, interval, first + interval))
 
     def measure(self) -> Reading:
-        """Volts and amperes as last sampled, and whether the output is on at this moment."""
+        """Volts, amperes and charge as last sampled, and whether the output is on right now."""
         if (held := self._held) is None:
             return self._sample()
         on = self._enabled and self._plugged
-        return Reading(held.voltage, held.current, held.limited and on, on)
+        return Reading(held.voltage, held.current, held.limited and on, on, held.charge)
 
     def _sample(self) -> Reading:
         voltage, current, limited = self._solver.output(self._index)
@@ -65,7 +69,7 @@ class Converter:
             current += sensor.current_offset + sensor.current_noise * self._draws[1]
             voltage = _quantise(voltage, sensor.voltage_step)
             current = _quantise(current, sensor.current_step)
-        return Reading(voltage, current, limited, on)
+        return Reading(voltage, current, limited, on, self._gauge() if self._gauge else None)
 
     def setting(self) -> Setting:
         return Setting(self._enabled and self._plugged, self.command, self._loop)

@@ -38,7 +38,8 @@ class Panel:
         self._flags = [self.cells[name] for name in STATUS if name in self.cells]
         self._status: tuple[object, ...] = ()
         signs = {cell.register.sign_from for cell in self._sensors}
-        self._sensed = {*MEASURED, *STATUS, *signs}
+        self._charge = self.cells["charge"] if profile.gives_charge else None
+        self._sensed = {*MEASURED, *STATUS, "charge", *signs}
 
         factors = {register.scale_from for register in profile.registers}
         for cell in sorted(self.cells.values(), key=lambda cell: len(cell.sources)):
@@ -86,6 +87,8 @@ class Panel:
             if cell.register.sign_from:
                 cell.sources[cell.register.sign_from].saturate(value < 0)
             cell.saturate(value)
+        if self._charge and reading.charge is not None:
+            self._charge.saturate(reading.charge)
         if (status := reading[2:4]) != self._status:
             self._status = status
             for cell in self._flags:

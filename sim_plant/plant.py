@@ -18,11 +18,16 @@ from ..configs.plant_effects import (
     PlantEffects,
     PlantEvent,
     Plug,
+    PvProfile,
+    PvStep,
     Unplug,
     check_event,
     check_plant,
+    lines_between,
 )
+from .batteries import Batteries
 from .circuit import build_circuit
+from .conditions import Conditions
 from .converter import Converter
 from .solver import Solver
 from .timeline import Timeline
@@ -38,9 +43,10 @@ _CLOCK_ERROR = 0.005
 class Plant:
     """Starts at time 0, at rest with every converter on and commanded to the rated voltage.
 
-    `on_row(time, values)` gets the true voltage, current and command of each generator in turn,
-    at time 0 and at each multiple of the record interval. One seed and one sequence of calls give
-    one result, whatever the order in which different converters are set at an instant.
+    `on_row(time, values)` is called at time 0 and at each multiple of the record interval. It gets
+    the true voltage, current and command of each generator in turn, then the voltage of each
+    [[bus]], then the charge of each battery. One seed and one sequence of calls give one result,
+    whatever the order in which different converters are set at an instant.
     """
 
     def __init__(
@@ -57,13 +63,19 @@ class Plant:
         self._effects = effects
         self._zero = 0.0
         self._random = np.random.default_rng(random.Random(seed).getrandbits(64))
-        circuit = build_circuit(grid, effects, self._random)
-        self._solver = solver = Solver(circuit)
-        self._timeline = timeline = Timeline(solver.advance)
+        self._bus_index = grid.bus_index()
+        self._circuit = circuit = build_circuit(grid, effects, self._random)
+        self._generator_buses: list[int] = circuit.bus.tolist()
+        self._batteries = batteries = Batteries(grid, effects, circuit)
+        conditions = Conditions.at_start(circuit)
+        batteries.limit_currents(conditions)
+        self._solver = solver = Solver(circuit, conditions)
+        elapse = partial(batteries.advance, solver) if batteries.charge.size else solver.advance
+        self._timeline = timeline = Timeline(elapse)
         own = [effects.of(name) for name in grid.names]
         self.converters = tuple(
-            Converter(k, circuit, solver, timeline, own[k].sensor, random.Random(f"{seed} {k}"))
-            for k in range(circuit.size)
+            Converter(k, circuit, solver, timeline, own[k].sensor, noise, batteries.gauge(k))
+            for k, noise in enumerate(random.Random(f"{seed} {k}") for k in range(len(own)))
         )
         for k, name in enumerate(grid.names):
             refresh = effects.timing(grid, name).refresh
@@ -89,14 +101,19 @@ class Plant:
         self._timeline.run_to(to_time)
 
     def begin(self, events: Iterable[PlantEvent]) -> None:
-        """Make the present the scenario's zero: schedule its events and start the load profiles."""
+        """Make the present the scenario's zero.
+
+        This schedules the events, starts the profiles, and lets the batteries' charges move.
+        """
         self._zero = self.time
-        for own in self._effects.generators:
-            if isinstance(own.load_profile, str):
-                raise InputError(f"{own.load_profile}: not read yet. Call read_load_profiles.")
-            if profile := own.load_profile:
-                start = partial(self._follow, own.name, profile, 0)
-                self._timeline.at(self.time + profile.time[0], start)
+        self._batteries.counting = True
+        for own in (*self._effects.generators, *self._effects.buses):
+            for profile in own.load_profile, own.pv_profile:
+                if isinstance(profile, str):
+                    raise InputError(f"{profile}: not read yet. Call read_load_profiles.")
+                if profile:
+                    start = partial(self._follow, self._bus_index[own.name], profile, 0)
+                    self._timeline.at(self.time + profile.time[0], start)
         self.schedule(events)
 
     def schedule(self, events: Iterable[PlantEvent]) -> None:
@@ -109,17 +126,19 @@ class Plant:
         self.advance(self.time)
 
     def _apply(self, event: PlantEvent) -> None:
-        if isinstance(event, OpenLine | CloseLine):
-            lines = [set(line.between) == set(event.between) for line in self.grid.lines]
-            self._solver.change().closed[lines] = isinstance(event, CloseLine)
-            return
-        index = self.grid.names.index(event.dg)
         match event:
+            case OpenLine() | CloseLine():
+                lines = lines_between(self.grid, event.between)
+                self._solver.change().closed[lines] = isinstance(event, CloseLine)
             case LoadStep():
-                self._add_load(index, event.add_current, event.add_power)
+                self._add_load(self._bus_index[event.place], event.add_current, event.add_power)
+            case PvStep():
+                self._solver.change().pv_power[self._bus_index[event.bus]] = event.power
             case Plug() | Unplug():
-                self.converters[index].set_plugged(isinstance(event, Plug))
+                converter = self.converters[self.grid.names.index(event.dg)]
+                converter.set_plugged(isinstance(event, Plug))
             case Disturb():
+                index = self.grid.names.index(event.dg)
                 self._solver.jump(index, event.add_voltage, event.add_current)
 
     def _add_load(self, index: int, current: float, power: float) -> None:
@@ -128,27 +147,35 @@ class Plant:
         conditions.load_current[index] = round(conditions.load_current[index] + current, 12)
         conditions.load_power[index] = round(conditions.load_power[index] + power, 9)
 
-    def _follow(self, name: str, profile: LoadProfile, row: int) -> None:
+    def _follow(self, bus: int, profile: LoadProfile | PvProfile, row: int) -> None:
+        """Apply one row of a profile, and schedule the next."""
+
         def change(values: tuple[float, ...]) -> float:
             return values[row] - (values[row - 1] if row else 0.0) if values else 0.0
 
-        self._add_load(self.grid.names.index(name), change(profile.current), change(profile.power))
+        if isinstance(profile, PvProfile):
+            self._solver.change().pv_power[bus] = profile.power[row]
+        else:
+            self._add_load(bus, change(profile.current), change(profile.power))
         if row + 1 < len(profile.time):
-            following = partial(self._follow, name, profile, row + 1)
+            following = partial(self._follow, bus, profile, row + 1)
             self._timeline.at(self._zero + profile.time[row + 1], following)
 
     def _draw_disturbances(self, number: int) -> None:
         conditions = self._solver.change()
         draws = self._bounds * self._random.uniform(-1, 1, self._bounds.shape)
-        conditions.current_disturbance, conditions.voltage_disturbance = draws
+        conditions.current_disturbance = self._circuit.sum_by_bus(draws[0])
+        conditions.voltage_disturbance = draws[1]
         interval = self._effects.disturbance_interval or self.grid.control.period
         self._timeline.at((number + 1) * interval, partial(self._draw_disturbances, number + 1))
 
     def _record(self, on_row: Callable[[float, list[float]], None], number: int) -> None:
         interval = self._effects.record_interval or self.grid.control.period
         self._timeline.at((number + 1) * interval, partial(self._record, on_row, number + 1))
-        size, state = len(self.converters), self._solver.state().tolist()
-        values = [0.0] * (3 * size)
-        values[0::3], values[1::3] = state[:size], state[size : 2 * size]
+        circuit, state = self._circuit, self._solver.state().tolist()
+        values = [0.0] * (3 * circuit.generator_count)
+        values[0::3] = [state[bus] for bus in self._generator_buses]
+        values[1::3] = state[circuit.currents]
         values[2::3] = [converter.command for converter in self.converters]
-        on_row(number * interval, values)
+        values += state[circuit.bus_count - len(self.grid.buses) : circuit.bus_count]
+        on_row(number * interval, values + self._batteries.charge.tolist())

@@ -1,35 +1,54 @@
 """Moves the circuit through time: exactly within a regime, and from one regime to the next."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
-from .circuit import POWER_KNEE, Circuit, Floats
-from .modes import Complexes, Modes, ramp_response
-from .regime import Conditions, Regime, classify, equations
+from .circuit import Floats, TrueCircuit
+from .conditions import Conditions
+from .elimination import eliminate
+from .modal_form import Complexes, ModalForm, integral
+from .network import POWER_KNEE, Network
+from .paths import AdaptivePower, FixedStepPower, SampledPath, linear_path
+from .regime import Regime, classify, equations
+from .steady_state import steady_state
 
 _SAMPLES = 64
 """Samples that are computed at once, and the parts that a step with a crossing is cut into."""
 _REFINEMENTS = 2
-_POWER_TOLERANCE = 1e-6
-_POWER_ITERATIONS = 6
+"""How many times such a step is cut."""
+_SHORTENING = 8
+"""The parts that a step is cut into when it is too long for constant power."""
 _CACHED_ENTRIES = 1 << 19
+"""A bound on the number of regimes that are kept, times the square of the number of states."""
 
 
 class Solver:
-    """Changes take effect at the next `advance`, so their order cannot alter a single bit."""
+    """The circuit's state, which starts at rest under the given conditions.
 
-    def __init__(self, circuit: Circuit) -> None:
-        self._circuit = circuit
-        self._size = circuit.size
-        self._conditions = Conditions.at_start(circuit)
-        self._known: dict[bytes, Modes] = {}
+    Changes take effect at the next `advance`, so their order cannot alter a single bit.
+    """
+
+    def __init__(self, circuit: TrueCircuit, conditions: Conditions) -> None:
+        self._circuit, self._conditions = circuit, conditions
+        self.delivered: Floats = np.zeros(circuit.generator_count)
+        """The ampere-seconds that each generator has put out. Counted only with batteries."""
+        self._counts_charge = bool(circuit.battery_capacity.any())
+        self._adapts_step = self._counts_charge or len(set(circuit.bus)) < circuit.bus_count
+        self._output_rows = [
+            slice(bus, row + 1, row - bus)
+            for row, bus in enumerate(circuit.bus.tolist(), circuit.bus_count)
+        ]
+        self._known: dict[tuple[bool, bytes], ModalForm] = {}
         self._new_offsets: set[int] = set()
         lagging = np.flatnonzero(circuit.lagging).tolist()
         # Counted from the end, where both the commands that lag and their states are kept.
         self._lag_places = {index: k - len(lagging) for k, index in enumerate(lagging)}
         self._caught_up: set[int] = set()
-        self._enter(circuit.steady_state())
+        self._network = Network(circuit, conditions.closed)
+        self._closed = conditions.closed.tobytes()
+        self._enter(steady_state(circuit, self._network, conditions))
 
     def change(self) -> Conditions:
         """The conditions, to be changed in place."""
@@ -37,7 +56,10 @@ class Solver:
         return self._conditions
 
     def set_command(self, index: int, command: float, loop_offset: float) -> None:
-        """The cheap change, for what nodes write at every tick. Only `command` can lag."""
+        """Set a converter's command and its local loop's offset. Only the command can lag.
+
+        Nodes write these at every tick, so this is much cheaper than `change`.
+        """
         offset = self._conditions.offset
         if index in self._lag_places:
             place = len(offset) + self._lag_places[index]
@@ -54,139 +76,192 @@ class Solver:
             self._stale = True
 
     def jump(self, index: int, volts: float, amps: float) -> None:
+        """Add to the voltage of a generator's bus and to the generator's current, at once."""
         state = self.state()
-        state[index] += volts
-        state[self._size + index] += amps
+        state[self._output_rows[index]] += volts, amps
         self._enter(state)
 
     def state(self) -> Floats:
-        return self._modes.to_state @ self._z.view(float) + self._held
+        """A copy of the state, ordered as `TrueCircuit` says."""
+        form = self._form
+        state = form.to_state @ self._z.view(float) + self._held
+        if form.state_from_drive is not None and isinstance(power := self._power, AdaptivePower):
+            state += form.state_from_drive[:, power.columns] @ power.remainder
+        return state
 
     def output(self, index: int) -> tuple[float, float, bool]:
         """One generator's voltage and current, and whether it is at a current limit."""
-        rows = self._modes.to_state[index : 2 * self._size : self._size]
+        rows = self._form.to_state[self._output_rows[index]]
         voltage, current = rows.dot(self._z.view(float)).tolist()
         limit = self._limits[index]
         return (voltage, current, False) if limit is None else (voltage, limit, limit != 0)
 
+    def checkpoint(self) -> Callable[[], None]:
+        """A function that undoes every `advance` from now on, if nothing else is changed."""
+        self._take_changes()
+        saved, power = vars(self).copy(), self._power
+        remainder = power.remainder if isinstance(power, AdaptivePower) else np.empty(0)
+
+        def restore() -> None:
+            vars(self).update(saved)
+            if isinstance(power, AdaptivePower):
+                power.remainder = remainder
+
+        return restore
+
     def advance(self, duration: float) -> None:
-        if self._stale:
-            self._enter(self.state())
-        elif self._new_offsets:
-            self._take_offsets()
+        """Let `duration` seconds pass."""
+        self._take_changes()
         while self._slack <= 0:
-            if not self._power_buses.size and self._renew_slack() > 0:
+            if self._power is None and self._renew_slack() > 0:
                 break
             if duration <= 0:
                 return
-            step = self._modes.sample_step
+            power = self._power
+            if isinstance(power, AdaptivePower) and power.is_at_rest(self._z, self._rest):
+                self._add_delivered(self._z * duration, duration)
+                return
+            step = self._form.sample_step
             count = math.ceil(duration / step)
             if count > _SAMPLES:
                 duration -= step * self._march(step, _SAMPLES, _REFINEMENTS)
             else:
                 duration *= 1 - self._march(duration / count, count, _REFINEMENTS) / count
-        self._z += np.expm1(self._modes.rates * duration) * (self._z - self._rest)
+        z = self._z + np.expm1(self._form.rates * duration) * (self._z - self._rest)
+        if self._counts_charge:
+            self._follow(SampledPath(z[None]), 1, duration)
+        self._z = z
+
+    def _take_changes(self) -> None:
+        if self._stale:
+            self._enter(self.state())
+        elif self._new_offsets:
+            self._take_offsets()
 
     def _enter(self, state: Floats) -> None:
-        """Take up `state`, in the regime that it and the conditions make."""
-        circuit, size = self._circuit, self._size
+        """Continue from `state`, in the regime that it and the conditions make."""
+        circuit, conditions = self._circuit, self._conditions
         while self._caught_up:
             place = self._caught_up.pop()
-            state[place] = self._conditions.offset[place]
-        regime, inputs, power = classify(circuit, self._conditions, state)
-        modes = self._modes = self._modes_of(regime, len(state))
-        self._z: Complexes = modes.from_state @ state[modes.moving]
-        self._held = state * ~modes.moving
-        self._drive = np.concatenate([state[~modes.moving], inputs])
-        self._first_offset = len(self._drive) - len(inputs)
-        self._rest: Complexes = self._drive @ modes.to_rest
-        self._limits = [
-            current if side else None
-            for current, side in zip(state[size:].tolist(), regime.current_side, strict=False)
-        ]
-        buses = self._power_buses = np.flatnonzero(power)
-        if buses.size:
-            self._power = power[buses]
-            self._power_slope = (regime.conductance - circuit.load_conductance)[buses]
-            self._power_voltage = modes.to_state[buses].T
-            self._power_rest = modes.to_rest[len(self._drive) - 1 - size + buses]
+            state[place] = conditions.offset[place]
+        if (closed := conditions.closed.tobytes()) != self._closed:
+            self._network, self._closed = Network(circuit, conditions.closed), closed
+        regime, inputs, power = classify(circuit, self._network, conditions, state)
+        adaptive = self._adapts_step or bool(power and power.pv_knee)
+        form = self._form = self._modal_form(regime, len(state), adaptive)
+        self._z: Complexes = form.from_state @ state[form.moving]
+        drive = self._drive = np.concatenate([state[~form.moving], inputs])
+        direct = form.state_from_drive
+        self._held = state * ~form.moving if direct is None else direct @ drive
+        self._first_offset = len(drive) - len(inputs)
+        self._rest: Complexes = drive @ form.to_rest
+        currents, sides = state[circuit.currents].tolist(), regime.current_side.tolist()
+        self._limits = [amps if side else None for amps, side in zip(currents, sides, strict=True)]
+        self._power: AdaptivePower | FixedStepPower | None = None
+        if power and adaptive:
+            self._power = AdaptivePower(circuit, form, power, drive, state)
+        elif power:
+            self._power = FixedStepPower(circuit, form, power, drive)
         self._slack, self._stale = -1.0, False
         self._new_offsets.clear()
 
-    def _modes_of(self, regime: Regime, states: int) -> Modes:
-        key = regime.key
-        modes = self._known.pop(key, None)
-        if modes is None:
-            circuit = self._circuit
-            ringing = 1 / np.sqrt(circuit.inductance * circuit.capacitance)
-            collapse = (circuit.load_conductance - regime.conductance) / circuit.capacitance
-            rate = max(ringing.max(), collapse.max() / POWER_KNEE**2)
-            modes = Modes(equations(circuit, regime), rate)
+    def _modal_form(self, regime: Regime, states: int, adaptive: bool) -> ModalForm:
+        """The regime's modal form, from a cache of those that were used last."""
+        key = adaptive, regime.key
+        form = self._known.pop(key, None)
+        if form is None:
+            circuit, network = self._circuit, self._network
+            rate = (1 / np.sqrt(circuit.inductance * circuit.capacitance[circuit.bus])).max()
+            if not adaptive:
+                collapse = (circuit.load_conductance - regime.conductance) / circuit.capacitance
+                rate = max(rate, collapse.max() / POWER_KNEE**2)
+            full, elimination = equations(circuit, network, regime), None
+            if network.has_algebraic:
+                cutsets = network.cutsets(regime.conductance)
+                elimination = eliminate(full, network.algebraic, cutsets)
+            form = ModalForm(full, rate, elimination)
             if len(self._known) > min(256, _CACHED_ENTRIES / states**2):
                 del self._known[next(iter(self._known))]
-        self._known[key] = modes
-        return modes
+        self._known[key] = form
+        return form
 
     def _take_offsets(self) -> None:
-        modes, drive, offset = self._modes, self._drive, self._conditions.offset
+        form, drive, offset = self._form, self._drive, self._conditions.offset
         for index in sorted(self._new_offsets):
             column = self._first_offset + index
             change = offset.item(index) - drive.item(column)
             drive[column] = offset[index]
-            self._rest += change * modes.to_rest[column]
-            self._slack -= abs(change) * modes.sensitivity[column]
+            self._rest += change * form.to_rest[column]
+            self._slack -= abs(change) * form.sensitivity[column]
         self._new_offsets.clear()
         if self._slack <= 0:
             # Start afresh, as rounding in the sums above grows with the size of a change.
-            self._rest = drive @ modes.to_rest
-            if self._guards(self._z).min() < 0:
+            self._rest = drive @ form.to_rest
+            remainder = self._power.remainder if isinstance(self._power, AdaptivePower) else None
+            if self._guards(self._z, remainder).min() < 0:
                 self._enter(self.state())
 
     def _renew_slack(self) -> float:
-        self._slack = self._modes.slack(self._z, self._rest, self._drive)
+        self._slack = self._form.slack(self._z, self._rest, self._drive)
         return self._slack
 
-    def _guards(self, z: Complexes) -> Floats:
-        modes = self._modes
-        return z.view(float) @ modes.guard_from_modes.T + modes.guard_from_drive @ self._drive
+    def _guards(self, z: Complexes, remainder: Floats | None) -> Floats:
+        form = self._form
+        guards = z.view(float) @ form.guard_from_modes.T + form.guard_from_drive @ self._drive
+        if self._power and remainder is not None:
+            guards += remainder @ form.guard_from_drive[:, self._power.columns].T
+        return guards
 
     def _march(self, step: float, count: int, refinements: int) -> float:
         """Take up to `count` steps, stopping just past a limit. Returns how many were taken."""
-        path = self._path(step, count)
-        crossed = self._guards(path).min(axis=1) < 0
+        if self._power:
+            path = self._power.path(self._z, self._rest, step, count)
+        else:
+            path = SampledPath(linear_path(self._form.rates, self._z, self._rest, step, count))
+        if not len(path.modes):
+            return self._march_in_shorter_steps(step, count, refinements)
+        crossed = self._guards(*path).min(axis=1) < 0
         first = int(crossed.argmax())
         if not crossed[first]:
-            self._z = path[-1]
-            return len(path)
+            self._follow(path, len(crossed), step)
+            return len(crossed)
         if not refinements:
-            self._z = path[first]
+            self._follow(path, first + 1, step)
             self._enter(self.state())
             return first + 1
         if first:
-            self._z = path[first - 1]
+            self._follow(path, first, step)
         return first + self._march(step / _SAMPLES, _SAMPLES, refinements - 1) / _SAMPLES
 
-    def _path(self, step: float, count: int) -> Complexes:
-        """The modes after each of the next steps: `count` of them, or as many as are sure."""
-        z, rates = self._z, self._modes.rates
-        growth = np.expm1(np.arange(1, count + 1)[:, None] * (rates * step))
-        if not self._power_buses.size:
-            return z + growth * (z - self._rest)
-        # Constant-power loads: iterate on the part of their current that the regime leaves out.
-        start = self._power_remainder(z)
-        path = steady = z + growth * (z - self._rest - start @ self._power_rest)
-        tolerance = _POWER_TOLERANCE * self._power / self._circuit.rated_voltage
-        assumed, unsure = 0.0, np.zeros(count, bool)
-        for _ in range(_POWER_ITERATIONS):
-            found = self._power_remainder(path) - start
-            unsure = (np.abs(found - assumed) > tolerance).any(axis=1)
-            if not unsure.any():
-                return path
-            path = steady + ramp_response(rates, step, found @ self._power_rest * -rates)
-            assumed = found
-        return path[: max(1, int(unsure.argmax()))]
+    def _march_in_shorter_steps(self, step: float, count: int, refinements: int) -> float:
+        """As `_march`, after constant power has refused the first of the steps."""
+        power = self._power
+        assert isinstance(power, AdaptivePower)
+        if step > power.shortest_step:
+            count = min(_SAMPLES, count * _SHORTENING)
+            return self._march(step / _SHORTENING, count, refinements) / _SHORTENING
+        # The solution ends here, as in a voltage collapse. Step past the end with the remainder
+        # held, so that the algebraic buses jump to the solution that is left.
+        rest = self._rest + power.remainder @ power.to_rest
+        modes = linear_path(self._form.rates, self._z, rest, power.shortest_step, 1)
+        self._follow(SampledPath(modes, power.remainder[None]), 1, power.shortest_step)
+        self._enter(self.state())
+        return power.shortest_step / step
 
-    def _power_remainder(self, z: Complexes) -> Floats:
-        voltage = z.view(float) @ self._power_voltage
-        conductance = self._power / np.maximum(voltage, self._circuit.knees[1]) ** 2
-        return (conductance - self._power_slope) * voltage
+    def _follow(self, path: SampledPath, count: int, step: float) -> None:
+        """Move along the first `count` steps of the path."""
+        power, mean_rest = self._power, self._rest
+        if isinstance(power, AdaptivePower) and path.remainder is not None:
+            start, power.remainder = power.remainder, path.remainder[count - 1]
+            if self._counts_charge:
+                total = path.remainder[:count].sum(axis=0) + (start - power.remainder) / 2
+                mean_rest = mean_rest + total / count @ power.to_rest
+        if self._counts_charge:
+            modes = np.vstack([self._z, path.modes[:count]])
+            self._add_delivered(integral(self._form.rates, step, modes, mean_rest), step * count)
+        self._z = path.modes[count - 1]
+
+    def _add_delivered(self, modes_integral: Complexes, duration: float) -> None:
+        rows = self._circuit.currents
+        moving = self._form.to_state[rows] @ modes_integral.view(float)
+        self.delivered = self.delivered + moving + self._held[rows] * duration

@@ -30,6 +30,7 @@ def follower(plant: Plant, now: Callable[[], float]) -> Callable[[], None]:
 async def run_plant(grid: Grid, host: str, port: int, on_ready: Callable[[Grid], None]) -> None:
     """`on_ready` gets the grid with its endpoints pointing at the simulator."""
     plant, ended, began = Plant(grid), asyncio.Event(), monotonic()
+    plant.begin(())
     with suppress(NotImplementedError):
         for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(number, ended.set)

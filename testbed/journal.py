@@ -25,7 +25,7 @@ class Journal:
         self._waiting: list[list[float]] = []
         self._zero: float | None = None
         self._file = path.open("x", encoding="utf-8", newline="")
-        csv.writer(self._file, lineterminator="\n").writerow(plant_columns(grid.names))
+        csv.writer(self._file, lineterminator="\n").writerow(plant_columns(grid))
 
     def keep(self, report: PlantReport) -> None:
         self._waiting += report.rows
@@ -37,7 +37,7 @@ class Journal:
 
     def record(self) -> Record:
         self._flush()
-        table = np.array(self._values).reshape(-1, 3 * len(self._grid.names) + 1)
+        table = np.array(self._values).reshape(-1, len(plant_columns(self._grid)))
         return Record.from_table(self._grid, table)
 
     def close(self) -> None:

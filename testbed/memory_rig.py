@@ -24,12 +24,14 @@ from .rig import PlantReport, PlantRequest, Setup, Weather
 class DirectDevice:
     """A simulated converter as its node sees it through the simulator's own profile."""
 
-    def __init__(self, converter: Converter, watchdog: float) -> None:
-        self._converter = converter
+    def __init__(self, converter: Converter, watchdog: float, gives_charge: bool) -> None:
+        self._converter, self._gives_charge = converter, gives_charge
         self._watchdog = watchdog
 
     async def read(self) -> Reading:
-        return self._converter.measure()
+        reading = self._converter.measure()
+        hidden = reading.charge is not None and not self._gives_charge
+        return reading._replace(charge=None) if hidden else reading
 
     async def read_setting(self) -> Setting:
         return self._converter.setting()
@@ -56,7 +58,7 @@ class MemoryRig:
         self.host = PlantHost(setup.grid, setup.effects, setup.seed)
         names = setup.grid.names
         self.devices = {
-            name: DirectDevice(converter, _watchdog(setup, name))
+            name: DirectDevice(converter, _watchdog(setup, name), _gives_charge(setup, name))
             for name, converter in zip(names, self.host.plant.converters, strict=True)
         }
         self._time = 0.0
@@ -125,6 +127,10 @@ class MemoryRig:
                 if inbox := self._inboxes.get(listener):
                     inbox.hold(sender, self._time, payload)
         return True
+
+
+def _gives_charge(setup: Setup, name: str) -> bool:
+    return any(each.profile.gives_charge for each in connections(setup.grid, name) if each)
 
 
 def _watchdog(setup: Setup, name: str) -> float:

@@ -1,6 +1,6 @@
 """The plant's true state over a run, as arrays, and the figures that runs are judged by."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,11 +19,19 @@ class Record:
     voltage: Array
     current: Array
     command: Array
+    bus_voltage: dict[str, Array] = field(default_factory=dict)
+    """By the name of each [[bus]]."""
+    charge: dict[str, Array] = field(default_factory=dict)
+    """By the name of each generator with a battery, as a fraction of its capacity."""
 
     @classmethod
     def from_table(cls, grid: Grid, table: Array) -> "Record":
         """From rows laid out like those of `plant.csv`."""
-        return cls(grid, table[:, 0], table[:, 1::3], table[:, 2::3], table[:, 3::3])
+        end = 1 + 3 * len(grid.generators)
+        signals, others = (table[:, first:end:3] for first in (1, 2, 3)), iter(table.T[end:])
+        bus_voltage = {bus.name: next(others) for bus in grid.buses}
+        charge = {dg.name: next(others) for dg in grid.generators if dg.battery}
+        return cls(grid, table[:, 0], *signals, bus_voltage=bus_voltage, charge=charge)
 
     @property
     def share(self) -> Array:

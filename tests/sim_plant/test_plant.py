@@ -132,7 +132,7 @@ def test_the_others_feed_the_load_of_an_unplugged_generator():
     plant.begin([Unplug(0.0, "g1"), Plug(1.0, "g1")])
     plant.converters[1].set_enabled(True)
     plant.advance(0.99)
-    assert plant.converters[1].measure()[1:] == (0.0, False, False)
+    assert plant.converters[1].measure()[1:] == (0.0, False, False, None)
     assert readings(plant)[1].sum() == pytest.approx(sum(g.load.current for g in grid.generators))
     plant.advance(2.0)
     assert readings(plant) == pytest.approx(at_rest(grid))
@@ -206,7 +206,7 @@ def test_the_watchdog_switches_off_at_its_deadline_until_enabled_again():
     assert converter.measure().enabled
     plant.advance(1.0001)
     converter.feed_watchdog()
-    assert converter.measure()[1:] == (0.0, False, False)
+    assert converter.measure()[1:] == (0.0, False, False, None)
     converter.set_enabled(True)
     converter.set_watchdog(0)
     plant.advance(3.0)

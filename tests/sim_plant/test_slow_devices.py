@@ -85,7 +85,7 @@ def test_a_held_reading_is_a_past_truth_but_the_output_flag_is_fresh():
     converter = plant.converters[0]
     converter.set_enabled(False)
     plant.advance(0.1)
-    assert converter.measure() == pytest.approx((*rows[0][1:3], False, False))
+    assert converter.measure() == pytest.approx((*rows[0][1:3], False, False, None))
     assert rows[-1][2] == 0 < rows[0][2]
     plant.advance(30.0)
     assert converter.measure().current == 0

@@ -60,7 +60,7 @@ def write_run(folder, grid=None, duration=8.0, **summary):
     table = np.tile([48.0, 5.0, 48.5], (len(time), len(grid.names)))
     table[:, 1] += 2 * (time >= 1) * np.exp(-2 * (time - 1))
     rows = np.column_stack([time, table]).tolist()
-    _write(folder / run_folder.PLANT_RECORD, run_folder.plant_columns(grid.names), rows)
+    _write(folder / run_folder.PLANT_RECORD, run_folder.plant_columns(grid), rows)
     for k, name in enumerate(grid.names):
         ticks = [[row[0] + 100, *row[1 + 3 * k :][:3], 2e-4, 1e-3, "running"] for row in rows]
         _write(run_folder.node_record(folder, name), Sample._fields, ticks)

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .circuit import Floats
+from .elimination import Elimination
 from .regime import Equations
 
 Complexes = NDArray[np.inexact]
@@ -12,26 +13,35 @@ _MAX_CONDITION = 1e6
 _RADIANS_PER_SAMPLE = 0.25
 
 
-class Modes:
+class ModalForm:
     """z' = rates · (z − rest), with rest = drive · to_rest.
 
     The drive is the states that are held still, then the inputs. One mode stands for each
     conjugate pair. The matrices that read z act on `z.view(float)`.
     """
 
-    def __init__(self, equations: Equations, least_rate: float) -> None:
-        storage, system, self.moving, guards = equations
+    def __init__(
+        self, equations: Equations, least_rate: float, elimination: Elimination | None
+    ) -> None:
+        """`least_rate`, in rad/s, is the slowest ringing that `sample_step` is chosen for."""
+        self.moving = equations.moving
+        storage, system, moving, guards = elimination.equations if elimination else equations
         columns = np.zeros(system.shape[1], bool)
-        columns[: len(storage)] = self.moving
-        storage, system = storage[self.moving], system[self.moving]
+        columns[: len(storage)] = moving
+        storage, system = storage[moving], system[moving]
         rates, shapes, self.from_state, storage = _decompose(storage, system[:, columns])
 
         # A mode that neither grows nor decays integrates its input, as a very slow one does.
         self.rates: Complexes = np.where(rates == 0, -1e-30, rates)
         forcing = self.from_state @ (system[:, ~columns] / storage[:, None])
         self.to_rest: Complexes = np.ascontiguousarray(-forcing.T / self.rates)
-        self.to_state: Floats = np.zeros((len(self.moving), 2 * len(rates)))
-        self.to_state[self.moving] = _real_part_of(shapes)
+        self.to_state: Floats = np.zeros((len(moving), 2 * len(rates)))
+        self.to_state[moving] = _real_part_of(shapes)
+        self.state_from_drive = elimination.from_drive if elimination else None
+        """What the drive adds to the state at once. None if there is no algebraic bus."""
+        if elimination:
+            self.from_state = self.from_state @ elimination.to_reduced
+            self.to_state = elimination.from_reduced @ self.to_state
 
         guard_shapes = guards[:, columns] @ shapes
         self.guard_from_modes = _real_part_of(guard_shapes)
@@ -45,6 +55,7 @@ class Modes:
 
         lively = np.abs(rates)[rates.imag > -rates.real]
         self.sample_step = _RADIANS_PER_SAMPLE / lively.max(initial=least_rate)
+        """The seconds between the samples at which guards and constant power are evaluated."""
 
     def slack(self, modes: Complexes, rest: Complexes, drive: Floats) -> float:
         """A bound below every guard for all time to come; negative if there is none."""
@@ -67,6 +78,14 @@ def ramp_response(rates: Complexes, step: float, forcing: Complexes) -> Complexe
         response[shift:] += decay * response[:-shift]
         decay, shift = decay * decay, 2 * shift
     return response
+
+
+def integral(rates: Complexes, step: float, path: Complexes, mean_rest: Complexes) -> Complexes:
+    """∫ z dt over a path whose rows are `step` apart, given the mean over time of its rest."""
+    exact = (path[-1] - path[0]) / rates + mean_rest * (step * (len(path) - 1))
+    # For a mode that hardly moves within a step, the two terms above cancel.
+    trapezoids = (path.sum(axis=0) - (path[0] + path[-1]) / 2) * step
+    return np.where(np.abs(rates) * step > 1e-4, exact, trapezoids)
 
 
 def _decompose(storage: Floats, system: Floats) -> tuple[Complexes, Complexes, Complexes, Floats]:

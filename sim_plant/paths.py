@@ -1,0 +1,145 @@
+"""Computes a regime's modes at a series of equal steps, with or without constant power.
+
+The remainder of constant power (see `loads`) is taken as linear in time between two steps, and is
+found by iterating on the whole series at once.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .circuit import Floats, TrueCircuit
+from .loads import ConstantPower
+from .modal_form import Complexes, ModalForm, ramp_response
+
+# Both are fractions of the current that a bus's constant power makes at the rated voltage.
+_TOLERANCE = 1e-6
+"""The iteration ends once the remainder is this close."""
+_MAX_BEND = 1e-3
+"""The largest second difference of the remainder for which a step is short enough."""
+_FIXED_STEP_ITERATIONS = 6
+_ADAPTIVE_ITERATIONS = 10
+_SHORTEST_STEP = 2.0**-15
+"""As a fraction of the sample step. What happens within less moves too little charge to matter."""
+_SLOW_CONTRACTION = 0.25
+"""If plain iteration would leave more than this of an error, Newton's method is worth its cost."""
+_AT_REST = 1e-9
+"""A circuit whose states are all within this of their rest, in rated values, is not stepped."""
+
+
+class SampledPath(NamedTuple):
+    """One row for each step that was taken."""
+
+    modes: Complexes
+    remainder: Floats | None = None
+    """In amperes, for each bus with constant power, where the solver has to keep it."""
+
+
+def linear_path(
+    rates: Complexes, z: Complexes, rest: Complexes, step: float, count: int
+) -> Complexes:
+    """The modes after each of `count` steps towards a constant rest."""
+    return z + np.expm1(np.arange(1, count + 1)[:, None] * (rates * step)) * (z - rest)
+
+
+class _PowerIteration:
+    def __init__(
+        self, circuit: TrueCircuit, form: ModalForm, power: ConstantPower, drive: Floats
+    ) -> None:
+        self._form, self._power = form, power
+        self.columns = len(drive) - 1 - circuit.bus_count + power.buses
+        """The entries of the drive that the remainder adds to."""
+        self.to_rest = form.to_rest[self.columns]
+        self._to_voltage = form.to_state[power.buses].T
+        self._tolerance = _TOLERANCE * (power.load + power.pv) / circuit.rated_voltage
+
+
+class FixedStepPower(_PowerIteration):
+    """For constant-power loads on generators' buses, where the regime's sample step is enough."""
+
+    def path(self, z: Complexes, rest: Complexes, step: float, count: int) -> SampledPath:
+        """Up to `count` steps: as many as have converged, and at least one."""
+        rates, start = self._form.rates, self._remainder(z)
+        growth = np.expm1(np.arange(1, count + 1)[:, None] * (rates * step))
+        path = steady = z + growth * (z - rest - start @ self.to_rest)
+        assumed, unsure = 0.0, np.zeros(count, bool)
+        for _ in range(_FIXED_STEP_ITERATIONS):
+            found = self._remainder(path) - start
+            unsure = (np.abs(found - assumed) > self._tolerance).any(axis=1)
+            if not unsure.any():
+                return SampledPath(path)
+            path = steady + ramp_response(rates, step, found @ self.to_rest * -rates)
+            assumed = found
+        return SampledPath(path[: max(1, int(unsure.argmax()))])
+
+    def _remainder(self, z: Complexes) -> Floats:
+        return self._power.remainder(z.view(float) @ self._to_voltage)
+
+
+class AdaptivePower(_PowerIteration):
+    """For constant power on any bus, whose voltage may answer the remainder quickly or at once.
+
+    It checks its own error, and refuses a step that is too long.
+    """
+
+    def __init__(
+        self,
+        circuit: TrueCircuit,
+        form: ModalForm,
+        power: ConstantPower,
+        drive: Floats,
+        state: Floats,
+    ) -> None:
+        super().__init__(circuit, form, power, drive)
+        self.remainder = power.remainder(state[power.buses])
+        """Its present value, which the solver moves along with the modes."""
+        self.shortest_step = _SHORTEST_STEP * form.sample_step
+        self._offset, self._feedthrough = 0.0, np.zeros((len(power.buses),) * 2)
+        if form.state_from_drive is not None:
+            direct = form.state_from_drive[power.buses]
+            self._offset, self._feedthrough = direct @ drive, direct[:, self.columns].T
+        rated = np.append(np.full(circuit.bus_count, circuit.rated_voltage), circuit.rated_current)
+        reach = np.abs(form.to_state[: len(rated)].view(complex))
+        self._mode_size = (reach / rated[:, None]).max(axis=0)
+
+    def is_at_rest(self, z: Complexes, rest: Complexes) -> bool:
+        """Whether nothing moves until an input changes."""
+        return np.abs(z - rest - self.remainder @ self.to_rest) @ self._mode_size < _AT_REST
+
+    def path(self, z: Complexes, rest: Complexes, step: float, count: int) -> SampledPath:
+        """Up to `count` steps: as many as have converged and are accurate, which may be none."""
+        rates, start = self._form.rates, self.remainder
+        offset = self._offset + start @ self._feedthrough
+        path = steady = linear_path(rates, z, rest + start @ self.to_rest, step, count)
+        change, wrong = np.zeros((count, len(start))), np.ones(count, bool)
+        stable, newton = self._newton_matrix(z.view(float) @ self._to_voltage + offset, step)
+        for iteration in range(_ADAPTIVE_ITERATIONS if stable else 0):
+            voltage = path.view(float) @ self._to_voltage + offset + change @ self._feedthrough
+            error = self._power.remainder(voltage) - start - change
+            wrong = ~(np.abs(error) <= self._tolerance).all(axis=1)
+            if iteration and not wrong.any():
+                break
+            change += error if newton is None else error @ newton
+            path = steady + ramp_response(rates, step, change @ self.to_rest * -rates)
+        if step > self.shortest_step:
+            bend = np.diff(change, min(2, count), axis=0, prepend=0.0)
+            limit = _MAX_BEND / _TOLERANCE * self._tolerance
+            wrong[: len(bend)] |= (np.abs(bend) > limit).any(axis=1)
+        taken = int(wrong.argmax()) if wrong.any() else count
+        return SampledPath(path[:taken], start + change[:taken])
+
+    def _newton_matrix(self, voltage: Floats, step: float) -> tuple[bool, Floats | None]:
+        """Whether a step has a stable solution, and the matrix that turns errors into updates.
+
+        The matrix is None where plain iteration converges quickly.
+        """
+        rates = self._form.rates
+        within_step = ramp_response(rates, step, -rates[None]) * self.to_rest
+        response = self._feedthrough + within_step.view(float) @ self._to_voltage
+        loop_gain = response * self._power.slope(voltage)
+        contraction = np.abs(response).T @ np.abs(self._power.slope(voltage))
+        if contraction.max() < _SLOW_CONTRACTION:
+            return True, None
+        if contraction.max() >= 1 and np.linalg.eigvals(loop_gain).real.max() >= 1:
+            return False, None
+        return True, np.linalg.inv(np.eye(len(voltage)) - loop_gain)
