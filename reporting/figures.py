@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..configs.run_folder import NodeSummary
-from ..testbed.record import Array, Record
-from .run import GAP_PERIODS, Run
+from .record import Array, Record, final_mean_deviation, largest_deviation, live_voltages
+from .run_reader import GAP_PERIODS, Run
 
 _SETTLED_POINTS = 1.0
 _MAX_SPANS = 400
@@ -15,6 +15,8 @@ _LEAST_GAP = 0.25
 
 
 class Figure(NamedTuple):
+    """One headline number."""
+
     label: str
     value: float | None
     unit: str
@@ -30,6 +32,8 @@ class Span(NamedTuple):
 
 
 class NodeRow(NamedTuple):
+    """One node over a run. `voltage` and `share` (in percent) are its last ones."""
+
     name: str
     state: str
     summary: NodeSummary | None
@@ -42,6 +46,7 @@ class NodeRow(NamedTuple):
 
 
 def headline(run: Run) -> list[Figure]:
+    """The figures at the top of a report. One that the run can't give has no value."""
     scenario, nodes = _rows(run.signals, _during(run)), run.summary.nodes.values()
     known = _complete(scenario)
     spread = mean = deviation = None
@@ -49,11 +54,11 @@ def headline(run: Run) -> list[Figure]:
     if known:
         spread, mean = known.sharing_error.item(-1), known.voltage[-1].mean()
         if run.design:
-            designed = np.mean(list(run.design.equilibrium.voltage.values()))
-            mean_remark = f"{100 * (mean / designed - 1):+z.3f}% from the designed one"
-    voltages = scenario.voltage[scenario.live & np.isfinite(scenario.voltage)]
+            mean_remark = f"{final_mean_deviation(known, run.design):+z.3%} from the designed one"
+    voltages = live_voltages(scenario)
+    voltages = voltages[np.isfinite(voltages)]
     if len(voltages):
-        deviation = 100 * np.abs(voltages / run.grid.rating.voltage - 1).max()
+        deviation = 100 * largest_deviation(voltages, run.grid)
         band = f"live buses: {voltages.min():.2f} to {voltages.max():.2f} V"
     return [
         Figure("Final share spread", spread, "points", "among the live converters"),
@@ -70,6 +75,7 @@ def headline(run: Run) -> list[Figure]:
 
 
 def node_rows(run: Run) -> list[NodeRow]:
+    """The report's row for each node, in the order of the grid file."""
     scenario, summaries = _rows(run.signals, _during(run)), run.summary.nodes
     share = 100 * scenario.share
     return [

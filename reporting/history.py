@@ -5,13 +5,15 @@ from typing import NamedTuple
 
 from ..configs.grid import Generator
 from ..drivers.messages import Status
-from .bench import share_of
+from .bench_state import share_of
 
 WINDOW = 60.0
 _SLOTS_PER_SECOND = 20
 
 
 class Point(NamedTuple):
+    """One instant of a node's curves. The share is in percent, and times are in seconds."""
+
     time: float
     voltage: float | None = None
     share: float | None = None
@@ -28,6 +30,7 @@ class History:
         self._previous: tuple[Status, float] | None = None
 
     def add(self, status: Status, now: float) -> None:
+        """Take in a status that came at `now`. Of ticks in one slot, the worst timing is kept."""
         pace = 1.0
         if self._previous:
             before, then = self._previous

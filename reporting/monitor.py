@@ -17,8 +17,8 @@ from ..configs.design_file import Design
 from ..configs.errors import InputError
 from ..configs.grid import Grid
 from ..drivers.messages import Status
-from .bench import SILENT, Bench, share_spread
-from .drawing import draw
+from .bench_state import SILENT, BenchState, running_spread
+from .grid_diagram import draw
 from .history import WINDOW, History
 from .pages import STATIC, colours_of, render
 from .telemetry import listener
@@ -71,7 +71,7 @@ class _Page:
     def __init__(
         self, grid: Grid, design: Design | None, credentials: Credentials, host: str
     ) -> None:
-        self._bench = bench = Bench(grid, design)
+        self._bench = bench = BenchState(grid, design)
         self._history = {dg.name: History(dg, bench.stale_after) for dg in grid.generators}
         self._drawing, self._colours = draw(grid), colours_of(grid.names)
         self._started, self._session = time.monotonic(), secrets.token_hex(8)
@@ -130,7 +130,7 @@ class _Page:
             connected=self.link.connected.is_set(),
             nodes=nodes,
             heard=[node for node in nodes if node.state != SILENT],
-            spread=share_spread(nodes),
+            spread=running_spread(nodes),
             links=self._bench.links(now),
             drawing=self._drawing,
             colours=self._colours,

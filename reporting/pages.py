@@ -9,7 +9,7 @@ import jinja2
 import msgspec
 from markupsafe import Markup
 
-from .wording import number, seconds
+from .formatting import number, seconds
 
 STATIC = Path(__file__).parent / "static"
 
@@ -17,6 +17,7 @@ _PALETTE = ("#2f6fde", "#e8832a", "#1f9e6e", "#d6455d", "#8a5cd6", "#14a3b8", "#
 
 
 def render(template: str, **values: Any) -> str:
+    """The HTML of a file in `templates/`, filled with `values`."""
     return _environment.get_template(template).render(values)
 
 

@@ -1,4 +1,4 @@
-"""Captures a bench's telemetry into a run folder that is fit for a report at every moment."""
+"""Records a bench's telemetry into a run folder, from which a report can be made at any time."""
 
 import asyncio
 import contextlib
@@ -20,7 +20,7 @@ from ..configs.run_folder import NodeSummary, Note, Summary
 from ..configs.schema import format_json
 from ..drivers.messages import Status
 from ..runtime.recorder import Recorder
-from .bench import OTHER_DESIGN, SILENT, Bench
+from .bench_state import OTHER_DESIGN, SILENT, BenchState
 from .telemetry import listener
 
 _SAVE_INTERVAL = 0.5
@@ -44,7 +44,7 @@ class _Track:
 
 
 class Recording:
-    """Times are seconds since the recording began. No clock of its own."""
+    """Writes the run folder. The caller gives all times, in seconds since the recording began."""
 
     def __init__(self, grid: Grid, design: Design | None, folder: Path) -> None:
         claim_folder(folder)
@@ -52,11 +52,12 @@ class Recording:
             save_design(design, folder / run_folder.DESIGN)
         else:
             write_atomically(folder / run_folder.GRID, format_json(grid))
-        self._folder, self._bench = folder, Bench(grid, design)
+        self._folder, self._bench = folder, BenchState(grid, design)
         self._tracks: dict[str, _Track] = {}
         self._notes: list[Note] = []
 
     def hear(self, name: str, status: Status, now: float) -> None:
+        """Append a status's ticks to its node's record, and note restarts, states and alarms."""
         before, then = self._bench.latest.get(name, (None, now))
         followed = self._bench.hear(name, status, now)
         if before is None:
@@ -88,7 +89,7 @@ class Recording:
         track.recorder.write([s._replace(time=round(s.time + offset, 6)) for s in status.samples])
 
     def summary(self, now: float, failure: str | None) -> Summary:
-        """Also notes the nodes that have fallen silent."""
+        """The summary as of `now`. Nodes that have fallen silent since the last get a note."""
         nodes = {}
         for view in self._bench.nodes(now):
             counts, restarts = (0, 0, 0.0), 0
@@ -109,6 +110,7 @@ class Recording:
 
     @property
     def is_empty(self) -> bool:
+        """Whether no node has been heard."""
         return not self._tracks
 
     def _note(self, now: float, text: str) -> None:

@@ -7,12 +7,12 @@ from ..configs.design_file import Design, fingerprint
 from ..configs.files import write_atomically
 from ..configs.run_folder import ALARM, REPORT
 from ..design.microgrid.summary import Section, describe
-from .bench import OTHER_DESIGN, SILENT, LinkView
-from .drawing import Drawing, draw
+from .bench_state import OTHER_DESIGN, SILENT, LinkView
+from .charts import charts_of
 from .figures import Figure, NodeRow, headline, node_rows
+from .grid_diagram import Drawing, draw
 from .pages import colours_of, render
-from .run import Run, load_run
-from .series import charts_of
+from .run_reader import Run, load_run
 
 __all__ = ["write_report"]
 

@@ -1,4 +1,4 @@
-"""The monitor's table, once, for a terminal."""
+"""`gridloop status`: listens to the nodes for a moment, and gives their states as a table."""
 
 import asyncio
 import contextlib
@@ -9,18 +9,18 @@ from ..configs.design_file import Design
 from ..configs.grid import Grid
 from ..drivers.messages import Status
 from ..runtime.node import STATUS_INTERVAL
-from .bench import Bench, NodeView, share_spread
+from .bench_state import BenchState, NodeView, running_spread
+from .formatting import number
 from .telemetry import listener
-from .wording import number
 
 _HEADER = "generator", "state", "V", "A", "share %", "command V", "link ms", "late ms", "missed"
 
 
-async def glance(
+async def listen_to_nodes(
     grid: Grid, design: Design | None, credentials: Credentials, wait: float | None
 ) -> list[NodeView]:
     """Listen until every node has been heard a few times, or for `wait` seconds."""
-    bench, complete = Bench(grid, design), asyncio.Event()
+    bench, complete = BenchState(grid, design), asyncio.Event()
 
     def hear(name: str, status: Status) -> None:
         bench.hear(name, status, time.monotonic())
@@ -37,6 +37,7 @@ async def glance(
 
 
 def status_table(nodes: list[NodeView]) -> str:
+    """A row for each node, a line that sums them up, and a line for each alarm."""
     rows = [_HEADER] + [
         (
             node.name,
@@ -54,7 +55,7 @@ def status_table(nodes: list[NodeView]) -> str:
         cells = (f"{cell:{'<' if k < 2 else '>'}{widths[k]}}" for k, cell in enumerate(row))
         lines.append("  ".join([*cells, reason]).rstrip())
     total = f"{sum(node.state == 'running' for node in nodes)} of {len(nodes)} running"
-    if (spread := share_spread(nodes)) is not None:
+    if (spread := running_spread(nodes)) is not None:
         total += f", their shares within {number(spread)} points"
     return "\n".join([*lines, total + ".", *_alarm_lines(nodes)])
 

@@ -3,8 +3,8 @@
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ..reporting.record import Record
     from .bed import Testbed
-    from .record import Record
 
 __all__ = ["Record", "Testbed"]
 

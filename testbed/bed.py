@@ -17,6 +17,7 @@ from ..configs.plant_effects import PlantEffects, PlantEvent, check_event, read_
 from ..configs.run_folder import DESIGN, PLANT_RECORD, NodeSummary, Note
 from ..configs.scenario import NodeCrash, OperatorOrder, Scenario, ScenarioEvent
 from ..configs.schema import convert, suggest
+from ..reporting.record import Record
 from ..runtime.law import ControlLaw, DesignedLaw
 from ..runtime.states import LATCHED, State
 from .agenda import ROUNDING, Agenda
@@ -25,7 +26,6 @@ from .journal import Journal
 from .memory_rig import MemoryRig
 from .pace import RealTime, Stepped
 from .process_rig import ProcessRig
-from .record import Record
 from .rig import Setup
 
 Mode = Literal["inprocess", "lockstep", "realtime"]

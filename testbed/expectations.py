@@ -2,12 +2,10 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
-import numpy as np
-
 from ..configs.design_file import Design
 from ..configs.run_folder import NodeSummary, Note, Verdict
 from ..configs.scenario import Scenario
-from .record import Record
+from ..reporting.record import Record, final_mean_deviation, largest_deviation, live_voltages
 
 
 def last_event_time(scenario: Scenario) -> float:
@@ -20,21 +18,13 @@ def last_event_time(scenario: Scenario) -> float:
 
 
 def mean_voltage_error(record: Record, design: Design) -> float:
-    designed = np.mean(list(design.equilibrium.voltage.values()))
-    return float(abs(record.voltage[-1].mean() / designed - 1))
+    """At the end, as a fraction of the designed mean voltage."""
+    return abs(final_mean_deviation(record, design))
 
 
 def worst_voltage_error(record: Record, grace: float = 0.0) -> float:
-    """Over the buses with a live converter, from time 0 on. Infinite if there never is one.
-
-    A converter that comes back on finds its bus wherever the lines left it, and counts from
-    `grace` seconds later.
-    """
-    time = record.time[:, None]
-    last_off = np.maximum.accumulate(np.where(record.live, -np.inf, time))
-    error = np.abs(record.voltage / record.grid.rating.voltage - 1)
-    counted = error[(time >= 0) & (time > last_off + grace)]
-    return float(counted.max()) if counted.size else float("inf")
+    """The largest deviation among `live_voltages`, as a fraction of the rated voltage."""
+    return largest_deviation(live_voltages(record, grace), record.grid)
 
 
 def judge(

@@ -9,8 +9,8 @@ import numpy as np
 from ..configs.errors import GridloopError
 from ..configs.grid import Grid
 from ..configs.run_folder import plant_columns
+from ..reporting.record import Record
 from ..runtime.recorder import encode_rows
-from .record import Record
 from .rig import PlantReport
 
 _BATCH = 25

@@ -28,6 +28,7 @@ def imports_of(folder):
         ("drivers", ("configs",), HEAVY),
         ("runtime", ("configs", "drivers"), HEAVY),
         ("sim_plant", ("configs", "drivers.codec"), {"cvxpy"}),
+        ("reporting", ("configs", "design", "drivers", "runtime"), {"cvxpy"}),
     ],
 )
 def test_a_folder_keeps_to_its_layer(folder, allowed, banned):
@@ -37,6 +38,6 @@ def test_a_folder_keeps_to_its_layer(folder, allowed, banned):
     assert {module.partition(".")[0] for module in modules} & banned == set()
 
 
-@pytest.mark.parametrize("folder", ["cli", "lab", "reporting", "testbed"])
+@pytest.mark.parametrize("folder", ["cli", "lab", "testbed"])
 def test_only_the_design_uses_the_solver(folder):
     assert "cvxpy" not in set(imports_of(folder))

@@ -18,9 +18,10 @@ def command(bench: Path, wait: float | None, credentials: Path | None) -> None:
     import asyncio
 
     from ...configs.credentials import load_credentials
-    from ...reporting.status import glance, status_table
+    from ...reporting.status import listen_to_nodes, status_table
 
-    nodes = asyncio.run(glance(*load_grid_or_design(bench), load_credentials(credentials), wait))
+    grid, design = load_grid_or_design(bench)
+    nodes = asyncio.run(listen_to_nodes(grid, design, load_credentials(credentials), wait))
     click.echo(status_table(nodes))
     if any(node.needs_attention for node in nodes):
         raise click.exceptions.Exit(1)

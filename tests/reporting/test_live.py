@@ -12,7 +12,7 @@ from click.testing import CliRunner
 from gridloop.cli.main import main
 from gridloop.configs.run_folder import load_summary, node_record
 from gridloop.reporting.report import write_report
-from gridloop.reporting.run import load_run
+from gridloop.reporting.run_reader import load_run
 from support.telemetry import HTML_NAME, NAMES, started
 
 

@@ -9,7 +9,7 @@ from gridloop.configs.run_folder import save_summary
 from gridloop.reporting.history import WINDOW, History
 from gridloop.reporting.recording import Recording
 from gridloop.reporting.report import write_report
-from gridloop.reporting.run import load_run
+from gridloop.reporting.run_reader import load_run
 from support.telemetry import chain, design_for, status
 
 GRID = chain(["a", "b"])

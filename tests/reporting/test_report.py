@@ -14,11 +14,11 @@ from msgspec.structs import replace
 from gridloop.cli.main import main
 from gridloop.configs.grid import Line, load_grid
 from gridloop.configs.run_folder import NodeSummary, Verdict
-from gridloop.reporting.drawing import draw
+from gridloop.reporting.charts import envelope
 from gridloop.reporting.figures import headline
+from gridloop.reporting.grid_diagram import draw
 from gridloop.reporting.report import write_report
-from gridloop.reporting.run import load_run
-from gridloop.reporting.series import envelope
+from gridloop.reporting.run_reader import load_run
 from support.telemetry import HTML_NAME, NAMES, chain, write_run
 
 THIRTY = chain([f"unit {k}" for k in range(30)])

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ....configs.metrics import share_spread
 from ...norm import Array
 from ..model.closed_loop import LinearLaw
 
@@ -59,9 +60,9 @@ def step_response(law: LinearLaw, samples_per_octave: int = 12) -> Response:
         moved = 0.0
         for _ in range(samples_per_octave):
             state, tick = a @ state + push, tick + stride
-            spread = np.ptp(state[current] / rated[:, None], axis=0).max()
+            spread = share_spread(state[current] / rated[:, None], np.maximum, np.minimum).max()
             error = np.abs(state[voltage].mean(axis=0)).max()
-            row = 100 * spread, 100 * error / mean_voltage
+            row = spread, 100 * error / mean_voltage
             moved = max(moved, abs(row[0] - rows[-1][1]), abs(row[1] - rows[-1][2]))
             rows.append((tick * law.plant.period, *row))
         at_rest = moved < 1e-3 and (not law.shares or max(rows[-1][1:]) < 0.01)

@@ -5,7 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from ..configs.design_file import Design
 from ..configs.grid import Grid
+from ..configs.metrics import share_spread, voltage_deviation
 
 Array = NDArray[np.float64]
 
@@ -35,6 +37,7 @@ class Record:
 
     @property
     def share(self) -> Array:
+        """Each current as a fraction of its generator's rating."""
         return self.current / [generator.rated_current for generator in self.grid.generators]
 
     @property
@@ -47,8 +50,10 @@ class Record:
     def sharing_error(self) -> Array:
         """The spread of the live converters' shares, in percentage points. Infinite with none."""
         share, live = self.share, self.live
-        highest = share.max(axis=1, where=live, initial=-np.inf)
-        return 100 * np.abs(highest - share.min(axis=1, where=live, initial=np.inf))
+        spread = share_spread(np.where(live, share, np.nan).T, np.fmax, np.fmin)
+        spread[~live.any(axis=1)] = np.inf
+        spread[(live & np.isnan(share)).any(axis=1)] = np.nan  # a gap in a recording
+        return spread
 
     def settling_time(self, after: float = 0.0, band: float = 1.0) -> float:
         """Seconds from `after` until the sharing error stays within `band` points, or infinity."""
@@ -58,3 +63,26 @@ class Record:
         if outside[-1] == self.time.size - 1:
             return float("inf")
         return max(float(self.time[outside[-1] + 1]) - after, 0.0)
+
+
+def final_mean_deviation(record: Record, design: Design) -> float:
+    """How far the last mean voltage is above the designed one, as a fraction of that."""
+    designed = float(np.mean(list(design.equilibrium.voltage.values())))
+    return float(voltage_deviation(record.voltage[-1].mean(), designed))
+
+
+def live_voltages(record: Record, grace: float = 0.0) -> Array:
+    """Every voltage of a bus with a live converter, from time 0 on, in one flat array.
+
+    A converter that comes back on finds its bus wherever the lines left it, and counts from
+    `grace` seconds later.
+    """
+    time = record.time[:, None]
+    last_off = np.maximum.accumulate(np.where(record.live, -np.inf, time))
+    return record.voltage[(time >= 0) & (time > last_off + grace)]
+
+
+def largest_deviation(voltages: Array, grid: Grid) -> float:
+    """From the rated voltage, as a fraction of it. Infinite if there are no voltages."""
+    deviations = np.abs(voltage_deviation(voltages, grid.rating.voltage))
+    return float(deviations.max()) if deviations.size else float("inf")

@@ -1,11 +1,11 @@
-"""A run's signals, thinned to what a page can hold without losing a peak."""
+"""The data of a report's charts: a run's signals, downsampled without losing a peak."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ..testbed.record import Array
-from .run import Run
+from .record import Array
+from .run_reader import Run
 
 Table = list[list[float]]
 """Times, then one list of values for each series. What is not finite is a gap."""
@@ -23,6 +23,7 @@ class Charts(NamedTuple):
 
 
 def charts_of(run: Run) -> Charts:
+    """Volts, shares in percent, their spread in points, and tick timing in milliseconds."""
     points = min(_MOST_POINTS, _POINTS_PER_CHART // len(run.nodes))
     signals = run.signals
     curves = signals.voltage, 100 * signals.share, signals.sharing_error[:, None], signals.command

@@ -1,4 +1,4 @@
-"""What the nodes of a bench last said, and how long ago. No I/O and no clock."""
+"""The state of a bench, from its nodes' latest status messages. No I/O and no clock."""
 
 import math
 from typing import NamedTuple
@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from ..configs.design_file import Design
 from ..configs.grid import Generator, Grid
+from ..configs.metrics import share_spread
 from ..drivers.messages import Status
 
 SILENT = "silent"
@@ -45,13 +46,17 @@ class NodeView(NamedTuple):
 
 
 class LinkView(NamedTuple):
+    """One communication link. It is fresh while its age is within `max_age`."""
+
     ends: tuple[str, str]
     age: float | None
     """The older of the two directions; None unless both ends report one."""
     fresh: bool
 
 
-class Bench:
+class BenchState:
+    """The latest status of each of a grid's nodes. Times are on the caller's clock."""
+
     def __init__(self, grid: Grid, design: Design | None) -> None:
         self.grid, self.design = grid, design
         self.stale_after = max(1.5, 3 * grid.control.period)
@@ -80,6 +85,7 @@ class Bench:
         return True
 
     def nodes(self, now: float) -> list[NodeView]:
+        """A view of each generator's node, in the order of the grid file."""
         return [self._node(generator, now) for generator in self.grid.generators]
 
     def links(self, now: float) -> list[LinkView]:
@@ -98,10 +104,11 @@ class Bench:
         return views
 
     def runs_another_design(self, status: Status) -> bool:
+        """Whether the node has a design, and it is not the one that was given."""
         return self.design is not None and status.design not in ("", self.design.seal)
 
     def alarms(self, name: str, now: float) -> tuple[str, ...]:
-        """A heard node's own alarms, and what only a listener can see."""
+        """The alarms of a node that has been heard, and one for a second node or another bench."""
         status = self.latest[name][0]
         alarms, identity = list(status.alarms), status.identity
         if self._has_twins(name, now):
@@ -176,10 +183,11 @@ def _describe(status: Status) -> str:
 
 
 def share_of(current: float | None, generator: Generator) -> float | None:
+    """The current in percent of the generator's rating."""
     return None if current is None else 100 * current / generator.rated_current
 
 
-def share_spread(nodes: list[NodeView]) -> float | None:
-    """The largest share less the smallest among the running nodes, in percentage points."""
+def running_spread(nodes: list[NodeView]) -> float | None:
+    """The share spread among the running nodes, in percentage points; None with fewer than two."""
     shares = [node.share for node in nodes if node.state == "running" and node.share is not None]
-    return max(shares) - min(shares) if len(shares) > 1 else None
+    return share_spread(share / 100 for share in shares) if len(shares) > 1 else None

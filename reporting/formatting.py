@@ -4,6 +4,7 @@ import math
 
 
 def number(value: float | None, decimals: int = 2, scale: float = 1.0) -> str:
+    """`value` times `scale`, with thousands separated; a dash if it is unknown."""
     if value is None or not math.isfinite(value):
         return "–"
     value *= scale
@@ -11,4 +12,5 @@ def number(value: float | None, decimals: int = 2, scale: float = 1.0) -> str:
 
 
 def seconds(value: float) -> str:
+    """A time with its unit: milliseconds below a second."""
     return f"{1e3 * value:.4g} ms" if 0 < value < 1 else f"{value:.5g} s"

@@ -13,6 +13,8 @@ _SPACING = 66.0
 
 
 class Drawing(NamedTuple):
+    """The diagram's size and each generator's place in it, in SVG pixels."""
+
     width: float
     height: float
     places: dict[str, tuple[float, float]]
@@ -35,7 +37,7 @@ def draw(grid: Grid) -> Drawing:
     width = _WIDTH * max(1.0, math.sqrt(len(points) / 16))
     points -= points.min(axis=0)
     points *= (width - 2 * _MARGIN) / (points.max(axis=0) / [1, 0.66]).max()
-    points = _spread(points)
+    points = _pushed_apart(points)
     low, high = points.min(axis=0), points.max(axis=0)
     size = np.maximum(high - low + 2 * _MARGIN, [width, 0])
     points += size / 2 - (low + high) / 2
@@ -63,7 +65,7 @@ def _laid_out(grid: Grid) -> np.ndarray:
     return points
 
 
-def _spread(points: np.ndarray) -> np.ndarray:
+def _pushed_apart(points: np.ndarray) -> np.ndarray:
     """Push apart generators whose labels would overlap."""
     points = points + 0.01 * _scatter(len(points))
     for _ in range(100):

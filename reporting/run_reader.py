@@ -18,7 +18,7 @@ from ..configs.files import encoding_of, read_text
 from ..configs.grid import Grid
 from ..configs.run_folder import Sample, Summary
 from ..configs.schema import convert, parse_json
-from ..testbed.record import Array, Record
+from .record import Array, Record
 
 GAP_PERIODS = 2.5
 """A node's ticks further apart than this have a gap between them."""
@@ -41,6 +41,8 @@ class NodeRecord(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Run:
+    """Everything that a run folder holds."""
+
     folder: Path
     grid: Grid
     design: Design | None
@@ -52,6 +54,7 @@ class Run:
 
 
 def load_run(folder: Path) -> Run:
+    """Read a run folder. Its signals are the plant's if it has them, and else the nodes'."""
     if not (folder / run_folder.SUMMARY).is_file():
         raise InputError(
             f"{folder}: not a run folder, as it has no {run_folder.SUMMARY}. Name a folder that "
