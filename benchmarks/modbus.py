@@ -25,7 +25,7 @@ from pymodbus.simulator import DataType, SimData, SimDevice
 
 from gridloop.configs.grid import Grid, load_grid
 from gridloop.configs.wiring import Endpoint
-from gridloop.drivers.device import Device
+from gridloop.drivers.device import open_device
 from gridloop.sim_plant.plant import Plant
 from gridloop.sim_plant.server import serve
 
@@ -73,7 +73,7 @@ async def stock_tick(port: int) -> Tick:
 
 
 def gridloop_tick(grid: Grid, name: str) -> Tick:
-    device = Device(grid, name)
+    device = open_device(grid, name)
 
     async def tick() -> None:
         await device.read()

@@ -9,7 +9,7 @@ import click
 from ..configs.credentials import load_credentials
 from ..configs.errors import GridloopError
 from ..configs.grid import Grid
-from ..drivers.messages import Status
+from ..drivers.mqtt.messages import Status
 from ..lab.clock import now
 from ..lab.conversation import Conversation, Outcomes
 from ..lab.operator import TIMEOUT, Operator

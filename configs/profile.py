@@ -15,7 +15,7 @@ from .registers import (
     Notation,
     Order,
     Register,
-    Write,
+    RegisterWrite,
     width_of,
 )
 from .schema import Positive, Table, load_toml, suggest
@@ -26,7 +26,7 @@ Baudrate = Annotated[int, Meta(ge=300, le=12_000_000)]
 Parity = Literal["none", "even", "odd"]
 Timeout = Annotated[float, Meta(ge=0.001, le=60)]
 Delay = Annotated[float, Meta(ge=0, le=60)]
-_Writes = Annotated[tuple[Write, ...], Meta(max_length=32)]
+_Writes = Annotated[tuple[RegisterWrite, ...], Meta(max_length=32)]
 
 MEASURED = ("voltage", "current")
 STATUS = ("enabled", "limited")
@@ -96,7 +96,7 @@ class Profile(Table, frozen=True):
         return tuple(register.name for register in self.registers)
 
     @property
-    def writes(self) -> tuple[Write, ...]:
+    def writes(self) -> tuple[RegisterWrite, ...]:
         return self.prepare + self.start + self.stop + self.heartbeat
 
     @property

@@ -79,7 +79,7 @@ class Register(Table, frozen=True):
         return table, number - 1
 
 
-class Write(Table, frozen=True):
+class RegisterWrite(Table, frozen=True):
     register: str
     value: bool | float | Quantity | Literal["counter", "toggle"]
 

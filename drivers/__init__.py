@@ -1,1 +1,1 @@
-"""Modbus devices and the MQTT link."""
+"""A node's ways to the world: its devices, and the MQTT broker."""

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from ..configs.files import slug
 from ..configs.grid import Grid
-from ..drivers.messages import order_topic, topic
+from ..drivers.mqtt.messages import order_topic, topic
 
 _CHANNELS = ("output", "status", "reply")
 _ROUNDS = 101  # Mosquitto's own count; the passwords are random, so stretching adds nothing

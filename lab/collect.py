@@ -14,7 +14,7 @@ from ..configs.files import slug, write_atomically
 from ..configs.grid import Grid
 from ..configs.records import MAX_GAP, MAX_MISSING
 from ..configs.run_folder import Sample
-from ..drivers.messages import Excitation, Status
+from ..drivers.mqtt.messages import Excitation, Status
 from ..runtime.excitation import MAX_DURATION
 from ..runtime.recorder import encode_rows
 from ..runtime.states import State

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 from msgspec.structs import replace
 
 from ..configs.grid import Grid
-from ..drivers.messages import ORDER_VERSION, Action, Identity, Order, Reply, identify
+from ..drivers.mqtt.messages import ORDER_VERSION, Action, Identity, Order, Reply, identify
 
 T = TypeVar("T")
 

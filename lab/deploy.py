@@ -18,7 +18,7 @@ from ..configs.run_folder import DESIGN, GRID
 from ..configs.schema import format_json
 from ..configs.tick_budget import longest_tick
 from ..configs.wiring import Broker
-from ..drivers.messages import MAX_ORDER_BYTES
+from ..drivers.mqtt.messages import MAX_ORDER_BYTES
 from . import access
 from .access import Account
 from .certificates import Authority

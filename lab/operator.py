@@ -10,8 +10,8 @@ import msgspec
 from ..configs.credentials import Credentials
 from ..configs.errors import GridloopError, InputError
 from ..configs.grid import Grid
-from ..drivers.link import Link
-from ..drivers.messages import (
+from ..drivers.mqtt.link import Link
+from ..drivers.mqtt.messages import (
     MAX_ORDER_BYTES,
     Status,
     decode_order,

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Callable, Sequence
 
 from ..configs.grid import Grid
-from ..drivers.messages import Status
+from ..drivers.mqtt.messages import Status
 from ..runtime.states import ENERGISED, State
 from .conversation import Conversation, Outcome, Outcomes
 

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from ..configs.design_file import Design
 from ..configs.grid import Generator, Grid
 from ..configs.metrics import share_spread
-from ..drivers.messages import Status
+from ..drivers.mqtt.messages import Status
 
 SILENT = "silent"
 """The state of a node that was never heard, or not lately."""

@@ -4,7 +4,7 @@ from collections import deque
 from typing import NamedTuple
 
 from ..configs.grid import Generator
-from ..drivers.messages import Status
+from ..drivers.mqtt.messages import Status
 from .bench_state import share_of
 
 WINDOW = 60.0

@@ -16,7 +16,7 @@ from ..configs.credentials import Credentials
 from ..configs.design_file import Design
 from ..configs.errors import InputError
 from ..configs.grid import Grid
-from ..drivers.messages import Status
+from ..drivers.mqtt.messages import Status
 from .bench_state import SILENT, BenchState, running_spread
 from .grid_diagram import draw
 from .history import WINDOW, History

@@ -18,7 +18,7 @@ from ..configs.files import claim_folder, write_atomically
 from ..configs.grid import Grid
 from ..configs.run_folder import NodeSummary, Note, Summary
 from ..configs.schema import format_json
-from ..drivers.messages import Status
+from ..drivers.mqtt.messages import Status
 from ..runtime.recorder import Recorder
 from .bench_state import OTHER_DESIGN, SILENT, BenchState
 from .telemetry import listener

@@ -7,7 +7,7 @@ import time
 from ..configs.credentials import Credentials
 from ..configs.design_file import Design
 from ..configs.grid import Grid
-from ..drivers.messages import Status
+from ..drivers.mqtt.messages import Status
 from ..runtime.node import STATUS_INTERVAL
 from .bench_state import BenchState, NodeView, running_spread
 from .formatting import number

@@ -7,8 +7,8 @@ from msgspec.structs import replace
 
 from ..configs.credentials import Credentials
 from ..configs.grid import Grid
-from ..drivers.link import Link
-from ..drivers.messages import MAX_STATUS_SAMPLES, Status, decode_status, topic
+from ..drivers.mqtt.link import Link
+from ..drivers.mqtt.messages import MAX_STATUS_SAMPLES, Status, decode_status, topic
 
 _STATE = re.compile(r"[a-z-]{1,20}")
 _MAX_REASON = 600

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
 from ..configs.signals import LocalLoop, Reading, Setting
-from ..drivers.messages import Role
+from ..drivers.mqtt.messages import Role
 from .excitation import Exciter
 from .guards import Protection, TimingWatch
 from .law import ControlLaw, Output

@@ -3,7 +3,7 @@
 import random
 
 from ..configs.errors import GridloopError
-from ..drivers.messages import Excitation
+from ..drivers.mqtt.messages import Excitation
 from .plan import Plan
 
 MAX_AMPLITUDE = 0.05  # of the rated voltage

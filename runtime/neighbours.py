@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterable
 from enum import IntEnum
 
-from ..drivers.messages import Broadcast, Role, decode_broadcast
+from ..drivers.mqtt.messages import Broadcast, Role, decode_broadcast
 from .law import Output
 
 _DRIFT = 1e-3  # clocks may differ in rate by this much; NTP slews by at most half of it

@@ -6,15 +6,16 @@ import secrets
 import socket
 import time
 from collections.abc import Callable
-from typing import Literal, NamedTuple, Protocol
+from typing import Literal, NamedTuple
 
 import msgspec
 
 from ..configs.run_folder import Sample
-from ..configs.signals import LocalLoop, Reading, Setting
+from ..configs.signals import Reading
 from ..drivers.bounded_log import BoundedLog
-from ..drivers.device import DeviceError
-from ..drivers.messages import (
+from ..drivers.converter import Converter
+from ..drivers.errors import DeviceError, RefusedError
+from ..drivers.mqtt.messages import (
     MAX_STATUS_SAMPLES,
     Broadcast,
     Role,
@@ -24,7 +25,6 @@ from ..drivers.messages import (
     identify,
     topic,
 )
-from ..drivers.requests import RefusedError
 from .controller import Controller, Write
 from .interruptible import run_while
 from .law import Output
@@ -42,14 +42,6 @@ _STOP_ATTEMPTS = 3
 _MAY_FLAP = frozenset({State.RUNNING, State.LIMITED, State.HOLDING})
 
 _log = logging.getLogger(__name__)
-
-
-class Converter(Protocol):
-    async def read(self) -> Reading: ...
-    async def read_setting(self) -> Setting: ...
-    async def write(self, command: float, local_loop: LocalLoop | None = None) -> None: ...
-    async def start(self, command: float, local_loop: LocalLoop | None) -> None: ...
-    async def stop(self) -> bool: ...
 
 
 class Ports(NamedTuple):

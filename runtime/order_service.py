@@ -11,7 +11,7 @@ import msgspec
 from ..configs.design_file import Design
 from ..configs.errors import GridloopError
 from ..drivers.bounded_log import BoundedLog
-from ..drivers.messages import (
+from ..drivers.mqtt.messages import (
     MAX_ORDER_BYTES,
     ORDER_VERSION,
     Action,

@@ -18,7 +18,7 @@ from msgspec.structs import replace
 
 from ..configs.design_file import Design
 from ..configs.errors import GridloopError
-from ..drivers.messages import ORDER_VERSION, Identity, Order, Reply, identify
+from ..drivers.mqtt.messages import ORDER_VERSION, Identity, Order, Reply, identify
 from .controller import Controller
 from .excitation import Exciter
 from .plan import Plan

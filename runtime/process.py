@@ -13,9 +13,11 @@ from typing import Any, Literal, NamedTuple
 
 from ..configs.credentials import Credentials
 from ..configs.errors import GridloopError
-from ..drivers.device import Device, DeviceError
-from ..drivers.link import Link
-from ..drivers.messages import order_topic
+from ..drivers.converter import Driver
+from ..drivers.device import open_device
+from ..drivers.errors import DeviceError
+from ..drivers.mqtt.link import Link
+from ..drivers.mqtt.messages import order_topic
 from . import supervision
 from .background import Background, BackgroundLog, in_own_thread
 from .blocked_law import LoopWatch
@@ -76,7 +78,7 @@ async def _run(plan: Plan, options: Options) -> None:
         grid, clock = plan.grid, Clock(options.time_scale)
         gate = supervision.Gate() if options.supervised == "lockstep" else None
         now = gate.now if gate else clock.now
-        device = Device(grid, plan.name, read_only=options.start == "read-only")
+        device = open_device(grid, plan.name, read_only=options.start == "read-only")
         stack.push_async_callback(device.close)
 
         def receive(topic: str, payload: bytes) -> None:
@@ -200,7 +202,7 @@ def _time_for_law(node: Node, clock: Clock) -> float:
     return max(grid.limits_of(grid.generator(name)).device_timeout / clock.scale, _LEAST_LAW_TIME)
 
 
-def _stop_and_exit(device: Device, memory: Memory, read_only: bool) -> None:
+def _stop_and_exit(device: Driver, memory: Memory, read_only: bool) -> None:
     """End a process whose law cannot be interrupted. The event loop is stuck, so no order acts."""
     reason, outcome = "the control law blocked, and could not be interrupted", "is left as it is"
     try:

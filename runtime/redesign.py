@@ -7,7 +7,7 @@ from ..configs.devices import connections, quantities
 from ..configs.errors import GridloopError
 from ..configs.grid import Grid
 from ..configs.wiring import Connection
-from ..drivers.messages import identify
+from ..drivers.mqtt.messages import identify
 from .plan import Plan
 
 # What a profile says about its device without changing a request.

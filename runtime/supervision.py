@@ -14,8 +14,8 @@ from typing import Literal
 
 import msgspec
 
-from ..drivers.link import Link
-from ..drivers.messages import decode_broadcast
+from ..drivers.mqtt.link import Link
+from ..drivers.mqtt.messages import decode_broadcast
 from .node import Node
 from .order_service import OrderService
 

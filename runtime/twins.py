@@ -8,7 +8,7 @@ is judged by its design and its role.
 import math
 import zlib
 
-from ..drivers.messages import Broadcast, Identity, Role
+from ..drivers.mqtt.messages import Broadcast, Identity, Role
 from .neighbours import Cue, Cues
 
 _LISTEN = 0.5  # seconds before a node that was started armed may switch on

@@ -6,7 +6,7 @@ from ..configs.profile import LOCAL_LOOP, MEASURED, STATUS
 from ..configs.registers import Quantity
 from ..configs.signals import LocalLoop
 from ..configs.wiring import Connection
-from ..drivers.codec import cells_of
+from ..drivers.modbus.codec import cells_of
 from .converter import Converter
 
 _SET = ("command", "output", *LOCAL_LOOP)

@@ -6,7 +6,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from ..configs.registers import BIT_TABLES, DataTable
-from ..drivers.codec import Cell
+from ..drivers.modbus.codec import Cell
 from .panel import Panel
 
 ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE = 1, 2, 3

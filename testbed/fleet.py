@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Literal
 
 from ..configs.run_folder import ALARM, NodeSummary, Note
-from ..drivers.messages import Status
+from ..drivers.mqtt.messages import Status
 from ..runtime.states import State
 from ..runtime.supervision import Request
 from .rig import Rig

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from ..configs.devices import connections, quantities
 from ..configs.run_folder import node_record
 from ..configs.signals import LocalLoop, Reading, Setting
-from ..drivers.messages import Status, topic
+from ..drivers.mqtt.messages import Status, topic
 from ..runtime.memory import Memo
 from ..runtime.node import Node, Ports
 from ..runtime.order_service import OrderService

@@ -12,7 +12,7 @@ from ..configs.design_file import Design, save_design
 from ..configs.grid import Grid
 from ..configs.run_folder import LIVE_DESIGN, node_log, node_record
 from ..configs.wiring import Broker, Endpoint
-from ..drivers.messages import Status
+from ..drivers.mqtt.messages import Status
 from ..runtime.plugin import law_reference
 from ..runtime.supervision import Request
 from .broker import HOST

@@ -9,7 +9,7 @@ import msgspec
 from ..configs.design_file import Design
 from ..configs.grid import Grid
 from ..configs.plant_effects import PlantEffects, PlantEvent
-from ..drivers.messages import Status
+from ..drivers.mqtt.messages import Status
 from ..runtime.law import ControlLaw
 from ..runtime.supervision import Request
 

@@ -27,7 +27,7 @@ def imports_of(folder):
         ("design", ("configs",), set()),
         ("drivers", ("configs",), HEAVY),
         ("runtime", ("configs", "drivers"), HEAVY),
-        ("sim_plant", ("configs", "drivers.codec"), {"cvxpy"}),
+        ("sim_plant", ("configs", "drivers.modbus.codec"), {"cvxpy"}),
         ("reporting", ("configs", "design", "drivers", "runtime"), {"cvxpy"}),
     ],
 )

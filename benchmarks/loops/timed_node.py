@@ -9,7 +9,7 @@ from pathlib import Path
 from time import thread_time_ns
 
 from gridloop.cli.main import main
-from gridloop.drivers.link import Link
+from gridloop.drivers.mqtt.link import Link
 from gridloop.runtime.clock import Metronome
 from gridloop.runtime.controller import Controller
 from gridloop.runtime.node import Node

@@ -12,8 +12,8 @@ from ...configs.grid import Grid
 from ...configs.profile import Profile
 from ...configs.registers import ADDRESSES, DataType, Order
 from ...configs.signals import Reading
-from ...drivers.codec import Cell
-from ...drivers.unit import Unit
+from ...drivers.modbus.codec import Cell
+from ...drivers.modbus.unit import Unit
 
 Fetch = Callable[[Cell], Awaitable[bytes | None]]
 """Loads a cell from the device; None if the device refuses."""

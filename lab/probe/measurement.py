@@ -7,7 +7,8 @@ from contextlib import AsyncExitStack, contextmanager, suppress
 
 from ...configs.errors import GridloopError
 from ...configs.grid import Grid
-from ...drivers.device import Device, DeviceError
+from ...drivers.device import open_device
+from ...drivers.errors import DeviceError
 from .dc_response import compare_with_file
 from .set_point import AllStepsEndedError, SetPoint, StepError
 from .step import StepResult, StepTest
@@ -184,7 +185,7 @@ async def measure(
     async with AsyncExitStack() as stack:
         bench = []
         for found in findings:
-            device = Device(grid, found.name, read_only=volts is None)
+            device = open_device(grid, found.name, read_only=volts is None)
             stack.push_async_callback(device.close)
             bench.append(WatchedGenerator(grid, found, device))
         measurement = Measurement(grid, bench, say)

@@ -6,7 +6,7 @@ import math
 from ...configs.devices import connections
 from ...configs.errors import GridloopError
 from ...configs.grid import Grid
-from ...drivers.requests import DeviceError, RefusedError
+from ...drivers.errors import DeviceError, RefusedError
 from .watch import WatchedGenerator, now
 
 _RESTORE_TIME = 15.0  # seconds for which a set-point that won't go back is tried again

@@ -15,11 +15,13 @@ from ...configs.files import slug
 from ...configs.grid import Grid
 from ...configs.signals import Reading
 from ...configs.wiring import Connection
-from ...drivers.codec import Cell
-from ...drivers.device import Device
-from ...drivers.link import Link
-from ...drivers.requests import BusyError, DeviceError, ReadBlock, RefusedError, SilenceError
-from ...drivers.unit import Unit
+from ...drivers.converter import Driver
+from ...drivers.device import open_device
+from ...drivers.errors import BusyError, DeviceError, RefusedError, SilenceError
+from ...drivers.modbus.codec import Cell
+from ...drivers.modbus.requests import ReadBlock
+from ...drivers.modbus.unit import Unit
+from ...drivers.mqtt.link import Link
 from .hints import diagnose
 
 _ECHO_TIMEOUT = 2.0
@@ -29,7 +31,7 @@ _BUSY_PAUSES = (0.02, 0.05, 0.1, 0.2, 0.4, 0.8)  # seconds before a request is r
 _GAP_HINT = "If the device needs a pause between requests, set gap in its profile."
 
 T = TypeVar("T")
-_Driver = TypeVar("_Driver", Unit, Device)
+_Driver = TypeVar("_Driver", Unit, Driver)
 
 
 class Row(NamedTuple):
@@ -182,7 +184,7 @@ async def _time_reads(
     grid: Grid, name: str, samples: int, requests: _Requests
 ) -> tuple[Reading | None, Timing]:
     reading, seconds, errors = None, [], []
-    async with _closing(Device(grid, name, read_only=True)) as device:
+    async with _closing(open_device(grid, name, read_only=True)) as device:
         while len(seconds) <= samples and len(errors) < _MAX_FAILURES:
             try:
                 reading, taken = await requests.timed(device.read)

@@ -10,8 +10,8 @@ from typing import TypeVar
 from ...configs.devices import connections, device_timing
 from ...configs.grid import Grid
 from ...configs.signals import Reading
-from ...drivers.device import Device
-from ...drivers.requests import DeviceError
+from ...drivers.converter import Driver
+from ...drivers.errors import DeviceError
 from .survey import Findings, request_interval
 from .timing import CHANNELS, Channel, Poll, TimeBounds, changes, refresh_time
 
@@ -31,7 +31,7 @@ def now() -> float:
 class WatchedGenerator:
     """One generator's readings so far, and what they show of its refresh time and noise."""
 
-    def __init__(self, grid: Grid, found: Findings, device: Device) -> None:
+    def __init__(self, grid: Grid, found: Findings, device: Driver) -> None:
         self.name, self.device = found.name, device
         self.generator = grid.generator(self.name)
         self.limits = grid.limits_of(self.generator)

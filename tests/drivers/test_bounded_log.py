@@ -4,7 +4,7 @@ import re
 import pytest
 
 from gridloop.drivers.bounded_log import BoundedLog
-from gridloop.drivers.device import BusyError
+from gridloop.drivers.errors import BusyError
 from support.modbus import bench, in_loop
 
 

@@ -13,7 +13,7 @@ import pytest
 from gridloop.configs.grid import Grid
 from gridloop.configs.schema import convert
 from gridloop.configs.signals import Reading, Setting
-from gridloop.drivers.requests import BusyError, DeviceError, RefusedError
+from gridloop.drivers.errors import BusyError, DeviceError, RefusedError
 from gridloop.lab.probe import measurement
 from gridloop.lab.probe.dc_response import expected_currents
 from support import slow_supplies as emulator
@@ -50,7 +50,7 @@ class Trial:
     def run(self, volts=0.5, names=("psu1",)):
         findings = [SimpleNamespace(name=name, register_step=lambda _: 0.01) for name in names]
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(measurement, "Device", self._device)
+            patch.setattr(measurement, "open_device", self._device)
             work = measurement.measure(self.grid, findings, volts, self.said.append)
             try:
                 return self.loop.run_until_complete(work)

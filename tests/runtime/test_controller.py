@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gridloop.configs.signals import LocalLoop, Reading, Setting
-from gridloop.drivers.messages import Role
+from gridloop.drivers.mqtt.messages import Role
 from gridloop.runtime import ControlLaw, DesignedLaw, Output
 from gridloop.runtime.controller import Controller
 from gridloop.runtime.plan import Plan

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gridloop.drivers.messages import Broadcast, Role, encode_broadcast
+from gridloop.drivers.mqtt.messages import Broadcast, Role, encode_broadcast
 from gridloop.runtime.neighbours import Neighbours
 
 DESIGN, OURS, THEIRS = b"12345678", 1, 2

@@ -7,7 +7,7 @@ import pytest
 from msgspec.structs import replace
 
 from gridloop.configs import GridloopError
-from gridloop.drivers.messages import Excitation, Order, Reply, decode_order, identify
+from gridloop.drivers.mqtt.messages import Excitation, Order, Reply, decode_order, identify
 from gridloop.runtime import orders as rules
 from gridloop.runtime.orders import ChangePlan, Excite, Log, Obey, Orders, Store, Vet
 from gridloop.runtime.plan import Plan

@@ -8,7 +8,7 @@ import msgspec
 
 from gridloop.configs.plant_effects import PlantEffects, Sensor
 from gridloop.configs.shipped import shipped
-from gridloop.drivers.messages import Excitation, Order
+from gridloop.drivers.mqtt.messages import Excitation, Order
 from gridloop.lab.collect import hold_for
 from gridloop.testbed import Testbed
 from support.designs import RING, SIX, SIX_IN_NODE, TRIO

@@ -16,7 +16,8 @@ from gridloop.configs.grid import Filter, Generator, Grid, Line, Load, Rating
 from gridloop.configs.profile import Profile, load_profile
 from gridloop.configs.schema import convert
 from gridloop.configs.wiring import Endpoint
-from gridloop.drivers.device import Device, DeviceError
+from gridloop.drivers.device import Device
+from gridloop.drivers.errors import DeviceError
 
 PATIENT = 20.0
 TRANSPORTS = ("tcp", "rtu", "rtu-over-tcp")

@@ -7,8 +7,8 @@ from collections import Counter, defaultdict
 
 import msgspec
 
-from gridloop.drivers.device import DeviceError
-from gridloop.drivers.messages import decode_order, decode_reply
+from gridloop.drivers.errors import DeviceError
+from gridloop.drivers.mqtt.messages import decode_order, decode_reply
 from gridloop.lab.conversation import Conversation
 
 OPERATOR_CLOCK = -5000.0  # an operator's clock has nothing in common with the nodes'

@@ -24,7 +24,7 @@ from gridloop.configs.design_file import (
 )
 from gridloop.configs.grid import Generator, Grid, Line, Rating
 from gridloop.configs.run_folder import NodeSummary, Note, Sample, Summary
-from gridloop.drivers.messages import Status, topic
+from gridloop.drivers.mqtt.messages import Status, topic
 
 HTML_NAME = "</script><img src=x onerror=alert(1)>"
 NAMES = ("a", HTML_NAME, "=c/+#")

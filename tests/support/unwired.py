@@ -3,7 +3,7 @@
 from functools import partial
 
 from gridloop.configs.plant_effects import PlantEffects
-from gridloop.drivers.messages import decode_status
+from gridloop.drivers.mqtt.messages import decode_status
 from gridloop.runtime.memory import Memo
 from gridloop.runtime.node import Node, Ports
 from gridloop.runtime.order_service import Facilities, OrderService

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 from pymodbus.framer import FramerRTU
 
-from .requests import EXCEPTION_FLAG, DeviceError, Request
+from ..errors import DeviceError
+from .requests import EXCEPTION_FLAG, ModbusRequest, wrong_unit_error
 
 ENVELOPE = 3  # bytes: the unit id and the CRC
 _SHORTEST_FRAME = 5
@@ -16,7 +17,7 @@ def frame_of(unit: int, pdu: bytes) -> bytes:
     return body + FramerRTU.compute_CRC(body).to_bytes(2)
 
 
-def last_reply(heard: bytes, unit: int, request: Request) -> bytes | None:
+def last_reply(heard: bytes, unit: int, request: ModbusRequest) -> bytes | None:
     """The last sound frame that answers the request, among noise and other units' frames."""
     refusal = bytes((request.pdu[0] | EXCEPTION_FLAG,))
     start = len(heard)
@@ -29,7 +30,7 @@ def last_reply(heard: bytes, unit: int, request: Request) -> bytes | None:
     return None
 
 
-def odd_reply(heard: bytes, unit: int, request: Request) -> DeviceError:
+def odd_reply(heard: bytes, unit: int, request: ModbusRequest) -> DeviceError:
     """The error for bytes that hold no answer to the request."""
     frames = list(_sound_frames(heard))
     if own := [frame for frame in frames if frame[0] == unit]:
@@ -37,7 +38,7 @@ def odd_reply(heard: bytes, unit: int, request: Request) -> DeviceError:
     shown, size = heard[:16].hex(" "), request.reply_size + ENVELOPE
     start = heard.find(bytes((unit, request.pdu[0])))
     if frames and start < 0:
-        return DeviceError.from_other_unit(frames[-1][0])
+        return wrong_unit_error(frames[-1][0])
     if (start >= 0 and len(heard) - start < size) or heard == bytes((unit,)):
         return DeviceError(
             f"got an incomplete reply: it was cut short after {len(heard) - max(start, 0)} of "

@@ -12,7 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 from time import monotonic_ns, time_ns
 
-from .requests import DeviceError
+from ..errors import DeviceError
 
 PATIENCE = 12
 """Leases that a request waits for its turn."""
@@ -53,7 +53,7 @@ class Ticket:
             self.path.unlink()
 
 
-class Turns:
+class BusLock:
     def __init__(self, bus: str) -> None:
         self._folder = queue_folder()
         self._prefix = _prefix_of("bus", bus)

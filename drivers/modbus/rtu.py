@@ -13,19 +13,12 @@ from time import monotonic
 
 import serial
 
-from ..configs.wiring import Connection, os_reason
-from .requests import (
-    EXCEPTION_FLAG,
-    Bus,
-    DeviceError,
-    Guard,
-    Request,
-    SilenceError,
-    TurnedAwayError,
-)
+from ...configs.wiring import Connection, os_reason
+from ..errors import DeviceError, SilenceError, TurnedAwayError
+from .bus_lock import PATIENCE, BusLock, Ticket
+from .requests import EXCEPTION_FLAG, Bus, Guard, ModbusRequest
 from .rtu_frames import ENVELOPE, frame_of, last_reply, odd_reply
 from .stream import ONLY_CONNECTION, Stream
-from .turns import PATIENCE, Ticket, Turns
 
 _MAX_BUFFER = 1024
 _REST = 4  # leases; a dead device then takes a fifth of the bus's time
@@ -153,14 +146,14 @@ class RtuBus(Bus):
     def connected(self) -> bool:
         return self._line.connected
 
-    async def exchange(self, request: Request, urgent: bool, guard: Guard | None) -> bytes:
+    async def exchange(self, request: ModbusRequest, urgent: bool, guard: Guard | None) -> bytes:
         connection, endpoint = self._connection, self._connection.endpoint
         if not urgent and monotonic() < self._resting_until:
             raise DeviceError(self._last_failure)
         frame = frame_of(connection.unit, request.pdu)
         size = len(frame) + request.reply_size + ENVELOPE
         wait = connection.timeout + connection.line.wire_time(size)
-        ticket = await Turns(endpoint.real_bus).take(2 * wait, PATIENCE * 2 * wait)
+        ticket = await BusLock(endpoint.real_bus).take(2 * wait, PATIENCE * 2 * wait)
         try:
             await self._send(frame, ticket, 2 * wait, guard)
         except BaseException:
@@ -202,7 +195,7 @@ class RtuBus(Bus):
         self._line.send(frame, ticket)
 
     async def _listen(
-        self, request: Request, frame: bytes, ticket: Ticket, wait: float
+        self, request: ModbusRequest, frame: bytes, ticket: Ticket, wait: float
     ) -> bytes | DeviceError:
         deadline, unit = monotonic() + wait, self._connection.unit
         # Functions 5 and 6 are answered with a copy of the request, just as an echo is.
@@ -239,7 +232,9 @@ class RtuBus(Bus):
             return rest
         return b"" if self._echoes and frame.startswith(buffer) else buffer
 
-    def _fail(self, request: Request, heard: bytes, ticket: Ticket, wait: float) -> DeviceError:
+    def _fail(
+        self, request: ModbusRequest, heard: bytes, ticket: Ticket, wait: float
+    ) -> DeviceError:
         line, connection = self._line, self._connection
         is_new = isinstance(line, _Gateway) and line.is_new
         if heard:

@@ -13,7 +13,7 @@ from msgspec.structs import replace
 from gridloop.configs.errors import InputError
 from gridloop.configs.schema import convert
 from gridloop.configs.wiring import Broker, Endpoint
-from gridloop.drivers.device import DeviceError
+from gridloop.drivers.errors import DeviceError
 from gridloop.runtime.host import run_on_fastest_loop
 from support.modbus import (
     PLAIN,
@@ -37,7 +37,7 @@ def own_queue(tmp_path, monkeypatch):
 @pytest.fixture
 def as_processes(monkeypatch):
     """The devices of a test then learn of each other only through the queue folder."""
-    monkeypatch.setattr("gridloop.drivers.shared_server.SharedServer._is_answered", False)
+    monkeypatch.setattr("gridloop.drivers.modbus.shared_server.SharedServer._is_answered", False)
 
 
 @asynccontextmanager
@@ -104,7 +104,7 @@ async def test_three_generators_work_behind_one_connection(
 
 @in_loop
 async def test_a_newcomers_first_read_succeeds_beside_a_running_node(as_processes, monkeypatch):
-    monkeypatch.setattr("gridloop.drivers.shared_server._FIRST_WAIT", 60)
+    monkeypatch.setattr("gridloop.drivers.modbus.shared_server._FIRST_WAIT", 60)
     async with gateway("tcp", "closed", timeout=20) as fake:
         grid = grid_of(fake.endpoint, fake.endpoint, profiles=PROFILES)
         async with opened(grid, "dg1") as node, opened(grid, "dg2") as probe:
@@ -128,7 +128,7 @@ async def test_a_device_and_its_meter_share_one_connection_from_the_first_tick()
 @pytest.mark.parametrize("newcomer", ["closed", "waits"])
 @in_loop
 async def test_a_stranger_that_holds_the_connection_is_named(transport, newcomer, monkeypatch):
-    monkeypatch.setattr("gridloop.drivers.shared_server._FIRST_WAIT", 0)
+    monkeypatch.setattr("gridloop.drivers.modbus.shared_server._FIRST_WAIT", 0)
     async with gateway(transport, newcomer, timeout=0.05) as fake:
         with socket.create_connection(("127.0.0.1", fake.endpoint.port)):
             async with opened(grid_of(fake.endpoint, profiles=PROFILES)) as device:
@@ -140,7 +140,7 @@ async def test_a_stranger_that_holds_the_connection_is_named(transport, newcomer
 async def test_neither_a_dead_unit_nor_a_reboot_is_taken_for_a_limit(
     as_processes, caplog, monkeypatch
 ):
-    monkeypatch.setattr("gridloop.drivers.shared_server._LOOK_INTERVAL", 0)
+    monkeypatch.setattr("gridloop.drivers.modbus.shared_server._LOOK_INTERVAL", 0)
     caplog.set_level(logging.INFO, "gridloop")
     async with scripted() as fake, AsyncExitStack() as stack:
         ends = fake.endpoint, fake.endpoint, replace(fake.endpoint, timeout=0.02)

@@ -8,12 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gridloop.configs.signals import Reading
-from gridloop.drivers.device import DeviceError
-from gridloop.drivers.requests import Request
-from gridloop.drivers.rtu_frames import last_reply, odd_reply
+from gridloop.drivers.errors import DeviceError
+from gridloop.drivers.modbus.requests import ModbusRequest
+from gridloop.drivers.modbus.rtu_frames import last_reply, odd_reply
 from support.modbus import PLAIN, bench, eventually, grid_of, in_loop, opened, scripted, with_crc
 
-READ = Request(bytes.fromhex("03 0000 0002"), bytes.fromhex("03 04"), 6)
+READ = ModbusRequest(bytes.fromhex("03 0000 0002"), bytes.fromhex("03 04"), 6)
 SOUND = with_crc(bytes.fromhex("01 03 04 12c0 0190"))
 BY_FUNCTION_6 = "write_function = 6\n" + PLAIN
 

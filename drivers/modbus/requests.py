@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 from pymodbus.pdu import ModbusPDU, bit_message, register_message
 
-from ..configs.errors import GridloopError
-from ..configs.profile import Profile
-from ..configs.registers import BIT_TABLES
-from ..configs.request_groups import group_reads, group_writes, write_function
+from ...configs.profile import Profile
+from ...configs.registers import BIT_TABLES
+from ...configs.request_groups import group_reads, group_writes, write_function
+from ..errors import BusyError, DeviceError, RefusedError, UnsupportedError
 from .codec import Cell
 
 _READS = {
@@ -36,42 +36,6 @@ _EXCEPTIONS = {
 EXCEPTION_FLAG = 0x80
 
 
-class DeviceError(GridloopError):
-    """No connection, no reply in time, an exception reply, or a value that doesn't fit."""
-
-    @staticmethod
-    def from_other_unit(unit: int) -> "DeviceError":
-        """The error for a sound reply that carries another unit's id."""
-        return DeviceError(
-            f"got a reply from the wrong unit, unit {unit}. Check the unit ids, the gateway's "
-            "routing, and that no other program uses the line"
-        )
-
-
-class SilenceError(DeviceError):
-    """Nothing at all came back in time."""
-
-
-class TurnedAwayError(DeviceError):
-    """The other side refused or closed the TCP connection."""
-
-
-class RefusedError(DeviceError):
-    """The device itself answered with an exception, other than that it is busy."""
-
-
-class UnsupportedError(RefusedError):
-    """The device has no such function, address or value, so asking again is of no use."""
-
-
-class BusyError(DeviceError):
-    """The device has no time for the request now. The same request may succeed later."""
-
-
-class WithdrawnError(DeviceError):
-    """The request was not sent, because a stop or a deadline overtook it."""
-
-
 _ERROR_KINDS: dict[int, type[DeviceError]] = {
     **dict.fromkeys((1, 2, 3), UnsupportedError),
     **dict.fromkeys((5, 6), BusyError),
@@ -82,7 +46,7 @@ Guard = Callable[[], None]
 """Called just before a request leaves. It raises `WithdrawnError` to keep the request back."""
 
 
-class Request(NamedTuple):
+class ModbusRequest(NamedTuple):
     pdu: bytes
     reply_head: bytes
     """How the right reply starts."""
@@ -127,7 +91,7 @@ class Bus(ABC):
         """False if the way has been broken, so that another device may be at its end by now."""
 
     @abstractmethod
-    async def exchange(self, request: Request, urgent: bool, guard: Guard | None) -> bytes:
+    async def exchange(self, request: ModbusRequest, urgent: bool, guard: Guard | None) -> bytes:
         """The reply's PDU. An `urgent` request goes even to a device that has stopped answering."""
 
     @abstractmethod
@@ -158,7 +122,7 @@ class ReadBlock:
         self._places = [(cell, cell.address - self.address) for cell in cells]
         pdu = _encode(_READS[self.table](address=self.address, count=self.count))
         size = (self.count + 7) // 8 if self._is_bits else 2 * self.count
-        self.request = Request(pdu, bytes((pdu[0], size)), 2 + size)
+        self.request = ModbusRequest(pdu, bytes((pdu[0], size)), 2 + size)
 
     def load(self, reply: bytes) -> None:
         for cell, place in self._places:
@@ -184,15 +148,15 @@ class WriteBlock:
         self._head = _encode(message)[: -1 if self.function == 15 else -2 * self.count]
         self._combined: dict[ReadBlock, bytes] = {}
 
-    def request(self, data: bytes) -> Request:
+    def request(self, data: bytes) -> ModbusRequest:
         if self.function == 5:
             data = b"\xff\0" if data[1] else b"\0\0"
         elif self.function == 15:
             data = data[1:]
         pdu = self._head + data
-        return Request(pdu, pdu[:5], 5)
+        return ModbusRequest(pdu, pdu[:5], 5)
 
-    def request_with(self, read: ReadBlock, data: bytes) -> Request:
+    def request_with(self, read: ReadBlock, data: bytes) -> ModbusRequest:
         """Function 23: this write, then the read."""
         if read not in self._combined:
             message = register_message.ReadWriteMultipleRegistersRequest(
@@ -200,7 +164,15 @@ class WriteBlock:
             )
             self._combined[read] = _encode(message)[: -2 * self.count]
         head, size = self._combined[read], 2 * read.count
-        return Request(head + data, bytes((head[0], size)), 2 + size)
+        return ModbusRequest(head + data, bytes((head[0], size)), 2 + size)
+
+
+def wrong_unit_error(unit: int) -> DeviceError:
+    """The error for a sound reply that carries another unit's id."""
+    return DeviceError(
+        f"got a reply from the wrong unit, unit {unit}. Check the unit ids, the gateway's "
+        "routing, and that no other program uses the line"
+    )
 
 
 def plan_reads(cells: Iterable[Cell], profile: Profile) -> list[ReadBlock]:

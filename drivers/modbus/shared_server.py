@@ -16,9 +16,10 @@ from math import inf
 from time import monotonic
 from weakref import WeakSet
 
-from ..configs.wiring import Connection
-from .requests import Bus, DeviceError, Guard, Request, SilenceError, TurnedAwayError
-from .turns import PATIENCE, Notices, Turns
+from ...configs.wiring import Connection
+from ..errors import DeviceError, SilenceError, TurnedAwayError
+from .bus_lock import PATIENCE, BusLock, Notices
+from .requests import Bus, Guard, ModbusRequest
 
 _IN_TURNS, _TURNED_AWAY, _UNANSWERED = "in_turns", "turned_away", "unanswered"
 _NOTICE_LIFETIME = 120.0
@@ -42,7 +43,7 @@ class SharedServer(Bus):
         self._address = connection.endpoint.bus
         self._loop = asyncio.get_running_loop()
         self._notices = Notices(self._address, _NOTICE_LIFETIME)
-        self._turns: Turns | None = None
+        self._lock: BusLock | None = None
         self._first_request = True
         self._ever_answered = self._gave_way = False
         self._answered_since: float | None = None
@@ -53,12 +54,12 @@ class SharedServer(Bus):
 
     @property
     def connected(self) -> bool:
-        return self._bus.connected or self._gave_way or self._turns is not None
+        return self._bus.connected or self._gave_way or self._lock is not None
 
-    async def exchange(self, request: Request, urgent: bool, guard: Guard | None) -> bytes:
-        if not (self._turns or self._bus.connected):
+    async def exchange(self, request: ModbusRequest, urgent: bool, guard: Guard | None) -> bytes:
+        if not (self._lock or self._bus.connected):
             self._before_connecting()
-        if not self._turns:
+        if not self._lock:
             asked_at, first, self._first_request = monotonic(), self._first_request, False
             try:
                 reply = await self._bus.exchange(request, urgent, guard)
@@ -66,7 +67,7 @@ class SharedServer(Bus):
                 self._note_failure(error)
                 if first and isinstance(error, TurnedAwayError) and not request.writes:
                     await self._wait_for_turns()
-                if not self._turns or request.writes:
+                if not self._lock or request.writes:
                     raise
             except DeviceError:
                 self._answered_since = None  # if the connection is closed, it is we who did it
@@ -75,7 +76,7 @@ class SharedServer(Bus):
                 if asked_at >= self._next_look or self._answered_since is None:
                     self._note_answer(asked_at)
                 return reply
-        return await self._exchange_in_turn(self._turns, request, urgent, guard)
+        return await self._exchange_in_turn(self._lock, request, urgent, guard)
 
     def hurry(self) -> None:
         self._bus.hurry()
@@ -93,13 +94,13 @@ class SharedServer(Bus):
         await self._bus.close()
 
     async def _exchange_in_turn(
-        self, turns: Turns, request: Request, urgent: bool, guard: Guard | None
+        self, lock: BusLock, request: ModbusRequest, urgent: bool, guard: Guard | None
     ) -> bytes:
         if monotonic() >= self._next_look:
             self._next_look = monotonic() + _NOTICE_LIFETIME / 4
             self._notices.post(_IN_TURNS)
         lease, pauses = 3 * self._connection.timeout, iter(_RECONNECT_PAUSES)
-        ticket = await turns.take(lease, PATIENCE * lease)
+        ticket = await lock.take(lease, PATIENCE * lease)
         try:
             while True:
                 try:
@@ -152,7 +153,7 @@ class SharedServer(Bus):
             if (other._address, other._loop) == (self._address, self._loop) and other._is_answered:
                 other._take_turns()
         deadline = monotonic() + _FIRST_WAIT
-        while not self._turns and monotonic() < deadline:
+        while not self._lock and monotonic() < deadline:
             await asyncio.sleep(_LOOK_INTERVAL / 10)
             if _IN_TURNS in self._notices.read():
                 self._take_turns()
@@ -166,6 +167,6 @@ class SharedServer(Bus):
             "%s allows only one connection at a time, so this machine's nodes take turns on it",
             self._address,
         )
-        self._turns, self._next_look = Turns(f"connection to {self._address}"), -inf
+        self._lock, self._next_look = BusLock(f"connection to {self._address}"), -inf
         self._notices.post(_IN_TURNS)
         self.disconnect()

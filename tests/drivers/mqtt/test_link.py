@@ -9,7 +9,7 @@ import pytest
 from gridloop.configs import GridloopError
 from gridloop.configs.credentials import Credentials
 from gridloop.configs.wiring import Broker
-from gridloop.drivers.link import Link
+from gridloop.drivers.mqtt.link import Link
 from gridloop.testbed.broker import LocalBroker
 
 

@@ -8,10 +8,10 @@ from typing import Annotated, Literal, NamedTuple, TypeVar
 
 import msgspec
 
-from ..configs.devices import connections
-from ..configs.files import slug
-from ..configs.grid import Grid
-from ..configs.run_folder import Sample
+from ...configs.devices import connections
+from ...configs.files import slug
+from ...configs.grid import Grid
+from ...configs.run_folder import Sample
 
 VERSION = 1
 ORDER_VERSION = 2

@@ -8,8 +8,9 @@ import asyncio
 import struct
 from time import monotonic
 
-from ..configs.wiring import Connection
-from .requests import Bus, DeviceError, Guard, Request, SilenceError, TurnedAwayError
+from ...configs.wiring import Connection
+from ..errors import DeviceError, SilenceError, TurnedAwayError
+from .requests import Bus, Guard, ModbusRequest, wrong_unit_error
 from .stream import ONLY_CONNECTION, Stream
 
 _HEADER = struct.Struct(">HHHB")  # transaction id, protocol id, bytes that follow, unit id
@@ -37,7 +38,7 @@ class TcpBus(Bus):
     def connected(self) -> bool:
         return self._stream is not None
 
-    async def exchange(self, request: Request, urgent: bool, guard: Guard | None) -> bytes:
+    async def exchange(self, request: ModbusRequest, urgent: bool, guard: Guard | None) -> bytes:
         if self._stream is None:
             stream = Stream(self._connection, self._receive, self._lose)
             await stream.open()
@@ -93,7 +94,7 @@ class TcpBus(Bus):
                 elif unit == self._connection.unit or unit in _SERVERS_OWN_UNITS:
                     reply.set_result(pdu)
                 else:
-                    reply.set_exception(DeviceError.from_other_unit(unit))
+                    reply.set_exception(wrong_unit_error(unit))
         self._buffer = data
 
     def _watch(self, last_look: bool = False) -> None:

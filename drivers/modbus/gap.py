@@ -4,9 +4,9 @@ import asyncio
 from contextlib import suppress
 from time import monotonic
 
-from ..configs.wiring import Connection
-from .requests import DeviceError
-from .turns import Ticket, Turns
+from ...configs.wiring import Connection
+from ..errors import DeviceError
+from .bus_lock import BusLock, Ticket
 
 _LONGEST_WAIT = 4  # turns of other users, after which a request goes ahead all the same
 
@@ -17,7 +17,7 @@ class Gap:
     def __init__(self, connection: Connection) -> None:
         self._seconds = connection.profile.gap
         self._lease = 2 * connection.timeout + self._seconds
-        self._turns = Turns(f"unit {connection.unit} on {connection.endpoint.real_bus}")
+        self._lock = BusLock(f"unit {connection.unit} on {connection.endpoint.real_bus}")
         self._ticket: Ticket | None = None
         self._ends_at = 0.0
 
@@ -26,7 +26,7 @@ class Gap:
         await self.close()
         # Without a queue this process still keeps its own gap, which is better than no request.
         with suppress(DeviceError):
-            self._ticket = await self._turns.take(self._lease, _LONGEST_WAIT * self._lease)
+            self._ticket = await self._lock.take(self._lease, _LONGEST_WAIT * self._lease)
 
     def begin(self) -> None:
         """The exchange has ended, and the silence starts."""

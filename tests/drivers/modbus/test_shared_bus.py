@@ -13,14 +13,15 @@ import msgspec
 import pytest
 
 from gridloop.configs.shipped import shipped
-from gridloop.drivers.device import DeviceError
-from gridloop.drivers.turns import Turns
+from gridloop.drivers.errors import DeviceError
+from gridloop.drivers.modbus.bus_lock import BusLock
 from support.modbus import PLAIN, eventually, grid_of, in_loop, opened, scripted
 
 READER = """
 import asyncio, sys, msgspec
 from gridloop.configs.grid import Grid
-from gridloop.drivers.device import Device, DeviceError
+from gridloop.drivers.errors import DeviceError
+from gridloop.drivers.device import Device
 
 async def read_for_ever(grid, number):
     device = Device(grid, f"dg{number}")
@@ -133,7 +134,7 @@ async def test_each_turn_has_its_own_devices_line_settings():
 
 @in_loop
 async def test_a_ticket_that_is_still_being_made_is_neither_awaited_nor_removed(tmp_path):
-    turns = Turns("line")
+    turns = BusLock("line")
     first = await turns.take(60, 60)
     first.release()
     first.path.touch()
@@ -144,8 +145,8 @@ async def test_a_ticket_that_is_still_being_made_is_neither_awaited_nor_removed(
 @in_loop
 async def test_turns_come_in_order_of_arrival_and_leave_no_files(tmp_path, monkeypatch):
     # On a loaded machine a waiter could stall for long enough to lose its place.
-    monkeypatch.setattr("gridloop.drivers.turns._WAITING_LEASE", 60)
-    turns, order = Turns("line"), []
+    monkeypatch.setattr("gridloop.drivers.modbus.bus_lock._WAITING_LEASE", 60)
+    turns, order = BusLock("line"), []
     first = await turns.take(60, 60)
 
     async def queue(number):

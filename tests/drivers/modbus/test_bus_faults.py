@@ -9,8 +9,8 @@ import pytest
 from msgspec.structs import replace
 
 from gridloop.configs.wiring import Endpoint
-from gridloop.drivers.device import DeviceError
-from gridloop.drivers.rtu import RtuBus
+from gridloop.drivers.errors import DeviceError
+from gridloop.drivers.modbus.rtu import RtuBus
 from support.modbus import (
     PLAIN,
     TRANSPORTS,

@@ -13,11 +13,11 @@ from collections.abc import AsyncIterator, Iterable
 import aiomqtt
 from paho.mqtt.reasoncodes import ReasonCode
 
-from ..configs.credentials import Credentials
-from ..configs.errors import GridloopError, InputError
-from ..configs.wiring import Broker
-from .bounded_log import BoundedLog
-from .mqtt_client import LeanClient, Receiver
+from ...configs.credentials import Credentials
+from ...configs.errors import GridloopError, InputError
+from ...configs.wiring import Broker
+from ..bounded_log import BoundedLog
+from .client import LeanClient, Receiver
 
 _TIMEOUT = 3.0
 _KEEPALIVE = 3

@@ -9,7 +9,7 @@ from pymodbus.client import ModbusTcpClient
 
 from gridloop.configs.profile import load_profile
 from gridloop.configs.registers import DataType, Register
-from gridloop.drivers.codec import Cell, cells_of
+from gridloop.drivers.modbus.codec import Cell, cells_of
 
 BASE = load_profile("typhoon-hil")
 TYPES = st.sampled_from(get_args(DataType))

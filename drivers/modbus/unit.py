@@ -5,12 +5,13 @@ import logging
 import re
 from collections.abc import Iterable
 
-from ..configs.request_groups import identifying, with_scales
-from ..configs.wiring import Connection
-from .bounded_log import BoundedLog
+from ...configs.request_groups import identifying, with_scales
+from ...configs.wiring import Connection
+from ..bounded_log import BoundedLog
+from ..errors import DeviceError, WithdrawnError
 from .codec import Cell, cells_of
 from .gap import Gap
-from .requests import Bus, DeviceError, Guard, ReadBlock, Request, WithdrawnError, plan_reads
+from .requests import Bus, Guard, ModbusRequest, ReadBlock, plan_reads
 from .rtu import RtuBus
 from .shared_server import SharedServer
 from .tcp import TcpBus
@@ -71,7 +72,10 @@ class Unit:
             block.load(await self.ask(block.request))
 
     async def poll(
-        self, blocks: list[ReadBlock], first: Request | None = None, guard: Guard | None = None
+        self,
+        blocks: list[ReadBlock],
+        first: ModbusRequest | None = None,
+        guard: Guard | None = None,
     ) -> None:
         """A tick's reads, which log the device's loss and return.
 
@@ -97,7 +101,7 @@ class Unit:
         self._losses.flush()
 
     async def ask(
-        self, request: Request, urgent: bool = False, guard: Guard | None = None
+        self, request: ModbusRequest, urgent: bool = False, guard: Guard | None = None
     ) -> bytes:
         """Send the request once, and return its reply.
 

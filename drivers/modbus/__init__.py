@@ -1,0 +1,1 @@
+"""The driver for Modbus devices, over TCP, a serial line or a gateway."""

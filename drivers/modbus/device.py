@@ -1,0 +1,323 @@
+"""A generator's converter, and its meter if it has one, as a node uses them."""
+
+import asyncio
+from collections.abc import Callable
+from time import monotonic
+
+from ...configs.devices import connections, device_timing, quantities
+from ...configs.grid import Grid
+from ...configs.profile import LOCAL_LOOP, MEASURED, STATUS
+from ...configs.registers import RegisterWrite
+from ...configs.request_groups import metered, polled
+from ...configs.signals import LocalLoop, Reading, Setting
+from ...configs.tick_budget import STATE_DELAY
+from ..errors import (
+    BusyError,
+    DeviceError,
+    RefusedError,
+    TurnedAwayError,
+    UnsupportedError,
+    WithdrawnError,
+)
+from .requests import Guard, ModbusRequest, WriteBlock, plan_reads, plan_writes
+from .unit import Unit
+
+_NO_FEEDBACK = LocalLoop(0.0, 0.0, 0.0, 0.0)
+_STATE_POLL = 0.05
+_RECONNECT_PAUSE = 0.2  # for a device with one connection to free it
+
+_Encoded = list[tuple[WriteBlock, bytes]]
+
+
+class ModbusDevice:
+    """Build it inside a running event loop. Every failure is a `DeviceError`.
+
+    It connects when asked for something, and again after any failure. Every wait is bounded, and
+    no request is ever repeated: by then a command would be stale.
+    """
+
+    def __init__(self, grid: Grid, name: str, *, read_only: bool = False) -> None:
+        device, meter = connections(grid, name)
+        self._unit = unit = Unit(device, read_only=read_only)
+        self._meter = meter and Unit(meter, read_only=True)
+        self._profile = profile = device.profile
+        self._grid, self._name, self._read_only = grid, name, read_only
+        self._quantities = quantities(grid, name)
+        limits = grid.limits_of(grid.generator(name))
+        self._limits = (limits.command_min, limits.command_max)
+        self._beats = 0
+        self._stops = 0
+        self._abandoned = False
+        self._stop_failed = self._stayed_on = False
+        self._carry_error: DeviceError | None = None
+        self._carries_lost = 0
+        self._deferred: _Encoded = []
+
+        measuring = self._meter or unit
+        self._voltage, self._current = (measuring.cells[name] for name in MEASURED)
+        self._enabled, self._limited = (unit.cells.get(name) for name in STATUS)
+        gauges = [each for each in (self._meter, unit) if each and each.profile.gives_charge]
+        self._charge = gauges[0].cells["charge"] if gauges else None
+        self._polls = unit.plan(polled(profile, measures=meter is None))
+        self._switch = self._enabled or unit.cells.get("output")
+        self._state_polls = unit.plan([self._switch.name]) if self._switch else []
+        declared = device_timing(grid, name)
+        shortest, longest = STATE_DELAY
+        self._state_delay = min(max(declared.refresh + declared.response_time, shortest), longest)
+        self._meter_polls = self._meter.plan(metered(self._meter.profile)) if self._meter else []
+        self._command_writes = plan_writes([unit.cells["command"]], profile)
+        loop_cells = [unit.cells[name] for name in ("command", *LOCAL_LOOP) if name in unit.cells]
+        self._loop_writes = plan_writes(loop_cells, profile)
+        self._writes = {
+            write.register: WriteBlock([unit.cells[write.register]], profile)
+            for write in profile.writes
+        }
+
+    async def read(self) -> Reading:
+        """This tick's measurement, in volts and amps."""
+        if self._deferred:
+            await self._poll_with_command()
+        else:
+            await self._unit.poll(self._polls)
+        if self._meter:
+            await self._meter.poll(self._meter_polls)
+        enabled, limited = self._enabled, self._limited
+        charge = self._charge and self._charge.value()
+        return Reading(
+            self._voltage.value(),
+            self._current.value(),
+            bool(limited and limited.flag()),
+            enabled.flag() if enabled else None,
+            # A scale such as 0.001 can round a full battery to just over 1.
+            min(charge, 1.0) if charge is not None and 0 <= charge <= 1 + 1e-9 else None,
+        )
+
+    async def read_setting(self) -> Setting:
+        """Whether the output is on, its command in volts, and its local loop."""
+        unit = self._unit
+        switch = "enabled" if self._enabled else "output"
+        await unit.poll(unit.plan([switch, "command", *LOCAL_LOOP]))
+        loop = None
+        if self._profile.has_local_loop:
+            loop = LocalLoop(*(unit.cells[name].value() for name in LOCAL_LOOP))
+        command = unit.cells["command"]
+        return Setting(unit.is_on(), None if command.is_missing else command.value(), loop)
+
+    async def write(self, command: float, local_loop: LocalLoop | None = None) -> None:
+        """Set the command, and the local loop if one is given. This feeds the watchdog.
+
+        With function 23 the next `read` carries the values. If the device refuses them, or two in
+        a row are lost, every later write raises that error until one has been carried through.
+        """
+        unit, guard = self._unit, self._guard()
+        if not unit.identified:
+            await unit.identify()
+        encoded = self._encode(command, local_loop)
+        if self._profile.write_function == 23 and not self._read_only:
+            # A newer command replaces a waiting one, but a waiting local loop must not be lost.
+            if not local_loop and self._deferred and self._deferred[-1][0] in self._loop_writes:
+                await self._send(self._take_deferred(), guard)
+            guard()
+            self._deferred = encoded
+            if error := self._carry_error:
+                raise type(error)(*error.args)
+        else:
+            await self._send(encoded, guard)
+        if self._profile.heartbeat:
+            await self._beat(guard)
+
+    async def prepare(self) -> None:
+        """Send only the profile's `prepare` writes, without which a device may take no command."""
+        guard = self._guard()
+        await self._unit.identify()
+        for write in self._profile.prepare:
+            await self._unit.ask(self._request(write), guard=guard)
+
+    async def start(
+        self, command: float, local_loop: LocalLoop | None, wanted: Callable[[], bool] | None = None
+    ) -> None:
+        """Set the set-point, then arm the watchdog and switch on. Harmless on a live converter.
+
+        `wanted` is asked just before each write leaves. Once it says no, or `stop` is called,
+        nothing more is sent and `WithdrawnError` is raised. After any error the output may be on.
+        """
+        unit, profile, guard = self._unit, self._profile, self._guard(wanted)
+        self._deferred, self._stop_failed, self._stayed_on = [], False, False
+        self._carry_error, self._carries_lost = None, 0
+        await unit.identify()
+        if profile.has_local_loop:
+            # Gains left by an earlier design must not stay in force.
+            local_loop = local_loop or _NO_FEEDBACK
+        # Nothing is sent until everything is known to fit, the stop writes included.
+        before = [self._request(write) for write in profile.prepare]
+        set_point = [block.request(data) for block, data in self._encode(command, local_loop)]
+        after = [self._request(write) for write in profile.start]
+        for write in profile.stop:
+            self._request(write)
+        for request in before + set_point:
+            await unit.ask(request, guard=guard)
+        await self._beat(guard)
+        for request in after:
+            await unit.ask(request, guard=guard)
+
+    async def stop(self) -> bool:
+        """Write the safe state, and read it back. True if the output then reads as off.
+
+        False if the writes were taken, but the profile or the device cannot show the state. Raises
+        if the output stays on or a request fails; every write is tried first. It may be called
+        while another call waits, whose unsent writes it withdraws.
+        """
+        unit, errors = self._unit, []
+        self._stops += 1
+        self._deferred = []
+        # A dead device gets one attempt out of turn. More would starve the others on its bus.
+        urgent = not self._stop_failed
+        for write in self._profile.stop:
+            try:
+                if not unit.identified:
+                    await unit.read(plan_reads(unit.sources_of([write.register]), self._profile))
+                await unit.ask(self._request(write), urgent)
+            except DeviceError as error:
+                errors.append(error)
+        self._stop_failed = bool(errors)
+        if errors:
+            raise errors[0]
+        return await self._reads_off()
+
+    def stop_from_thread(self) -> bool:
+        """Do as `stop` does from another thread, while this device's event loop is stuck.
+
+        It blocks, and uses its own connection. Should the loop wake, it can only read and stop.
+        """
+        self._abandoned = True
+        for unit in filter(None, (self._unit, self._meter)):
+            unit.sever()
+
+        async def stop_afresh() -> bool:
+            twin = ModbusDevice(self._grid, self._name, read_only=self._read_only)
+            try:
+                try:
+                    return await twin.stop()
+                except TurnedAwayError:
+                    await asyncio.sleep(_RECONNECT_PAUSE)
+                    return await twin.stop()
+            finally:
+                await twin.close()
+
+        return asyncio.run(stop_afresh())
+
+    async def close(self) -> None:
+        self._deferred = []
+        await self._unit.close()
+        if self._meter:
+            await self._meter.close()
+
+    def _guard(self, wanted: Callable[[], bool] | None = None) -> Guard:
+        """Keeps back the writes of a call that begins now, once a stop has overtaken it."""
+        stops = self._stops
+
+        def guard() -> None:
+            if stops != self._stops or self._abandoned:
+                raise WithdrawnError("a stop overtook this write, so it was not sent")
+            if wanted and not wanted():
+                raise WithdrawnError("the start lapsed before this write, so it was not sent")
+
+        return guard
+
+    async def _reads_off(self) -> bool:
+        if self._switch is None:
+            return False
+        # A stop that only lowers the set-point leaves the output on, and is no worse for it.
+        switches = any(write.register != "command" for write in self._profile.stop)
+        # An output that is known to be stuck must not hold up every tick.
+        deadline = monotonic() + (0.0 if self._stayed_on else self._state_delay)
+        while True:
+            last_look = monotonic() >= deadline
+            try:
+                await self._unit.read(self._state_polls)
+            except UnsupportedError:
+                return False
+            except BusyError:
+                if last_look:
+                    raise
+            else:
+                is_on = self._unit.is_on()
+                if not (is_on and switches):
+                    self._stayed_on = False
+                    return is_on is False
+                if last_look:
+                    self._stayed_on = True
+                    raise self._unit.error(
+                        f"the device took the stop, but its register {self._switch.name!r} shows "
+                        "that the output is still on"
+                    )
+            await asyncio.sleep(_STATE_POLL)
+
+    def _encode(self, command: float, local_loop: LocalLoop | None) -> _Encoded:
+        cells = self._unit.cells
+        try:
+            data = cells["command"].encode(command, *self._limits)
+            if local_loop is None:
+                return [(self._command_writes[0], data)]
+            if not self._profile.has_local_loop:
+                raise ValueError('it has no gain registers. Design with local_loop = "node"')
+            parts = {"command": data} | {
+                name: cells[name].encode(value)
+                for name, value in zip(LOCAL_LOOP, local_loop, strict=True)
+            }
+        except ValueError as error:
+            raise self._unit.error(error) from None
+        return [
+            (block, b"".join([parts[cell.name] for cell in block.cells]))
+            for block in self._loop_writes
+        ]
+
+    def _request(self, write: RegisterWrite) -> ModbusRequest:
+        cell, value = self._unit.cells[write.register], write.value
+        if value == "counter":
+            data = cell.pack(self._beats % (int(min(cell.highest, 0xFFFF)) + 1))
+        elif value == "toggle":
+            data = cell.pack(self._beats % 2)
+        else:
+            try:
+                data = cell.encode(self._quantities[value] if isinstance(value, str) else value)
+            except ValueError as error:
+                raise self._unit.error(error) from None
+        return self._writes[write.register].request(data)
+
+    async def _beat(self, guard: Guard) -> None:
+        self._beats += 1
+        for write in self._profile.heartbeat:
+            await self._unit.ask(self._request(write), guard=guard)
+
+    def _take_deferred(self) -> _Encoded:
+        deferred, self._deferred = self._deferred, []
+        return deferred
+
+    async def _send(self, encoded: _Encoded, guard: Guard) -> None:
+        for block, data in encoded:
+            await self._unit.ask(block.request(data), guard=guard)
+
+    async def _poll_with_command(self) -> None:
+        """The tick's reads, the first with the waiting command on it if function 23 can do that."""
+        unit, polls, guard = self._unit, self._polls, self._guard()
+        waiting, first = self._take_deferred(), None
+        if polls[0].table == "holding":
+            block, data = waiting.pop()
+            first = block.request_with(polls[0], data)
+        try:
+            await self._send(waiting, guard)
+            await unit.poll(polls, first, guard)
+        except WithdrawnError:
+            await unit.poll(polls)
+        except RefusedError as error:
+            # If the reads pass by themselves, it was the command that the device refused.
+            await unit.read(polls)
+            self._carry_error = error
+        except DeviceError as error:
+            self._carries_lost += 1
+            if self._carries_lost > 1:
+                self._carry_error = error
+            raise
+        else:
+            self._carry_error, self._carries_lost = None, 0

@@ -1,0 +1,1 @@
+"""The connection to the MQTT broker, and the messages that travel over it."""
