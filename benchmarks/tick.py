@@ -30,7 +30,7 @@ from loops.trial import (
 from gridloop.configs.plant_effects import LoadStep
 from gridloop.configs.scenario import Scenario
 from gridloop.testbed.broker import free_port
-from gridloop.testbed.run import ScenarioRun
+from gridloop.testbed.scenario_run import ScenarioRun
 
 ROUNDS = 5
 RATES = (75, 100, 125, 150, 175, 200, 250, 300, 350, 400, 500, 600, 700, 800, 1000, 1250, 1500)
@@ -100,7 +100,7 @@ def settling(period: float) -> float:
     with tempfile.TemporaryDirectory() as folder:
         run = ScenarioRun(design.grid, design, scenario, Path(folder), mode="realtime")
         run.play()
-    return run.record.settling_time(after=1.0)
+    return run.testbed.record.settling_time(after=1.0)
 
 
 def scale() -> None:

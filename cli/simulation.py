@@ -19,10 +19,10 @@ from ..configs.grid import load_grid
 from ..configs.run_folder import Summary
 from ..configs.scenario import load_scenario
 from ..runtime.plugin import load_law
-from ..testbed.bed import Mode, design_for
 from ..testbed.expectations import last_event_time, mean_voltage_error, worst_voltage_error
 from ..testbed.junit import junit_xml
-from ..testbed.run import INTERRUPTED, ScenarioRun
+from ..testbed.scenario_run import INTERRUPTED, ScenarioRun
+from ..testbed.testbed import Mode, design_for
 from .signals import interrupt_once
 
 _MODES = {"realtime": "in real time", "lockstep": "in lock-step", "inprocess": "in one process"}
@@ -83,7 +83,7 @@ def _conclude(run: ScenarioRun, summary: Summary) -> None:
 
 
 def _table(run: ScenarioRun, summary: Summary) -> Iterator[str]:
-    record, width = run.record, max(map(len, [*summary.nodes, "node"]))
+    record, width = run.testbed.record, max(map(len, [*summary.nodes, "node"]))
     yield f"\n{'node':<{width}}  state       voltage   current    share    ticks  missed  CPU/tick"
     for index, (name, node) in enumerate(summary.nodes.items()):
         yield (
@@ -95,11 +95,12 @@ def _table(run: ScenarioRun, summary: Summary) -> Iterator[str]:
     settling = record.settling_time(last_event_time(run.scenario), band)
     settled = f"{settling:.3g} s after the last event" if settling < float("inf") else "never"
     yield f"\nShares end {record.sharing_error[-1]:.3f} points apart; within {band:g}: {settled}."
+    voltage_error = mean_voltage_error(record, run.testbed.design)
     yield (
-        f"The mean voltage ends {mean_voltage_error(record, run.design):.3%} from the designed "
+        f"The mean voltage ends {voltage_error:.3%} from the designed "
         f"one; live buses stayed within {worst_voltage_error(record):.1%} of rated."
     )
-    yield from (f"At {trip.time:.2f} s {trip.text}" for trip in run.trips)
+    yield from (f"At {trip.time:.2f} s {trip.text}" for trip in run.testbed.trips)
     for verdict in summary.expectations:
         yield f"{'ok    ' if verdict.passed else 'FAILED'} {verdict.name}: {verdict.detail}"
 
@@ -112,7 +113,7 @@ class _Progress:
         self._due = 0.0
 
     def show(self) -> None:
-        now, duration = self._run.time, self._run.scenario.duration
+        now, duration = self._run.testbed.time, self._run.scenario.duration
         if time.monotonic() >= self._due or now >= duration:
             self._due = time.monotonic() + 1.0
             rewritten = sys.stderr.isatty() and now < duration

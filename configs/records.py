@@ -29,7 +29,7 @@ _PLAIN = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " "})
 
 
 @dataclass(frozen=True)
-class Record:
+class RecordedColumns:
     """One generator's columns in SI units, a value for each row."""
 
     path: Path
@@ -57,9 +57,9 @@ def record_path(folder: Path, name: str) -> Path:
     raise InputError(f"{folder}: has no {slug(name)}.csv. Record the generator {name!r} too.")
 
 
-def read_record(path: Path) -> Record:
+def read_record(path: Path) -> RecordedColumns:
     required = "time", "voltage", "current", "command"
-    return Record(path, **read_columns(path, required, ("line_current",)))
+    return RecordedColumns(path, **read_columns(path, required, ("line_current",)))
 
 
 def read_columns(

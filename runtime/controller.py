@@ -16,7 +16,7 @@ from .neighbours import Cue, Cues
 from .plan import Plan
 from .safe_state import SafeState
 from .start import RollCall, SoftStart, TakeOver, has_arrived, is_live, present_output, ramp_rates
-from .states import ENERGISED, LATCHED, TRANSITIONS, Event, State
+from .states import ENERGISED, LATCHED, TRANSITIONS, State, Trigger
 from .watches import KEYS, Watches
 
 _RELEASE_TICKS = 5  # clear of every limit for this long before rejoining the consensus
@@ -102,7 +102,7 @@ class Controller:
         remark = self._safe_state.remark() if self.state in LATCHED else ""
         return "; ".join(filter(None, (self.reason, remark)))
 
-    def fire(self, event: Event, reason: str = "") -> bool:
+    def fire(self, event: Trigger, reason: str = "") -> bool:
         """Take the transition for `event`, if the present state has one."""
         state = TRANSITIONS.get((self.state, event))
         if state is None:
@@ -113,7 +113,7 @@ class Controller:
             # What led to a trip stays on show until the reset.
             if state is State.STOPPED:
                 self._clear_findings()
-        elif event is Event.RESET:
+        elif event is Trigger.RESET:
             self._clear_findings()
         self._note_output()
         return True
@@ -124,7 +124,7 @@ class Controller:
         To resume is to keep a live converter where an earlier run left it. The arm lapses if it
         has not switched the converter on by the time `until`.
         """
-        if not self.fire(Event.ARM, "waiting for the device"):
+        if not self.fire(Trigger.ARM, "waiting for the device"):
             self._arm_lapses = max(self._arm_lapses, until)
             return False
         self._start, self._resume, self._written = None, resume, True
@@ -140,15 +140,15 @@ class Controller:
             # Written again even if latched: somebody may have switched the output back on.
             if self.state in LATCHED:
                 self._safe_state.require()
-            return self.fire(Event.STOP, "stopped by an operator")
-        return self.arm(until=until) if order == "arm" else self.fire(Event.RESET, "not armed")
+            return self.fire(Trigger.STOP, "stopped by an operator")
+        return self.arm(until=until) if order == "arm" else self.fire(Trigger.RESET, "not armed")
 
     def may_switch_on(self, now: float) -> bool:
         """Whether an arm is in force that has yet to switch on. One that is overdue lapses here."""
         if self.switched_on or self.state is not State.STARTING:
             return False
         if now > self._arm_lapses:
-            self.fire(Event.STOP, _LAPSED)
+            self.fire(Trigger.STOP, _LAPSED)
         return self.state is State.STARTING
 
     def note_rival(self, rival: bool) -> None:
@@ -157,8 +157,8 @@ class Controller:
         A start that has written nothing gives way to it. Otherwise both have, and this one trips.
         """
         self.rival = rival
-        if rival and (self._has_written or not self.fire(Event.WITHDRAW, _RIVAL)):
-            self.fire(Event.FAULT, _RIVAL)
+        if rival and (self._has_written or not self.fire(Trigger.WITHDRAW, _RIVAL)):
+            self.fire(Trigger.FAULT, _RIVAL)
 
     @property
     def commanding(self) -> bool:
@@ -172,7 +172,7 @@ class Controller:
         """
         self._use(plan)
         resume = self._resume if self.state is State.STARTING else "if live"
-        if self.fire(Event.REDESIGN, "changing design"):
+        if self.fire(Trigger.REDESIGN, "changing design"):
             self._start, self._resume = None, resume
 
     @property
@@ -200,7 +200,7 @@ class Controller:
             return
         live = is_live(reading, setting, limits)
         if not live and self._resume == "only if live":
-            self.fire(Event.STOP, "the converter was found off after a restart")
+            self.fire(Trigger.STOP, "the converter was found off after a restart")
             return
         rated = plan.grid.rating.voltage
         output = min(present_output(reading, setting, self._resistance, rated), limits.command_max)
@@ -233,7 +233,7 @@ class Controller:
             # Until the first write, an output that is off is no fault.
             judged = reading if self._has_written else reading and reading._replace(enabled=None)
             if fault := self._protection.check(now, judged, written=written, starting=starting):
-                self.fire(Event.FAULT, fault)
+                self.fire(Trigger.FAULT, fault)
             elif not starting:
                 self._hold_or_resume()
         elif self.state in LATCHED and reading is not None and reading.enabled:
@@ -336,7 +336,7 @@ class Controller:
 
     def _law_failed(self, error: Exception) -> None:
         self.law_error = error
-        self.fire(Event.FAULT, f"control law failed: {error!r}")
+        self.fire(Trigger.FAULT, f"control law failed: {error!r}")
 
     def _take_law(self, plan: Plan, law: ControlLaw) -> None:
         self._watches = Watches(plan, law, self.alarms)
@@ -372,7 +372,7 @@ class Controller:
             rated = self.plan.grid.rating.voltage
             arrived = has_arrived(reading, (command, loop), self._resistance, rated)
             if arrived or not start.is_long or now >= self._arrival_due:
-                self.fire(Event.STARTED)
+                self.fire(Trigger.STARTED)
         return Write("command" if self.switched_on else "start", command, loop)
 
     def _hold_or_resume(self) -> None:
@@ -381,8 +381,8 @@ class Controller:
             reason = _NO_EFFECT
         if not reason:
             if self.state is State.HOLDING:
-                self.fire(Event.RESUME)
-        elif not self.fire(Event.HOLD, reason):
+                self.fire(Trigger.RESUME)
+        elif not self.fire(Trigger.HOLD, reason):
             self.reason = reason
 
     def _run(self, now: float, reading: Reading, neighbours: dict[str, Output]) -> float:
@@ -391,7 +391,7 @@ class Controller:
         sharing_with = {} if self.state is State.HOLDING or at_limit else neighbours
         watches.observe(now, reading, self._own, sharing_with, self._last, at_limit or off)
         if watches.trip_reason:
-            self.fire(Event.FAULT, watches.trip_reason)
+            self.fire(Trigger.FAULT, watches.trip_reason)
         held = watches.held_command
         if held is not None or self.state is State.HOLDING or not self._written or off:
             self._follow(neighbours)
@@ -429,9 +429,9 @@ class Controller:
         self._follow(neighbours)
         self._ticks_clear = 0 if limit else self._ticks_clear + 1
         if limit:
-            self.fire(Event.LIMIT, limit)
+            self.fire(Trigger.LIMIT, limit)
         elif self._ticks_clear >= _RELEASE_TICKS:
-            self.fire(Event.RELEASE)
+            self.fire(Trigger.RELEASE)
 
     def _decide(self, neighbours: dict[str, Output]) -> float:
         return _finite(self._law.decide(self._own, neighbours))

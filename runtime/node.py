@@ -28,10 +28,10 @@ from ..drivers.mqtt.messages import (
 from .controller import Controller, Write
 from .interruptible import run_while
 from .law import Output
-from .memory import Memo
 from .neighbours import FIRST_SESSION, Neighbours
 from .plan import Plan
-from .states import ENERGISED, LATCHED, Event, State
+from .saved_state import SavedState
+from .states import ENERGISED, LATCHED, State, Trigger
 from .twins import TwinWatch
 
 Start = Literal["read-only", "standby", "resume", "arm"]
@@ -51,7 +51,7 @@ class Ports(NamedTuple):
     now: Callable[[], float]
     publish: Callable[[str, bytes], bool]
     record: Callable[[list[Sample]], object]
-    remember: Callable[[Memo], object]
+    remember: Callable[[SavedState], object]
 
 
 class Node:
@@ -60,10 +60,10 @@ class Node:
         plan: Plan,
         ports: Ports,
         start: Start,
-        memo: Memo,
+        saved_state: SavedState,
         status_interval: float = STATUS_INTERVAL,
     ) -> None:
-        self.controller = _initial_controller(plan, start, memo)
+        self.controller = _initial_controller(plan, start, saved_state)
         self._ports = ports
         self.session = max(secrets.randbits(32), FIRST_SESSION)
         self.identity = msgspec.structs.replace(
@@ -77,7 +77,7 @@ class Node:
         self._samples: list[Sample] = []
         self._status_interval = status_interval - self._period / 2
         self._status_due = -math.inf
-        self._memo = memo
+        self._saved_state = saved_state
         self._shown: tuple[State, str] | None = None
         self._since = 0.0
         self._alarms_shown: dict[str, str] = {}
@@ -87,7 +87,7 @@ class Node:
         self._published = b""
         self._twins = TwinWatch(self.identity, self._period, plan.grid.max_age)
         # After a crash the converter is this node's, and its watchdog can't wait.
-        self._listens_first = start == "arm" and memo.state not in ENERGISED
+        self._listens_first = start == "arm" and saved_state.state not in ENERGISED
         self._meet_neighbours(plan)
 
     async def tick(self, lateness: float = 0.0, skipped: int = 0) -> None:
@@ -171,14 +171,14 @@ class Node:
         controller = self.controller
         was_energised = controller.state in ENERGISED
         if was_energised:
-            controller.fire(Event.STOP, "the node was shut down")
+            controller.fire(Trigger.STOP, "the node was shut down")
         self._note_state()
         for _ in range(_STOP_ATTEMPTS):
             if controller.unsafe:
                 await self._command(Write("stop"))
         if was_energised and not controller.unsafe:
             # Latched only if unconfirmed, so that the next start goes on trying.
-            self._ports.remember(Memo())
+            self._ports.remember(SavedState())
         self._publish(self._ports.now(), {})
         self._flush(last=True)
         return not controller.unsafe
@@ -280,10 +280,10 @@ class Node:
         if error := self.controller.law_error:
             self.controller.law_error = None
             _log.error("%s: the control law failed here", self.controller.plan.name, exc_info=error)
-        memo = Memo(State.RUNNING) if state in ENERGISED else Memo(state, reason)
-        if memo != self._memo and state is not State.READ_ONLY:
-            self._memo = memo
-            self._ports.remember(memo)
+        saved_state = SavedState(State.RUNNING) if state in ENERGISED else SavedState(state, reason)
+        if saved_state != self._saved_state and state is not State.READ_ONLY:
+            self._saved_state = saved_state
+            self._ports.remember(saved_state)
         return True
 
     def _note_alarms(self) -> bool:
@@ -308,12 +308,12 @@ class Node:
         self._ports.publish(self._status_topic, msgspec.json.encode(self.status(samples)))
 
 
-def _initial_controller(plan: Plan, start: Start, memo: Memo) -> Controller:
+def _initial_controller(plan: Plan, start: Start, saved_state: SavedState) -> Controller:
     if start == "read-only":
         return Controller(plan, State.READ_ONLY)
-    if memo.state in LATCHED:
-        return Controller(plan, memo.state, memo.reason)
-    crashed = memo.state in ENERGISED
+    if saved_state.state in LATCHED:
+        return Controller(plan, saved_state.state, saved_state.reason)
+    crashed = saved_state.state in ENERGISED
     controller = Controller(plan, State.STANDBY, "not armed", left_on=crashed)
     if start == "arm":
         controller.arm("if live" if crashed else "no")

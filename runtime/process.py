@@ -23,11 +23,11 @@ from .background import Background, BackgroundLog, in_own_thread
 from .blocked_law import LoopWatch
 from .clock import Clock, Metronome
 from .host import ServiceWatchdog, claim_processor, run_on_fastest_loop, until_one_ends
-from .memory import Memo, Memory
 from .node import STATUS_INTERVAL, Node, Ports, Start
 from .order_service import Facilities, OrderService
 from .plan import Plan
 from .recorder import Recorder
+from .saved_state import SavedState, StateStore
 from .states import ENERGISED, LATCHED, State
 
 _LOCKSTEP_STATUS_TICKS = 50
@@ -67,13 +67,13 @@ async def _run(plan: Plan, options: Options) -> None:
     shutdown = asyncio.Event()
     async with contextlib.AsyncExitStack() as stack:
         watch = stack.enter_context(LoopWatch(shutdown.set).watching())
-        memory = stack.enter_context(contextlib.closing(Memory(options.state_folder, plan)))
+        store = stack.enter_context(contextlib.closing(StateStore(options.state_folder, plan)))
         if options.forget_applied:
-            memory.remember_design(None)
-        plan = memory.recall_plan(plan)
-        memo = memory.recall()
-        if options.reset and memo.state in LATCHED:
-            memory.remember(memo := Memo())
+            store.save_design(None)
+        plan = store.load_plan(plan)
+        saved_state = store.load()
+        if options.reset and saved_state.state in LATCHED:
+            store.save(saved_state := SavedState())
 
         grid, clock = plan.grid, Clock(options.time_scale)
         gate = supervision.Gate() if options.supervised == "lockstep" else None
@@ -93,7 +93,7 @@ async def _run(plan: Plan, options: Options) -> None:
         # In lock-step a stalled broker must be waited for: a new connection would lose messages.
         broker = grid.broker_of(plan.name)
         link = Link(broker, options.credentials, [], receive, replace_silent=not gate)
-        remember = memory.remember
+        remember = store.save
         if not gate:  # in lock-step, what a killed node has latched must not depend on the disk
             remember = stack.enter_context(contextlib.closing(Background(remember))).submit
         ports = Ports(device, now, link.publish, _recording(options.record, stack), remember)
@@ -101,8 +101,8 @@ async def _run(plan: Plan, options: Options) -> None:
         interval = STATUS_INTERVAL * options.time_scale
         if gate:
             interval = min(interval, _LOCKSTEP_STATUS_TICKS * grid.control.period)
-        watch.last_resort = lambda: _stop_and_exit(device, memory, options.start == "read-only")
-        node = Node(plan, ports, options.start, memo, interval)
+        watch.last_resort = lambda: _stop_and_exit(device, store, options.start == "read-only")
+        node = Node(plan, ports, options.start, saved_state, interval)
         metronome = None
         if not gate:
             # Staggered, so that nodes on one machine or one serial bus take turns.
@@ -116,8 +116,8 @@ async def _run(plan: Plan, options: Options) -> None:
 
         facilities = Facilities(
             resubscribe=subscribe,
-            check_storage=memory.require_room,
-            store=memory.remember_design,
+            check_storage=store.require_room,
+            store=store.save_design,
             beside_tick=in_own_thread,
             clock_rate=options.time_scale,
         )
@@ -202,12 +202,12 @@ def _time_for_law(node: Node, clock: Clock) -> float:
     return max(grid.limits_of(grid.generator(name)).device_timeout / clock.scale, _LEAST_LAW_TIME)
 
 
-def _stop_and_exit(device: Driver, memory: Memory, read_only: bool) -> None:
+def _stop_and_exit(device: Driver, store: StateStore, read_only: bool) -> None:
     """End a process whose law cannot be interrupted. The event loop is stuck, so no order acts."""
     reason, outcome = "the control law blocked, and could not be interrupted", "is left as it is"
     try:
         if not read_only:
-            memory.remember(Memo(State.TRIPPED, reason))
+            store.save(SavedState(State.TRIPPED, reason))
             verified = device.stop_from_thread()
             outcome = "is off" if verified else "was sent its stop, which is not verified"
     except DeviceError as error:

@@ -14,7 +14,9 @@ class State(StrEnum):
     TRIPPED = "tripped"
 
 
-class Event(Enum):
+class Trigger(Enum):
+    """What causes a transition between states."""
+
     ARM = auto()
     STARTED = auto()
     LIMIT = auto()
@@ -34,18 +36,18 @@ ENERGISED = frozenset({State.STARTING, State.RUNNING, State.LIMITED, State.HOLDI
 LATCHED = frozenset({State.STOPPED, State.TRIPPED})
 """States that keep the converter in its safe state, and outlast a restart."""
 
-TRANSITIONS: dict[tuple[State, Event], State] = {
-    (State.STANDBY, Event.ARM): State.STARTING,
-    (State.STOPPED, Event.ARM): State.STARTING,
-    (State.STARTING, Event.STARTED): State.RUNNING,
-    (State.STARTING, Event.WITHDRAW): State.STANDBY,
-    (State.RUNNING, Event.LIMIT): State.LIMITED,
-    (State.LIMITED, Event.RELEASE): State.RUNNING,
-    (State.RUNNING, Event.HOLD): State.HOLDING,
-    (State.LIMITED, Event.HOLD): State.HOLDING,
-    (State.HOLDING, Event.RESUME): State.RUNNING,
-    **{(state, Event.REDESIGN): State.STARTING for state in ENERGISED},
-    **{(state, Event.FAULT): State.TRIPPED for state in ENERGISED},
-    **{(state, Event.STOP): State.STOPPED for state in (*ENERGISED, State.STANDBY)},
-    **{(state, Event.RESET): State.STANDBY for state in LATCHED},
+TRANSITIONS: dict[tuple[State, Trigger], State] = {
+    (State.STANDBY, Trigger.ARM): State.STARTING,
+    (State.STOPPED, Trigger.ARM): State.STARTING,
+    (State.STARTING, Trigger.STARTED): State.RUNNING,
+    (State.STARTING, Trigger.WITHDRAW): State.STANDBY,
+    (State.RUNNING, Trigger.LIMIT): State.LIMITED,
+    (State.LIMITED, Trigger.RELEASE): State.RUNNING,
+    (State.RUNNING, Trigger.HOLD): State.HOLDING,
+    (State.LIMITED, Trigger.HOLD): State.HOLDING,
+    (State.HOLDING, Trigger.RESUME): State.RUNNING,
+    **{(state, Trigger.REDESIGN): State.STARTING for state in ENERGISED},
+    **{(state, Trigger.FAULT): State.TRIPPED for state in ENERGISED},
+    **{(state, Trigger.STOP): State.STOPPED for state in (*ENERGISED, State.STANDBY)},
+    **{(state, Trigger.RESET): State.STANDBY for state in LATCHED},
 }

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ..reporting.record import Record
-    from .bed import Testbed
+    from .testbed import Testbed
 
 __all__ = ["Record", "Testbed"]
 
@@ -12,7 +12,7 @@ __all__ = ["Record", "Testbed"]
 def __getattr__(name: str) -> Any:
     # Lazy, because pytest imports this package for the fixture in every user's test run.
     if name in __all__:
-        from . import bed
+        from . import testbed
 
-        return getattr(bed, name)
+        return getattr(testbed, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

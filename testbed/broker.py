@@ -22,7 +22,7 @@ _ATTEMPTS = 5
 
 
 def free_port() -> int:
-    """Below the range for outgoing connections, one of which could take it during an outage."""
+    """A free port below the range for outgoing connections, which could take it in an outage."""
     while True:
         port = random.SystemRandom().randrange(12000, 32000)
         with socket.socket() as probe, contextlib.suppress(OSError):
@@ -31,7 +31,7 @@ def free_port() -> int:
 
 
 class LocalBroker:
-    """Keeps its port from one start to the next."""
+    """A broker process on loopback, which keeps its port from one start to the next."""
 
     def __init__(self, kind: BrokerKind | None = None, log: IO[bytes] | None = None) -> None:
         self.kind = kind or ("mosquitto" if shutil.which("mosquitto") else "amqtt")
@@ -41,6 +41,7 @@ class LocalBroker:
 
     @property
     def crashed(self) -> bool:
+        """Whether it has ended without `stop`."""
         return self._process is not None and self._process.poll() is not None
 
     def start(self, *settings: str) -> None:
@@ -54,6 +55,7 @@ class LocalBroker:
         raise GridloopError(f"the broker ({self.kind}) did not start. See its log.")
 
     def stop(self) -> None:
+        """Kill the broker, if it runs."""
         if self._process:
             self._process.kill()
             self._process.wait()

@@ -1,4 +1,4 @@
-"""Keeps the broker for a run: starts it, takes it down on request, and ends it with the run."""
+"""The process that starts a run's broker, stops it for an outage, and ends it with the run."""
 
 import asyncio
 import sys
@@ -7,9 +7,9 @@ import msgspec
 
 from ..runtime.host import on_shutdown_signal, run_on_fastest_loop, until_one_ends
 from ..runtime.supervision import read_requests, respond
+from .backend import BrokerSetup, NetworkFaults
 from .broker import LocalBroker
-from .lossy import LossyRelay
-from .rig import BrokerSetup, Weather
+from .lossy_relay import LossyRelay
 
 
 async def _serve(requests: asyncio.Queue[bytes], broker: LocalBroker) -> None:
@@ -18,11 +18,11 @@ async def _serve(requests: asyncio.Queue[bytes], broker: LocalBroker) -> None:
     relay, online = LossyRelay(broker.port, setup.seed), True
     respond(await relay.listen() if setup.lossy else broker.port)
     while True:
-        weather = msgspec.json.decode(await requests.get(), type=Weather)
-        if weather.online != online:
-            online = weather.online
+        faults = msgspec.json.decode(await requests.get(), type=NetworkFaults)
+        if faults.online != online:
+            online = faults.online
             broker.start() if online else broker.stop()
-        relay.loss, relay.delay = weather.loss, weather.delay
+        relay.loss, relay.delay = faults.loss, faults.delay
         respond(None)
 
 

@@ -47,6 +47,7 @@ class Child:
         self._poller.register(self._output, select.POLLIN)
 
     def send(self, request: object) -> None:
+        """Send a request, after discarding the answer to an earlier one."""
         if self.busy:
             self.receive(object)
         try:
@@ -57,9 +58,11 @@ class Child:
         self.busy = True
 
     def has_answered(self) -> bool:
+        """Whether `receive` has something to read."""
         return bool(self._poller.poll(0))
 
     def receive(self, kind: type[T], depends_on: Iterable["Child"] = ()) -> T:
+        """Wait for the answer. Raises if this child, or one that it depends on, has died."""
         deadline = time.monotonic() + _ANSWER_TIMEOUT
         while b"\n" not in self._unread:
             while not self._poller.poll(200):
@@ -77,10 +80,12 @@ class Child:
         return msgspec.json.decode(line, type=kind)
 
     def ask(self, request: object, kind: type[T]) -> T:
+        """Send a request, and return its answer."""
         self.send(request)
         return self.receive(kind)
 
     def require_alive(self) -> None:
+        """Raise an error that names its log, if it has ended."""
         if self._process.poll() is not None:
             raise self._death()
 
@@ -90,6 +95,7 @@ class Child:
             self._input.close()
 
     def close(self) -> None:
+        """Ask it to end, and kill it if it has not done so in time."""
         self.dismiss()
         with contextlib.suppress(subprocess.TimeoutExpired):
             self._process.wait(_EXIT_TIMEOUT)

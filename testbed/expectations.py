@@ -34,6 +34,7 @@ def judge(
     nodes: Mapping[str, NodeSummary],
     trips: Sequence[Note],
 ) -> Iterator[Verdict]:
+    """A verdict for each expectation that the scenario states."""
     expect = scenario.expect
     settling = record.settling_time(last_event_time(scenario), expect.settling_band)
     figures = {

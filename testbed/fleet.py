@@ -8,16 +8,18 @@ from ..configs.run_folder import ALARM, NodeSummary, Note
 from ..drivers.mqtt.messages import Status
 from ..runtime.states import State
 from ..runtime.supervision import Request
-from .rig import Rig
+from .backend import Backend
 
 CRASHED = "crashed"
 
 
 class Fleet:
-    def __init__(self, rig: Rig, names: tuple[str, ...]) -> None:
+    """The latest status of each node, and the trips, alarms and counts over all its restarts."""
+
+    def __init__(self, backend: Backend, names: tuple[str, ...]) -> None:
         self.alive: list[str] = []
         self.statuses: dict[str, Status] = {}
-        self._rig, self._names = rig, names
+        self._backend, self._names = backend, names
         self._zero = 0.0
         self._restarts: Counter[str] = Counter()
         self._trips: list[Note] = []
@@ -28,6 +30,7 @@ class Fleet:
 
     @property
     def trips(self) -> list[Note]:
+        """Each trip, at its time in the scenario."""
         return [Note(trip.time - self._zero, trip.text) for trip in self._trips]
 
     @property
@@ -36,27 +39,32 @@ class Fleet:
         return [Note(alarm.time - self._zero, alarm.text) for alarm in self._alarms]
 
     def start(self, name: str, *, armed: bool) -> None:
-        self._rig.start_node(name, armed=armed)
+        """Start a node. An armed start counts as a restart."""
+        self._backend.start_node(name, armed=armed)
         self._restarts[name] += armed
         self.alive = [each for each in self._names if each == name or each in self.alive]
 
     def kill(self, name: str) -> None:
-        self.update(self._rig.ask_nodes({name: Request()}))
-        self._rig.kill_node(name)
+        """End a node as a crash would, and keep its counts."""
+        self.update(self._backend.ask_nodes({name: Request()}))
+        self._backend.kill_node(name)
         self.alive = [each for each in self.alive if each != name]
         self._carried[name] = self._counts(name)
         del self.statuses[name]
 
     def order(self, action: Literal["arm", "stop", "reset"], *names: str) -> None:
+        """Give an order to those of these nodes that are alive."""
         self.refresh()
         self.update(
-            self._rig.ask_nodes({n: Request(order=action) for n in names if n in self.alive})
+            self._backend.ask_nodes({n: Request(order=action) for n in names if n in self.alive})
         )
 
     def refresh(self, *, online: bool = False) -> None:
-        self.update(self._rig.ask_nodes(dict.fromkeys(self.alive, Request(online=online))))
+        """Fetch every status. With `online`, each node first waits for its broker."""
+        self.update(self._backend.ask_nodes(dict.fromkeys(self.alive, Request(online=online))))
 
     def update(self, statuses: Mapping[str, Status]) -> None:
+        """Take in statuses, and note new trips and alarms."""
         for name, status in statuses.items():
             known = self.statuses[name].alarms if name in self.statuses else ()
             self.statuses[name] = status
@@ -76,6 +84,7 @@ class Fleet:
             self._carried[name] = -status.ticks, -status.missed, -status.cpu_seconds
 
     def summaries(self) -> dict[str, NodeSummary]:
+        """Each node's state, and its counts since the scenario's zero."""
         summaries = {}
         for name in self._names:
             status = self.statuses.get(name)

@@ -6,6 +6,7 @@ from ..configs.run_folder import Summary, Verdict
 
 
 def junit_xml(summary: Summary, title: str) -> bytes:
+    """One test case for the run's completion, and one for each expectation."""
     completed = Verdict("completed", summary.failure is None, summary.failure or "ran to its end")
     verdicts = [completed, *summary.expectations]
     failures = sum(not verdict.passed for verdict in verdicts)

@@ -1,4 +1,4 @@
-"""Decides, from the seed alone, which messages reach whom and when in a stepped run."""
+"""The simulated network of a stepped run: the seed alone decides each loss and arrival."""
 
 import random
 from collections import deque
@@ -6,7 +6,7 @@ from collections.abc import Collection
 
 from ..configs.design_file import Design
 from ..runtime.supervision import Delivery
-from .rig import Weather
+from .backend import NetworkFaults
 
 
 class Network:
@@ -19,11 +19,11 @@ class Network:
             for name in design.grid.names
         }
 
-    def send(self, alive: Collection[str], stamp: float, weather: Weather) -> None:
-        """Every live node has published."""
-        if not weather.online:
+    def send(self, alive: Collection[str], stamp: float, faults: NetworkFaults) -> None:
+        """Put one output of every live node on its way to each neighbour, or lose it."""
+        if not faults.online:
             return
-        loss, arrival = weather.loss, stamp + weather.delay
+        loss, arrival = faults.loss, stamp + faults.delay
         for receiver, links in self._under_way.items():
             if receiver in alive:
                 for sender, link in links.items():
@@ -31,6 +31,7 @@ class Network:
                         link.append(Delivery(sender, stamp, arrival))
 
     def due(self, receiver: str, time: float) -> tuple[Delivery, ...]:
+        """Take the messages that have reached this node by `time`."""
         deliveries = []
         for link in self._under_way[receiver].values():
             while link and link[0].arrival <= time + 1e-9:

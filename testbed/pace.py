@@ -1,4 +1,4 @@
-"""The two ways in which time passes on a testbed: by the wall clock, or step by step."""
+"""Advances a testbed's time, either by the wall clock or one period at a time."""
 
 import time
 from abc import ABC, abstractmethod
@@ -7,52 +7,62 @@ from collections.abc import Callable
 from ..configs.plant_effects import PlantEvent
 from ..runtime.clock import Clock
 from ..runtime.supervision import Request
+from .backend import Backend, NetworkFaults, PlantReport, PlantRequest, Setup
 from .fleet import Fleet
 from .network import Network
-from .process_rig import ProcessRig
-from .rig import PlantReport, PlantRequest, Rig, Setup, Weather
+from .process_backend import ProcessBackend
 
 _POLL_INTERVAL = 0.25
 _POLL_STEPS = 25  # an alarm comes without a change of state
 
 
 class Pace(ABC):
-    """Moves the plant and the nodes on. Its `time` is the plant's own, from 0."""
+    """Advances the plant and the nodes. Its `time` is the plant's own, in seconds from 0."""
 
-    def __init__(self, rig: Rig, fleet: Fleet, keep: Callable[[PlantReport], None]) -> None:
+    def __init__(self, backend: Backend, fleet: Fleet, keep: Callable[[PlantReport], None]) -> None:
         self.time = 0.0
-        self.weather = Weather()
-        self._rig, self._fleet, self._keep = rig, fleet, keep
+        self.faults = NetworkFaults()
+        self._backend, self._fleet, self._keep = backend, fleet, keep
 
     @abstractmethod
     def run_towards(self, until: float) -> None:
-        """Move on a little, and not past `until` by more than a period."""
+        """Advance by one step or poll, and not past `until` by more than a period."""
 
     def ask_plant(
         self, until: float | None = None, begin: bool = False, events: tuple[PlantEvent, ...] = ()
     ) -> PlantReport:
-        report = self._rig.ask_plant(PlantRequest(until, begin, events))
+        """Send the plant a `PlantRequest`, and record the rows of its answer."""
+        report = self._backend.ask_plant(PlantRequest(until, begin, events))
         self.time = report.time
         self._keep(report)
         return report
 
-    def set_weather(self, weather: Weather) -> None:
-        self.weather = weather
-        self._rig.set_weather(weather)
+    def set_network_faults(self, faults: NetworkFaults) -> None:
+        """Apply these faults from now on."""
+        self.faults = faults
+        self._backend.set_network_faults(faults)
 
     def kill_node(self, name: str) -> None:
+        """End a node as a crash would."""
         self._fleet.kill(name)
 
     def start_node(self, name: str) -> None:
+        """Restart a node with `--arm`."""
         self._fleet.start(name, armed=True)
 
 
 class RealTime(Pace):
+    """The plant and the nodes follow their own clocks, and are only polled."""
+
     def __init__(
-        self, rig: ProcessRig, fleet: Fleet, keep: Callable[[PlantReport], None], setup: Setup
+        self,
+        backend: ProcessBackend,
+        fleet: Fleet,
+        keep: Callable[[PlantReport], None],
+        setup: Setup,
     ) -> None:
-        super().__init__(rig, fleet, keep)
-        self._poll = rig.poll_nodes
+        super().__init__(backend, fleet, keep)
+        self._poll = backend.poll_nodes
         self._clock = Clock(setup.time_scale)
         report = self.ask_plant()
         self._origin = report.clock - report.time
@@ -68,29 +78,29 @@ class Stepped(Pace):
     """All nodes act on the same frozen plant; only then does it advance, by one period."""
 
     def __init__(
-        self, rig: Rig, fleet: Fleet, keep: Callable[[PlantReport], None], setup: Setup
+        self, backend: Backend, fleet: Fleet, keep: Callable[[PlantReport], None], setup: Setup
     ) -> None:
-        super().__init__(rig, fleet, keep)
+        super().__init__(backend, fleet, keep)
         self._network = Network(setup.design, setup.seed)
         self._period = setup.design.grid.control.period
         self._steps = 0
         self._states: dict[str, str] = {}
 
     def run_towards(self, until: float) -> None:
-        now, online, alive = self.time, self.weather.online, self._fleet.alive
+        now, online, alive = self.time, self.faults.online, self._fleet.alive
         requests = {name: Request(now, self._network.due(name, now), online) for name in alive}
-        states = self._rig.tick_nodes(requests)
+        states = self._backend.tick_nodes(requests)
         if states != self._states or self._steps % _POLL_STEPS == 0:
             self._states = states
             self._fleet.refresh()
-        self._network.send(alive, now, self.weather)
+        self._network.send(alive, now, self.faults)
         self._steps += 1
         self.ask_plant(self._steps * self._period)
 
-    def set_weather(self, weather: Weather) -> None:
-        returning = weather.online and not self.weather.online
-        super().set_weather(weather)
-        if not weather.online:
+    def set_network_faults(self, faults: NetworkFaults) -> None:
+        returning = faults.online and not self.faults.online
+        super().set_network_faults(faults)
+        if not faults.online:
             self._network.lose_all()
         elif returning:
             self._fleet.refresh(online=True)
@@ -102,4 +112,4 @@ class Stepped(Pace):
     def start_node(self, name: str) -> None:
         super().start_node(name)
         # It must have subscribed before anyone publishes what it is to be given.
-        self._fleet.refresh(online=self.weather.online)
+        self._fleet.refresh(online=self.faults.online)

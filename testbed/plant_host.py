@@ -1,17 +1,20 @@
-"""The plant as a testbed drives it."""
+"""Answers a testbed's requests to the simulated plant."""
 
 from ..configs.grid import Grid
 from ..configs.plant_effects import PlantEffects
 from ..sim_plant.plant import Plant
-from .rig import PlantReport, PlantRequest
+from .backend import PlantReport, PlantRequest
 
 
 class PlantHost:
+    """Holds the plant, and the rows that it has recorded since the last request."""
+
     def __init__(self, grid: Grid, effects: PlantEffects, seed: int) -> None:
         self._rows: list[list[float]] = []
         self.plant = Plant(grid, effects, seed=seed, on_row=self._keep)
 
     def answer(self, request: PlantRequest, clock_offset: float = 0.0) -> PlantReport:
+        """Carry out a request. `clock_offset` is the nodes' clock at the plant's time 0."""
         if request.until is not None:
             self.plant.advance(request.until)
         if request.begin:

@@ -10,8 +10,8 @@ from ..runtime.host import run_on_fastest_loop, until_one_ends
 from ..runtime.supervision import read_requests, respond
 from ..sim_plant.server import serve
 from ..sim_plant.standalone import follower
+from .backend import PlantRequest, PlantSetup
 from .plant_host import PlantHost
-from .rig import PlantRequest, PlantSetup
 
 
 async def _serve(requests: asyncio.Queue[bytes]) -> None:

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 import pytest
 
 if TYPE_CHECKING:
-    from .bed import Testbed
+    from .testbed import Testbed
 
 
 @pytest.fixture
 def gridloop_testbed() -> Iterator[Callable[..., "Testbed"]]:
     """Starts testbeds, with the arguments of `Testbed`, and stops them when the test ends."""
-    from .bed import Testbed
+    from .testbed import Testbed
 
     with contextlib.ExitStack() as stack:
 

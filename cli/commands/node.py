@@ -5,10 +5,10 @@ import click
 
 from ...configs.credentials import load_credentials
 from ...configs.design_file import require_sealed
-from ...runtime.memory import default_folder
 from ...runtime.plan import Plan
 from ...runtime.plugin import load_law
 from ...runtime.process import Options, run_node
+from ...runtime.saved_state import default_folder
 from ...runtime.supervision import claim_output
 from ..options import PATH, credentials_option, law_option, load_grid_or_design
 

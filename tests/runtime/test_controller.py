@@ -11,7 +11,7 @@ from gridloop.drivers.mqtt.messages import Role
 from gridloop.runtime import ControlLaw, DesignedLaw, Output
 from gridloop.runtime.controller import Controller
 from gridloop.runtime.plan import Plan
-from gridloop.runtime.states import ENERGISED, TRANSITIONS, Event, State
+from gridloop.runtime.states import ENERGISED, TRANSITIONS, State, Trigger
 from support.designs import SIX, design_from
 
 GOOD = Reading(48.0, 10.0, False, True)
@@ -55,15 +55,15 @@ def node():
 
 def test_only_arming_energises_and_only_a_reset_ends_a_trip():
     for (before, event), after in TRANSITIONS.items():
-        assert (before not in ENERGISED and after in ENERGISED) == (event is Event.ARM)
+        assert (before not in ENERGISED and after in ENERGISED) == (event is Trigger.ARM)
         assert before is not State.READ_ONLY
-        assert before is not State.TRIPPED or event is Event.RESET
+        assert before is not State.TRIPPED or event is Trigger.RESET
 
 
 def test_the_manual_draws_every_transition():
     manual = (Path(__file__).parents[2] / "docs/safety.md").read_text()
     for (before, event), after in TRANSITIONS.items():
-        inside = before in ENERGISED and event in (Event.REDESIGN, Event.FAULT, Event.STOP)
+        inside = before in ENERGISED and event in (Trigger.REDESIGN, Trigger.FAULT, Trigger.STOP)
         assert f"{'energised' if inside else before} --> {after}" in manual
 
 

@@ -6,9 +6,9 @@ import pytest
 from gridloop.configs import InputError
 from gridloop.configs.run_folder import Sample
 from gridloop.runtime.background import Background
-from gridloop.runtime.memory import Memo, Memory
 from gridloop.runtime.plan import Plan
 from gridloop.runtime.recorder import Recorder
+from gridloop.runtime.saved_state import SavedState, StateStore
 from gridloop.runtime.states import State
 from support.designs import TRIO, grid_from
 
@@ -45,16 +45,16 @@ def test_stuck_background_work_drops_items_instead_of_waiting():
 
 def test_the_state_file_latches_locks_and_fails_safe(tmp_path):
     plan = Plan(grid_from(TRIO), "a")
-    memory = Memory(tmp_path, plan)
-    memory.remember(Memo(State.TRIPPED, 'é"' * 1000))
+    store = StateStore(tmp_path, plan)
+    store.save(SavedState(State.TRIPPED, 'é"' * 1000))
     with pytest.raises(InputError, match="another node"):
-        Memory(tmp_path, plan)
-    memory.close()
+        StateStore(tmp_path, plan)
+    store.close()
 
-    memory = Memory(tmp_path, plan)
-    assert memory.recall().state is State.TRIPPED
-    memory.remember(Memo())
-    memory.close()
+    store = StateStore(tmp_path, plan)
+    assert store.load().state is State.TRIPPED
+    store.save(SavedState())
+    store.close()
 
     for stored, state in {
         b"\xff\x00 damaged": State.TRIPPED,
@@ -63,6 +63,6 @@ def test_the_state_file_latches_locks_and_fails_safe(tmp_path):
         b'{"state": "stopped", "boot": "an earlier one"}': State.STOPPED,
     }.items():
         (tmp_path / "trio/a.state").write_bytes(stored)
-        memory = Memory(tmp_path, plan)
-        assert memory.recall().state is state
-        memory.close()
+        store = StateStore(tmp_path, plan)
+        assert store.load().state is state
+        store.close()

@@ -51,16 +51,16 @@ def run_schedule(design, seed):
     rng = random.Random(seed)
     sensor = {"voltage_noise": 1e-3 * design.grid.rating.voltage, "current_noise": 0.02}
     with Testbed(design.grid, design, seed=seed, plant={"sensor": sensor}) as bed:
-        rig, grid = bed._rig, bed.grid
-        converters = dict(zip(grid.names, rig.host.plant.converters, strict=True))
-        judge = Judge(rig._now, lambda name: converters[name].setting().enabled)
+        backend, grid = bed._backend, bed.grid
+        converters = dict(zip(grid.names, backend.host.plant.converters, strict=True))
+        judge = Judge(backend._now, lambda name: converters[name].setting().enabled)
         delays = random_delays(rng, rng.choice([0, 0.1, 0.4]), rng.choice([0, 0.3, 2.0, 6.0]))
-        broker = LossyBroker(rig._now, delays, judge, rig.orders)
-        _listen_in(rig, broker, judge)
+        broker = LossyBroker(backend._now, delays, judge, backend.orders)
+        _listen_in(backend, broker, judge)
         devices = [
             LyingDevice(
                 name,
-                rig.devices[name],
+                backend.devices[name],
                 converters[name],
                 grid.limits_of(grid.generator(name)),
                 judge,
@@ -79,10 +79,10 @@ def run_schedule(design, seed):
                 pair[:] = pair if rng.random() < 0.7 else rng.sample(grid.names, rng.randint(0, 2))
                 action = rng.choice(["stop", "stop", "arm", "arm", "reset"])
                 timeout, stall = rng.choice([0.5, 2.0, 5.0]), rng.choice([0, 0, rng.uniform(0, 3)])
-                broker.type(Command(grid, action, pair, timeout, rig._now, stall))
+                broker.type(Command(grid, action, pair, timeout, backend._now, stall))
             broker.step()
 
-        bed._run_until(DURATION, operate)
+        bed.run_until(DURATION, operate)
     writes = sum(device.writes for device in devices)
     return Result(judge.counts + Counter(writes=writes, trips=len(bed.trips)), judge.violations)
 
@@ -95,12 +95,12 @@ def _random_faults(bed, rng):
     return lambda: next((kind for at, span, kind in spells if at <= bed.time < at + span), None)
 
 
-def _listen_in(rig, broker, judge):
+def _listen_in(backend, broker, judge):
     """Tell the judge of the scenario's own orders and restarts, and the broker of each reply."""
-    start_node, ask_nodes = rig.start_node, rig.ask_nodes
+    start_node, ask_nodes = backend.start_node, backend.ask_nodes
 
     def connect(name):
-        rig.orders[name]._publish = lambda _, payload: broker.reply(name, payload)
+        backend.orders[name]._publish = lambda _, payload: broker.reply(name, payload)
         judge.started_armed(name)
 
     def restart(name, *, armed):
@@ -114,8 +114,8 @@ def _listen_in(rig, broker, judge):
             judge.given(name, request.order)
         return ask_nodes(requests)
 
-    rig.start_node, rig.ask_nodes = restart, ask
-    for name in rig.orders:
+    backend.start_node, backend.ask_nodes = restart, ask
+    for name in backend.orders:
         connect(name)
         judge.took_start(name)
 

@@ -4,12 +4,12 @@ from functools import partial
 
 from gridloop.configs.plant_effects import PlantEffects
 from gridloop.drivers.mqtt.messages import decode_status
-from gridloop.runtime.memory import Memo
 from gridloop.runtime.node import Node, Ports
 from gridloop.runtime.order_service import Facilities, OrderService
 from gridloop.runtime.plan import Plan
+from gridloop.runtime.saved_state import SavedState
 from gridloop.sim_plant.plant import Plant
-from gridloop.testbed.memory_rig import DirectDevice, run_at_once
+from gridloop.testbed.memory_backend import DirectDevice, run_at_once
 
 
 class UnwiredNodes:
@@ -24,7 +24,7 @@ class UnwiredNodes:
         self.stored = dict.fromkeys(grid.names, design)
         self.store = self.stored.__setitem__
         self.on_reply = self.on_status = lambda name, message: None
-        self._memos = dict.fromkeys(grid.names, Memo())
+        self._saved_states = dict.fromkeys(grid.names, SavedState())
         self._steps = 0
 
     def now(self):
@@ -33,10 +33,10 @@ class UnwiredNodes:
     def start(self, name, how="standby"):
         """Start a node, in place of any that runs."""
         publish, design = partial(self._publish, name), self.stored[name]
-        remember = partial(self._memos.__setitem__, name)
+        remember = partial(self._saved_states.__setitem__, name)
         ports = Ports(self.devices[name], self.now, publish, lambda _: None, remember)
         plan = Plan(design.grid if design else self.grid, name, design)
-        self.nodes[name] = node = Node(plan, ports, how, self._memos[name])
+        self.nodes[name] = node = Node(plan, ports, how, self._saved_states[name])
         facilities = Facilities(store=lambda design: self.store(name, design))
         self.services[name] = OrderService(node, self.now, publish, facilities)
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ....configs.data_evidence import Noise, Rows
 from ....configs.errors import InputError
 from ....configs.grid import Generator, Grid
-from ....configs.records import MAX_GAP, MAX_MISSING, Record, read_record, record_path
+from ....configs.records import MAX_GAP, MAX_MISSING, RecordedColumns, read_record, record_path
 from ...network import BoundContradicted, PoorExcitation
 from ...norm import Array
 
@@ -92,7 +92,7 @@ def rows_of(matrix: Array) -> Rows:
     return (*map(tuple, matrix.tolist()),)
 
 
-def _capture(record: Record, grid: Grid, generator: Generator) -> Capture:
+def _capture(record: RecordedColumns, grid: Grid, generator: Generator) -> Capture:
     path, time = record.path, np.asarray(record.time)
     if len(time) < _MIN_ROWS:
         raise PoorExcitation(f"{path}: only {len(time)} rows. Record a thousand or more.")

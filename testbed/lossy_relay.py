@@ -18,6 +18,7 @@ class LossyRelay:
         self._random = random.Random(seed)
 
     async def listen(self) -> int:
+        """Start relaying, and return the port that clients connect to."""
         self._server = await asyncio.start_server(self._relay, HOST, 0)
         return self._server.sockets[0].getsockname()[1]
 

@@ -15,30 +15,32 @@ from ..configs.wiring import Broker, Endpoint
 from ..drivers.mqtt.messages import Status
 from ..runtime.plugin import law_reference
 from ..runtime.supervision import Request
+from .backend import BrokerSetup, NetworkFaults, PlantReport, PlantRequest, PlantSetup, Setup
 from .broker import HOST
 from .children import Child
-from .rig import BrokerSetup, PlantReport, PlantRequest, PlantSetup, Setup, Weather
 
 T = TypeVar("T")
 
 _LOCKSTEP_TIMEOUT = 30.0  # a busy machine must never look like a lost device
 
 
-class ProcessRig:
+class ProcessBackend:
+    """The `Backend` of real-time and lock-step runs."""
+
     def __init__(self, setup: Setup, *, lockstep: bool, lossy: bool) -> None:
         self._setup, self._lockstep = setup, lockstep
         self._law = law_reference(setup.law)
         self._nodes: dict[str, Child] = {}
         with contextlib.ExitStack() as stack:
             self._scratch = Path(stack.enter_context(tempfile.TemporaryDirectory("-gridloop")))
-            self._keeper = stack.enter_context(self._launch("broker"))
+            self._broker = stack.enter_context(self._launch("broker"))
             self._plant = stack.enter_context(self._launch("plant"))
-            self._keeper.send(BrokerSetup(lossy and not lockstep, setup.seed))
+            self._broker.send(BrokerSetup(lossy and not lockstep, setup.seed))
             time_scale = None if lockstep else setup.time_scale
             wired = self._plant.ask(
                 PlantSetup(setup.grid, setup.effects, setup.seed, time_scale), Grid
             )
-            port = self._keeper.receive(int)
+            port = self._broker.receive(int)
             self.design = self._rewired(wired, Broker(HOST, port))
             """The design with the addresses of this run's plant and broker."""
             self._design_file = setup.folder / LIVE_DESIGN
@@ -47,11 +49,11 @@ class ProcessRig:
             self._stack = stack.pop_all()
 
     def ask_plant(self, request: PlantRequest) -> PlantReport:
-        self._keeper.require_alive()
+        self._broker.require_alive()
         return self._plant.ask(request, PlantReport)
 
-    def set_weather(self, weather: Weather) -> None:
-        self._keeper.ask(weather, object)
+    def set_network_faults(self, faults: NetworkFaults) -> None:
+        self._broker.ask(faults, object)
 
     def start_node(self, name: str, *, armed: bool) -> None:
         folder = self._setup.folder
@@ -101,7 +103,7 @@ class ProcessRig:
         for name, request in requests.items():
             self._nodes[name].send(request)
         # A node may be waiting for a message from a process that has died.
-        others = [self._keeper, self._plant, *self._nodes.values()]
+        others = [self._broker, self._plant, *self._nodes.values()]
         return {name: self._nodes[name].receive(kind, others) for name in requests}
 
     def _rewired(self, wired: Grid, broker: Broker) -> Design:

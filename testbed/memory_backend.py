@@ -10,15 +10,15 @@ from ..configs.devices import connections, quantities
 from ..configs.run_folder import node_record
 from ..configs.signals import LocalLoop, Reading, Setting
 from ..drivers.mqtt.messages import Status, topic
-from ..runtime.memory import Memo
 from ..runtime.node import Node, Ports
 from ..runtime.order_service import OrderService
 from ..runtime.plan import Plan
 from ..runtime.recorder import Recorder
+from ..runtime.saved_state import SavedState
 from ..runtime.supervision import Inbox, Request
 from ..sim_plant.converter import Converter
+from .backend import NetworkFaults, PlantReport, PlantRequest, Setup
 from .plant_host import PlantHost
-from .rig import PlantReport, PlantRequest, Setup, Weather
 
 
 class DirectDevice:
@@ -52,7 +52,9 @@ class DirectDevice:
         return self._converter.setting().enabled is False
 
 
-class MemoryRig:
+class MemoryBackend:
+    """The `Backend` of in-process runs."""
+
     def __init__(self, setup: Setup) -> None:
         self._setup = setup
         self.host = PlantHost(setup.grid, setup.effects, setup.seed)
@@ -64,7 +66,7 @@ class MemoryRig:
         self._time = 0.0
         self._nodes: dict[str, Node] = {}
         self.orders: dict[str, OrderService] = {}
-        self._memos = dict.fromkeys(names, Memo())
+        self._saved_states = dict.fromkeys(names, SavedState())
         self._recorders = {name: Recorder(node_record(setup.folder, name)) for name in names}
         self._senders = {topic(setup.design.grid.name, "output", name): name for name in names}
         self._inboxes: dict[str, Inbox] = {}
@@ -73,17 +75,19 @@ class MemoryRig:
     def ask_plant(self, request: PlantRequest) -> PlantReport:
         return self.host.answer(request)
 
-    def set_weather(self, weather: Weather) -> None:
-        """Nothing to do: the deliveries that each tick is given already follow the weather."""
+    def set_network_faults(self, faults: NetworkFaults) -> None:
+        """Nothing to do: the deliveries that each tick is given already reflect the faults."""
 
     def start_node(self, name: str, *, armed: bool) -> None:
         design = self._setup.design
-        remember = partial(self._memos.__setitem__, name)
+        remember = partial(self._saved_states.__setitem__, name)
         record = self._recorders[name].write
         ports = Ports(self.devices[name], self._now, self._publish, record, remember)
         self._inboxes[name] = Inbox()
         plan = Plan(design.grid, name, design, self._setup.law)
-        self._nodes[name] = Node(plan, ports, "arm" if armed else "standby", self._memos[name])
+        self._nodes[name] = Node(
+            plan, ports, "arm" if armed else "standby", self._saved_states[name]
+        )
         self.orders[name] = OrderService(self._nodes[name], self._now, self._publish)
 
     def kill_node(self, name: str) -> None:
@@ -95,7 +99,9 @@ class MemoryRig:
             if request.order:
                 self.orders[name].give(request.order)
             status = self._nodes[name].status([])
-            statuses[name] = replace(status, cpu_seconds=status.cpu_seconds / len(self._memos))
+            statuses[name] = replace(
+                status, cpu_seconds=status.cpu_seconds / len(self._saved_states)
+            )
         return statuses
 
     def tick_nodes(self, requests: Mapping[str, Request]) -> dict[str, str]:

@@ -15,18 +15,25 @@ from ..configs.files import claim_folder
 from ..configs.grid import Grid, load_grid
 from ..configs.plant_effects import PlantEffects, PlantEvent, check_event, read_load_profiles
 from ..configs.run_folder import DESIGN, PLANT_RECORD, NodeSummary, Note
-from ..configs.scenario import NodeCrash, OperatorOrder, Scenario, ScenarioEvent
+from ..configs.scenario import (
+    MessageDelay,
+    MessageLoss,
+    NodeCrash,
+    OperatorOrder,
+    Scenario,
+    ScenarioEvent,
+)
 from ..configs.schema import convert, suggest
 from ..reporting.record import Record
 from ..runtime.law import ControlLaw, DesignedLaw
 from ..runtime.states import LATCHED, State
-from .agenda import ROUNDING, Agenda
+from .backend import Setup
+from .event_schedule import ROUNDING, EventSchedule
 from .fleet import Fleet
-from .journal import Journal
-from .memory_rig import MemoryRig
+from .memory_backend import MemoryBackend
 from .pace import RealTime, Stepped
-from .process_rig import ProcessRig
-from .rig import Setup
+from .plant_recorder import PlantRecorder
+from .process_backend import ProcessBackend
 
 Mode = Literal["inprocess", "lockstep", "realtime"]
 
@@ -38,6 +45,7 @@ class Testbed:
 
     `grid` is a grid, its file or a shipped name. Without `design`, one is made for it. `plant`
     holds the keys of a scenario's `[plant]` table. The run's files go to `folder` if given.
+    In real time, `lossy=False` saves the time of the relay that loses and delays messages.
     """
 
     __test__ = False
@@ -53,6 +61,7 @@ class Testbed:
         law: type[ControlLaw] = DesignedLaw,
         folder: str | Path | None = None,
         time_scale: float = 1.0,
+        lossy: bool = True,
     ) -> None:
         if mode not in get_args(Mode):
             raise InputError(f"mode: {mode!r} is not known. {suggest(mode, get_args(Mode))}")
@@ -68,7 +77,11 @@ class Testbed:
         self._setup = Setup(self.grid, self.design, plant, seed, law, Path(), time_scale)
         self._stack = contextlib.ExitStack()
         self._zero = 0.0
-        self._lossy = True
+        self._lossy = lossy
+        self.assembled = False
+        """Whether the plant and the broker came up, so that there is a run to report on."""
+        self.live_design: Design | None = None
+        """The design with the addresses of this run's broker and plant. None in-process."""
 
     def __enter__(self) -> Self:
         with contextlib.ExitStack() as self._stack:
@@ -82,12 +95,13 @@ class Testbed:
 
     @property
     def time(self) -> float:
+        """Seconds of the plant's time since all nodes were running."""
         return self._pace.time - self._zero
 
     @property
     def record(self) -> Record:
         """Everything so far. Times are negative during start-up."""
-        return self._journal.record()
+        return self._recorder.record()
 
     @property
     def nodes(self) -> dict[str, NodeSummary]:
@@ -95,7 +109,13 @@ class Testbed:
         return self._fleet.summaries()
 
     @property
+    def events(self) -> list[Note]:
+        """The time and description of each event that was added, past or still to come."""
+        return list(self._schedule.notes)
+
+    @property
     def trips(self) -> list[Note]:
+        """Each trip so far, with its time and reason."""
         return self._fleet.trips
 
     @property
@@ -106,29 +126,33 @@ class Testbed:
     def inject(self, kind: str, **keys: Any) -> None:
         """Add an event as a scenario file would write it. Without `at`, it happens now."""
         tree = {"duration": 1e99, "event": [{"kind": kind, "at": max(self.time, 0.0), **keys}]}
-        self._add(convert(tree, Scenario, "inject").events[0])
+        self.schedule(convert(tree, Scenario, "inject").events[0])
 
     def run(self, duration: float) -> Record:
         """Let `duration` seconds of the plant's time pass."""
         if not 0 <= duration < math.inf:
             raise InputError(f"cannot run for {duration} s. Give a finite time, 0 or more.")
-        self._run_until(self.time + duration)
+        self.run_until(self.time + duration)
         return self.record
 
-    def _add(self, event: ScenarioEvent) -> None:
+    def schedule(self, event: ScenarioEvent) -> None:
+        """Add an event that has been read already, as from a scenario file."""
         if isinstance(event, PlantEvent):
             check_event(self.grid, event)
         elif isinstance(event, NodeCrash | OperatorOrder):
             self.grid.generator(event.dg)
-        self._agenda.add(event)
+        elif isinstance(event, MessageLoss | MessageDelay) and not self._lossy:
+            raise InputError("this testbed cannot lose or delay messages. Leave out lossy=False.")
+        self._schedule.add(event)
 
-    def _run_until(self, end: float, on_step: Callable[[], None] | None = None) -> None:
+    def run_until(self, end: float, on_step: Callable[[], None] | None = None) -> None:
+        """Run until `time` is `end`, and call `on_step` after each period or poll."""
         while self.time < end - ROUNDING:
-            self._agenda.carry_out(self.time)
-            self._pace.run_towards(self._zero + min(end, self._agenda.next_time))
+            self._schedule.carry_out(self.time)
+            self._pace.run_towards(self._zero + min(end, self._schedule.next_time))
             if on_step:
                 on_step()
-        self._agenda.carry_out(self.time)
+        self._schedule.carry_out(self.time)
         self._fleet.refresh()
 
     def _assemble(self) -> None:
@@ -137,19 +161,21 @@ class Testbed:
         claim_folder(folder)
         save_design(self.design, folder / DESIGN)
         setup = self._setup._replace(folder=folder.resolve())
-        self._journal = Journal(self.grid, folder / PLANT_RECORD)
-        stack.callback(self._journal.close)
+        self._recorder = PlantRecorder(self.grid, folder / PLANT_RECORD)
+        stack.callback(self._recorder.close)
         if self._mode == "inprocess":
-            rig = MemoryRig(setup)
+            backend = MemoryBackend(setup)
         else:
-            rig = ProcessRig(setup, lockstep=self._mode == "lockstep", lossy=self._lossy)
-        self._rig = stack.enter_context(contextlib.closing(rig))
-        self._fleet = Fleet(rig, self.grid.names)
-        if isinstance(rig, ProcessRig) and self._mode == "realtime":
-            self._pace = RealTime(rig, self._fleet, self._journal.keep, setup)
+            backend = ProcessBackend(setup, lockstep=self._mode == "lockstep", lossy=self._lossy)
+            self.live_design = backend.design
+        self._backend = stack.enter_context(contextlib.closing(backend))
+        self._fleet = Fleet(backend, self.grid.names)
+        if isinstance(backend, ProcessBackend) and self._mode == "realtime":
+            self._pace = RealTime(backend, self._fleet, self._recorder.keep, setup)
         else:
-            self._pace = Stepped(rig, self._fleet, self._journal.keep, setup)
-        self._agenda = Agenda(self._pace, self._fleet)
+            self._pace = Stepped(backend, self._fleet, self._recorder.keep, setup)
+        self._schedule = EventSchedule(self._pace, self._fleet)
+        self.assembled = True
 
     def _start_nodes(self) -> None:
         fleet, pace, grid = self._fleet, self._pace, self.grid
@@ -172,7 +198,7 @@ class Testbed:
                 )
         report = pace.ask_plant(begin=True)
         self._zero = report.time
-        self._journal.begin(report.time)
+        self._recorder.begin(report.time)
         fleet.begin(report.clock)
 
 

@@ -11,12 +11,12 @@ from ..configs.grid import Grid
 from ..configs.run_folder import plant_columns
 from ..reporting.record import Record
 from ..runtime.recorder import encode_rows
-from .rig import PlantReport
+from .backend import PlantReport
 
 _BATCH = 25
 
 
-class Journal:
+class PlantRecorder:
     """Rows wait until the scenario's zero is known, since their times count from it."""
 
     def __init__(self, grid: Grid, path: Path) -> None:
@@ -28,19 +28,23 @@ class Journal:
         csv.writer(self._file, lineterminator="\n").writerow(plant_columns(grid))
 
     def keep(self, report: PlantReport) -> None:
+        """Add a report's rows. They are written in batches."""
         self._waiting += report.rows
         if len(self._waiting) >= _BATCH:
             self._flush()
 
     def begin(self, zero: float) -> None:
+        """Set the plant's time at which the scenario's time is 0."""
         self._zero = zero
 
     def record(self) -> Record:
+        """All rows so far, as arrays."""
         self._flush()
         table = np.array(self._values).reshape(-1, len(plant_columns(self._grid)))
         return Record.from_table(self._grid, table)
 
     def close(self) -> None:
+        """Write the remaining rows, and close the file."""
         if self._zero is None:
             self._zero = self._waiting[-1][0] if self._waiting else 0.0
         with self._file:

@@ -1,4 +1,4 @@
-"""What a testbed needs of its plant, broker and nodes, in processes or in memory."""
+"""The interface through which a testbed drives its plant, broker and nodes, and its messages."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -15,6 +15,8 @@ from ..runtime.supervision import Request
 
 
 class Setup(NamedTuple):
+    """What a backend is built from."""
+
     grid: Grid
     """The plant's grid, which may differ from the one that the design was made for."""
     design: Design
@@ -26,11 +28,15 @@ class Setup(NamedTuple):
 
 
 class BrokerSetup(msgspec.Struct, frozen=True):
+    """The first message to the broker's process."""
+
     lossy: bool
     seed: int
 
 
 class PlantSetup(msgspec.Struct, frozen=True):
+    """The first message to the plant's process."""
+
     grid: Grid
     effects: PlantEffects
     seed: int
@@ -38,8 +44,8 @@ class PlantSetup(msgspec.Struct, frozen=True):
     """None in lock-step."""
 
 
-class Weather(msgspec.Struct, frozen=True):
-    """The state of the network between the nodes."""
+class NetworkFaults(msgspec.Struct, frozen=True):
+    """Whether the broker is up, each message's probability of loss, and its delay in seconds."""
 
     online: bool = True
     loss: float = 0.0
@@ -47,6 +53,8 @@ class Weather(msgspec.Struct, frozen=True):
 
 
 class PlantRequest(msgspec.Struct, frozen=True, omit_defaults=True):
+    """Advance the plant to `until`, make this the scenario's zero with `begin`, or add events."""
+
     until: float | None = None
     """In real time the plant follows its own clock instead."""
     begin: bool = False
@@ -54,6 +62,8 @@ class PlantRequest(msgspec.Struct, frozen=True, omit_defaults=True):
 
 
 class PlantReport(msgspec.Struct, frozen=True):
+    """The plant's answer to each request."""
+
     time: float
     clock: float
     """The same instant on the nodes' clocks."""
@@ -61,9 +71,11 @@ class PlantReport(msgspec.Struct, frozen=True):
     """Recorded since the last report: time, then voltage, current and command by generator."""
 
 
-class Rig(Protocol):
+class Backend(Protocol):
+    """Runs the plant and the nodes, either in this process or each in its own."""
+
     def ask_plant(self, request: PlantRequest) -> PlantReport: ...
-    def set_weather(self, weather: Weather) -> None: ...
+    def set_network_faults(self, faults: NetworkFaults) -> None: ...
     def start_node(self, name: str, *, armed: bool) -> None: ...
     def kill_node(self, name: str) -> None: ...
     def ask_nodes(self, requests: Mapping[str, Request]) -> dict[str, Status]: ...

@@ -16,16 +16,16 @@ from ..configs.scenario import (
     OperatorOrder,
     ScenarioEvent,
 )
+from .backend import NetworkFaults
 from .fleet import Fleet
 from .pace import Pace
-from .rig import Weather
 
 ROUNDING = 1e-9
 
-_Spell = MessageLoss | MessageDelay | BrokerOutage
+_NetworkEvent = MessageLoss | MessageDelay | BrokerOutage
 
 
-class Agenda:
+class EventSchedule:
     """Overlapping events add up: losses compound, delays sum, and outages last to the last end."""
 
     def __init__(self, pace: Pace, fleet: Fleet) -> None:
@@ -33,20 +33,22 @@ class Agenda:
         self._pace, self._fleet = pace, fleet
         self._due: list[tuple[float, int, Callable[[], None]]] = []
         self._order = itertools.count()
-        self._spells: list[_Spell] = []
+        self._active: list[_NetworkEvent] = []
         self._crashes: Counter[str] = Counter()
 
     @property
     def next_time(self) -> float:
+        """When the next action is due, in the scenario's seconds; infinity if none is."""
         return self._due[0][0] if self._due else math.inf
 
     def add(self, event: ScenarioEvent) -> None:
+        """Schedule an event, and its end if it has one."""
         self.notes.append(Note(event.at, event.describe()))
         match event:
             case MessageLoss() | MessageDelay() | BrokerOutage():
-                self._at(event.at, lambda: self._change_weather(self._spells.append, event))
+                self._at(event.at, lambda: self._change_faults(self._active.append, event))
                 end = event.at + event.duration
-                self._at(end, lambda: self._change_weather(self._spells.remove, event))
+                self._at(end, lambda: self._change_faults(self._active.remove, event))
             case NodeCrash():
                 self._at(event.at, lambda: self._crash(event.dg))
                 if event.restart_after is not None:
@@ -62,21 +64,22 @@ class Agenda:
                 self._pace.ask_plant(events=(event,))
 
     def carry_out(self, now: float) -> None:
+        """Do everything that is due by `now`, in the order of time."""
         while self.next_time <= now + ROUNDING:
             heapq.heappop(self._due)[2]()
 
     def _at(self, time: float, action: Callable[[], None]) -> None:
         heapq.heappush(self._due, (time, next(self._order), action))
 
-    def _change_weather(self, change: Callable[[_Spell], None], spell: _Spell) -> None:
+    def _change_faults(self, change: Callable[[_NetworkEvent], None], spell: _NetworkEvent) -> None:
         change(spell)
-        spells = self._spells
-        weather = Weather(
+        spells = self._active
+        faults = NetworkFaults(
             online=not any(isinstance(each, BrokerOutage) for each in spells),
             loss=1.0 - math.prod(1 - s.probability for s in spells if isinstance(s, MessageLoss)),
             delay=math.fsum(each.delay for each in spells if isinstance(each, MessageDelay)),
         )
-        self._pace.set_weather(weather)
+        self._pace.set_network_faults(faults)
 
     def _crash(self, name: str) -> None:
         self._crashes[name] += 1

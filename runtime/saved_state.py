@@ -1,4 +1,4 @@
-"""What a node remembers across a restart: its latch, and a design applied while it ran."""
+"""What a node saves for its next start: a latched stop or trip, and an applied design."""
 
 import logging
 import os
@@ -21,7 +21,9 @@ _MAX_REASON = 200
 _log = logging.getLogger(__name__)
 
 
-class Memo(msgspec.Struct, frozen=True):
+class SavedState(msgspec.Struct, frozen=True):
+    """The content of a state file."""
+
     state: State = State.STANDBY
     reason: str = ""
     boot: str = ""
@@ -29,6 +31,7 @@ class Memo(msgspec.Struct, frozen=True):
 
 
 def default_folder() -> Path:
+    """Where state files go without `--state-dir`."""
     home = os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state"
     return Path(home) / "gridloop"
 
@@ -40,7 +43,7 @@ def _boot() -> str:
         return ""
 
 
-class Memory:
+class StateStore:
     """Holds the generator's state file, locked so that no second node commands its converter."""
 
     def __init__(self, folder: Path, plan: Plan) -> None:
@@ -59,7 +62,7 @@ class Memory:
             )
             self._lock(plan.name)
             if new:
-                self._write(Memo())
+                self._write(SavedState())
             self._file.seek(0)
             self._stored = self._file.read(_SIZE)
         except OSError as error:
@@ -68,22 +71,24 @@ class Memory:
                 "latched. Choose another folder with --state-dir."
             ) from None
 
-    def recall(self) -> Memo:
+    def load(self) -> SavedState:
+        """The state found at the start. A damaged file counts as a trip."""
         try:
-            memo = msgspec.json.decode(self._stored, type=Memo)
+            saved_state = msgspec.json.decode(self._stored, type=SavedState)
         except (msgspec.DecodeError, UnicodeDecodeError):
-            return Memo(State.TRIPPED, f"the state file {self._path} is damaged")
-        if memo.state in LATCHED or memo.boot == _boot():
-            return Memo(memo.state, memo.reason)
-        return Memo()  # a power cut is not a crash to resume from
+            return SavedState(State.TRIPPED, f"the state file {self._path} is damaged")
+        if saved_state.state in LATCHED or saved_state.boot == _boot():
+            return SavedState(saved_state.state, saved_state.reason)
+        return SavedState()  # a power cut is not a crash to resume from
 
-    def remember(self, memo: Memo) -> None:
+    def save(self, saved_state: SavedState) -> None:
+        """Write the state to the disk. A failure is logged, and the node goes on."""
         try:
-            self._write(memo)
+            self._write(saved_state)
         except OSError as error:
             _log.error("%s: the state could not be saved: %s", self._path, error)
 
-    def recall_plan(self, given: Plan) -> Plan:
+    def load_plan(self, given: Plan) -> Plan:
         """The design that was applied in place of this one, if it still fits."""
         if not self._applied.exists():
             return given
@@ -106,7 +111,7 @@ class Memory:
                 f"it cannot store the design in {self._path.parent} ({error.strerror})"
             ) from None
 
-    def remember_design(self, design: Design | None) -> None:
+    def save_design(self, design: Design | None) -> None:
         """Run this design at the next start. With None, the file that the node is given."""
         if design and design.seal != self._given_seal:
             save_design(design, self._applied)
@@ -119,12 +124,15 @@ class Memory:
             ) from None
 
     def close(self) -> None:
+        """Release the lock."""
         self._file.close()
 
-    def _write(self, memo: Memo) -> None:
-        reason = ascii(memo.reason)[1:-1][:_MAX_REASON]
+    def _write(self, saved_state: SavedState) -> None:
+        reason = ascii(saved_state.reason)[1:-1][:_MAX_REASON]
         self._file.seek(0)
-        self._file.write(msgspec.json.encode(Memo(memo.state, reason, _boot())).ljust(_SIZE))
+        self._file.write(
+            msgspec.json.encode(SavedState(saved_state.state, reason, _boot())).ljust(_SIZE)
+        )
         os.fsync(self._file.fileno())
 
     def _lock(self, name: str) -> None:

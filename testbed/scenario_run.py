@@ -1,4 +1,4 @@
-"""One scenario from start to finish, leaving a run folder however it ends."""
+"""Plays one scenario on a testbed, and leaves a run folder however it ends."""
 
 import contextlib
 from collections.abc import Callable
@@ -7,19 +7,20 @@ from pathlib import Path
 from ..configs.design_file import Design
 from ..configs.errors import GridloopError
 from ..configs.grid import Grid
-from ..configs.run_folder import FORMAT, Note, Summary, save_summary
+from ..configs.run_folder import FORMAT, Note, Summary, Verdict, save_summary
 from ..configs.scenario import MessageDelay, MessageLoss, Scenario
 from ..runtime.law import ControlLaw, DesignedLaw
-from .bed import Mode, Testbed
 from .expectations import judge
-from .process_rig import ProcessRig
+from .testbed import Mode, Testbed
 
 INTERRUPTED = "interrupted"
 
 Watcher = Callable[[Design], contextlib.AbstractContextManager[object]]
 
 
-class ScenarioRun(Testbed):
+class ScenarioRun:
+    """Call `play` once. During and after it, `testbed` holds the time and the record."""
+
     def __init__(
         self,
         grid: Grid,
@@ -31,7 +32,8 @@ class ScenarioRun(Testbed):
         law: type[ControlLaw] = DesignedLaw,
         time_scale: float = 1.0,
     ) -> None:
-        super().__init__(
+        self.scenario, self.folder = scenario, folder
+        self.testbed = Testbed(
             grid,
             design,
             mode=mode,
@@ -40,43 +42,47 @@ class ScenarioRun(Testbed):
             law=law,
             folder=folder,
             time_scale=time_scale,
+            lossy=any(isinstance(each, MessageLoss | MessageDelay) for each in scenario.events),
         )
-        self.scenario, self.folder = scenario, folder
-        # The relay that loses messages costs time, so it is left out when nothing needs it.
-        self._lossy = any(isinstance(each, MessageLoss | MessageDelay) for each in scenario.events)
+        self._mode: Mode = mode
+        self._law, self._time_scale = law, time_scale
 
     def play(
         self, on_step: Callable[[], None] | None = None, watcher: Watcher | None = None
     ) -> Summary:
         """Run it all and write the summary. `watcher` is given the design as wired for the run."""
-        failure, verdicts = None, ()
+        testbed, scenario = self.testbed, self.scenario
         try:
-            with self, contextlib.ExitStack() as stack:
-                for event in self.scenario.events:
-                    self._add(event)
-                if watcher and isinstance(self._rig, ProcessRig):
-                    stack.enter_context(watcher(self._rig.design))
-                self._run_until(self.scenario.duration, on_step)
-            verdicts = tuple(judge(self.scenario, self.design, self.record, self.nodes, self.trips))
+            with testbed, contextlib.ExitStack() as stack:
+                for event in scenario.events:
+                    testbed.schedule(event)
+                if watcher and testbed.live_design:
+                    stack.enter_context(watcher(testbed.live_design))
+                testbed.run_until(scenario.duration, on_step)
+            verdicts = judge(scenario, testbed.design, testbed.record, testbed.nodes, testbed.trips)
+            return self._summarise(tuple(verdicts), None)
         except (GridloopError, KeyboardInterrupt) as error:
-            if not hasattr(self, "_agenda"):
+            if not testbed.assembled:
                 raise
-            failure = str(error) or INTERRUPTED
-        reached = min(self.time, self.scenario.duration)
-        notes = [note for note in self._agenda.notes if note.time <= reached] + self.trips
-        notes += self.alarms
-        if (law := self._setup.law) is not DesignedLaw:
+            return self._summarise((), str(error) or INTERRUPTED)
+
+    def _summarise(self, verdicts: tuple[Verdict, ...], failure: str | None) -> Summary:
+        testbed, law = self.testbed, self._law
+        reached = min(testbed.time, self.scenario.duration)
+        notes = [note for note in testbed.events if note.time <= reached]
+        notes += testbed.trips + testbed.alarms
+        if law is not DesignedLaw:
             notes.append(Note(0.0, f"the nodes run {law.__name__}, which no certificate covers"))
         summary = Summary(
             format=FORMAT,
             mode=self._mode,
             duration=reached if failure else self.scenario.duration,
-            nodes=self.nodes,
+            nodes=testbed.nodes,
             events=tuple(sorted(notes, key=lambda note: note.time)),
             expectations=verdicts,
             failure=failure,
             seed=self.scenario.seed,
-            time_scale=self._setup.time_scale,
+            time_scale=self._time_scale,
         )
         save_summary(summary, self.folder)
         return summary
