@@ -3,7 +3,7 @@
 from itertools import combinations
 
 from .errors import InputError
-from .grid import Grid
+from .grid_tables import Grid
 from .profile import load_profile
 from .registers import ADDRESSES, DataTable, Quantity
 from .wiring import Connection, DeviceTiming, Endpoint
@@ -64,6 +64,14 @@ def quantities(grid: Grid, name: str) -> dict[Quantity, float]:
     }
 
 
+def lacks_gain_registers(grid: Grid, name: str) -> str | None:
+    """Why that generator's device cannot run the local gain itself; None if it can."""
+    device, _ = connections(grid, name)
+    if device.profile.has_local_loop:
+        return None
+    return f"{name!r} has the profile {device.endpoint.profile!r}, which has no gain registers"
+
+
 def collide(one: Connection, other: Connection) -> bool:
     """Whether the two name the same registers of the same device."""
     same_device = (one.endpoint.bus, one.unit) == (other.endpoint.bus, other.unit)
@@ -74,11 +82,8 @@ def check_devices(grid: Grid) -> None:
     """Refuse devices that cannot do what the grid asks of them."""
     devices = {name: connections(grid, name)[0] for name in grid.names}
     for name, device in devices.items():
-        if grid.control.local_loop == "converter" and not device.profile.has_local_loop:
-            raise InputError(
-                f"{name}: the profile {device.endpoint.profile!r} has no gain registers. Set "
-                'control.local_loop = "node".'
-            )
+        if grid.control.local_loop == "converter" and (lack := lacks_gain_registers(grid, name)):
+            raise InputError(f'{lack}. Set control.local_loop = "node".')
         watchdog = device.profile.fixed_watchdog
         if watchdog and watchdog < 2 * grid.control.period:
             raise InputError(

@@ -3,7 +3,7 @@
 import msgspec
 
 from ..configs.design_file import Design, parse_design, require_sealed
-from ..configs.devices import connections, quantities
+from ..configs.devices import connections, lacks_gain_registers, quantities
 from ..configs.errors import GridloopError
 from ..configs.grid import Grid
 from ..configs.wiring import Connection
@@ -67,8 +67,8 @@ def adopt(current: Plan, design: Design) -> Plan:
     plan = current._replace(grid=grid, design=design)
     if new.control.local_loop == "converter":
         voltage_gain, current_gain = design.local_gain(name)
-        if plan.local_loop is None:
-            raise GridloopError("the design needs gain registers, which its device doesn't have")
+        if lack := lacks_gain_registers(grid, name):
+            raise GridloopError(f"the design runs a gain in the converter, but {lack}")
         if voltage_gain >= 1 or current_gain > (after.circuit.resistance if after.circuit else 0):
             raise GridloopError("its new gain is not passive, so changing to it takes a restart")
     return plan

@@ -10,6 +10,7 @@ from typing import Any, Literal, Self, get_args
 from msgspec.structs import replace
 
 from ..configs.design_file import Design, load_design, require_sealed, save_design
+from ..configs.devices import lacks_gain_registers
 from ..configs.errors import GridloopError, InputError
 from ..configs.files import claim_folder
 from ..configs.grid import Grid, load_grid
@@ -226,10 +227,9 @@ def design_for(
             f"{source}: made for other generators or another rated voltage than those of "
             f"{grid.name!r}. Design for this grid."
         )
-    for generator in grid.generators if design.grid.control.local_loop == "converter" else ():
-        if not grid.profiles[generator.device.profile].has_local_loop:
+    for name in grid.names if design.grid.control.local_loop == "converter" else ():
+        if lack := lacks_gain_registers(grid, name):
             raise InputError(
-                f"{source}: runs a gain in the converter, but the device of {generator.name!r} "
-                "has no gain registers. Design for this grid."
+                f"{source}: runs a gain in the converter, but {lack}. Design for this grid."
             )
     return design

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from ....configs.devices import device_timing
+from ....configs.devices import device_timing, lacks_gain_registers
 from ....configs.grid import Grid
 from ....configs.profile import Profile, load_profile
 from ....configs.wiring import DeviceTiming
@@ -25,14 +25,9 @@ def unfit_devices(grid: Grid) -> Iterator[str]:
     """Why the grid's devices can't run the local gain where its file says."""
     if grid.control.local_loop != "converter":
         return
-    for generator, profile in zip(grid.generators, device_profiles(grid), strict=True):
+    for generator in grid.generators:
+        reason = lacks_gain_registers(grid, generator.name)
         if generator.supply:
-            reason = "is a bench supply, which takes no gain"
-        elif not profile.has_local_loop:
-            reason = f"has the profile {generator.device.profile!r}, which has no gain registers"
-        else:
-            continue
-        yield (
-            f'control.local_loop is "converter", but {generator.name!r} {reason}. '
-            'Use local_loop = "node"'
-        )
+            reason = f"{generator.name!r} is a bench supply, which takes no gain"
+        if reason:
+            yield f'control.local_loop is "converter", but {reason}. Use local_loop = "node"'
