@@ -6,9 +6,9 @@ import numpy as np
 
 from ..configs.grid import Grid
 from ..configs.plant_effects import PlantEffects
-from .circuit import Floats, TrueCircuit
-from .conditions import Conditions
-from .solver import Solver
+from .circuit.conditions import Conditions
+from .circuit.solver import Solver
+from .circuit.true_values import Floats, TrueCircuit
 
 # The moment at which a pack becomes empty or full is found to a millionth of a period.
 _BISECTIONS = 20

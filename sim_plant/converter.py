@@ -9,15 +9,15 @@ from msgspec.structs import replace
 
 from ..configs.plant_effects import Sensor
 from ..configs.signals import LocalLoop, Reading, Setting
-from .circuit import TrueCircuit
-from .solver import Solver
+from .circuit.solver import Solver
+from .circuit.true_values import TrueCircuit
 from .timeline import INSTANT, Timeline
 
 MAX_GAIN = 1000.0
 """The largest voltage gain, and the largest current gain in units of the filter's impedance."""
 
 
-class Converter:
+class SimulatedConverter:
     """A setter raises `ValueError`, and changes nothing, for a value that firmware would refuse."""
 
     def __init__(
@@ -61,7 +61,7 @@ class Converter:
         if not on:
             current, limited = 0.0, False
         if sensor := self._sensor:
-            # One draw per instant: how often a node asks has no effect on what it is told.
+            # Noise is drawn once per instant, so it doesn't depend on how often a node reads.
             if self._noise_time != self._timeline.now:
                 self._noise_time = self._timeline.now
                 self._draws = self._noise.gauss(), self._noise.gauss()
@@ -72,15 +72,18 @@ class Converter:
         return Reading(voltage, current, limited, on, self._gauge() if self._gauge else None)
 
     def setting(self) -> Setting:
+        """Whether the output is on, and the command and the local loop as last written."""
         return Setting(self._enabled and self._plugged, self.command, self._loop)
 
     def set_command(self, volts: float) -> None:
+        """Set the voltage that the set-point follows."""
         _require_finite(volts)
         if volts != self.command:
             self.command = volts
             self._solver.set_command(self._index, volts, self._loop_offset)
 
     def set_local_loop(self, loop: LocalLoop) -> None:
+        """Set the gains and the operating point of the feedback that the converter runs itself."""
         offset = loop.feedback(0.0, 0.0)
         _require_finite(offset)
         if loop[:2] != self._loop[:2]:
@@ -93,6 +96,7 @@ class Converter:
         self._solver.set_command(self._index, self.command, offset)
 
     def set_enabled(self, enabled: bool) -> None:
+        """Switch the output on or off. Switching it on also feeds the watchdog."""
         if enabled != self._enabled:
             self._enabled = enabled
             self._connect()
@@ -105,6 +109,7 @@ class Converter:
         self._connect()
 
     def set_watchdog(self, seconds: float) -> None:
+        """Have the output switch off after this long without being fed. 0 means never."""
         _require_finite(seconds)
         if seconds < 0:
             raise ValueError(f"a watchdog cannot wait {seconds} s")
@@ -112,6 +117,7 @@ class Converter:
         self.feed_watchdog()
 
     def feed_watchdog(self) -> None:
+        """Start the watchdog's time afresh."""
         self._fed = self._timeline.now
         self._schedule_check()
 

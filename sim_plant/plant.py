@@ -26,10 +26,10 @@ from ..configs.plant_effects import (
     lines_between,
 )
 from .batteries import Batteries
-from .circuit import build_circuit
-from .conditions import Conditions
-from .converter import Converter
-from .solver import Solver
+from .circuit.conditions import Conditions
+from .circuit.solver import Solver
+from .circuit.true_values import build_circuit
+from .converter import SimulatedConverter
 from .timeline import Timeline
 
 __all__ = ["Plant"]
@@ -74,7 +74,9 @@ class Plant:
         self._timeline = timeline = Timeline(elapse)
         own = [effects.of(name) for name in grid.names]
         self.converters = tuple(
-            Converter(k, circuit, solver, timeline, own[k].sensor, noise, batteries.gauge(k))
+            SimulatedConverter(
+                k, circuit, solver, timeline, own[k].sensor, noise, batteries.gauge(k)
+            )
             for k, noise in enumerate(random.Random(f"{seed} {k}") for k in range(len(own)))
         )
         for k, name in enumerate(grid.names):
@@ -92,6 +94,7 @@ class Plant:
 
     @property
     def time(self) -> float:
+        """Seconds since the plant was made."""
         return self._timeline.now
 
     def advance(self, to_time: float) -> None:

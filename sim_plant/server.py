@@ -11,16 +11,16 @@ from ..configs.devices import collide, connections, quantities
 from ..configs.errors import InputError
 from ..configs.grid import Grid
 from ..configs.wiring import Connection, Endpoint, os_reason
-from .buses import Bus, RtuSession, TcpSession, Terminal
-from .panel import Panel
+from .modbus.register_map import RegisterMap
+from .modbus.sessions import ModbusPort, RtuSession, TcpSession, Terminal
+from .modbus.unit import SimulatedUnit
 from .plant import Plant
-from .unit import SimulatedUnit
 
 __all__ = ["serve"]
 
 
-class _Seat(NamedTuple):
-    """One device or meter on a bus."""
+class _WiredDevice(NamedTuple):
+    """One device or meter, and how it is wired."""
 
     generator: int
     is_meter: bool
@@ -45,21 +45,22 @@ async def serve(
     """
     served: dict[tuple[int, bool], Endpoint] = {}
     with ExitStack() as stack:
-        for seats in _group_by_bus(grid):
-            first = seats[0].connection
+        for devices in _group_by_bus(grid):
+            first = devices[0].connection
             latency = plant.response_latency if paced else 0.0
-            bus = Bus(sync, latency, first.line if paced else None)
-            for seat in seats:
-                unit = bus.units.setdefault(seat.connection.unit, SimulatedUnit())
-                unit.panels.append(_panel(plant, grid, seat))
+            bus = ModbusPort(sync, latency, first.line if paced else None)
+            for wired in devices:
+                unit = bus.units.setdefault(wired.connection.unit, SimulatedUnit())
+                unit.register_maps.append(_register_map(plant, grid, wired))
             if first.endpoint.transport == "rtu":
                 # Some kernels refuse parity on a pseudo-terminal.
                 place = {"serial_port": _open_terminal(bus, stack), "parity": "none"}
             else:
                 place = await _listen(bus, first.endpoint, host, port, stack)
                 port += port > 0
-            for seat in seats:
-                served[seat.generator, seat.is_meter] = replace(seat.connection.endpoint, **place)
+            for wired in devices:
+                endpoint = replace(wired.connection.endpoint, **place)
+                served[wired.generator, wired.is_meter] = endpoint
         generators = tuple(
             replace(generator, device=served[index, False], meter=served.get((index, True)))
             for index, generator in enumerate(grid.generators)
@@ -67,32 +68,38 @@ async def serve(
         yield replace(grid, generators=generators)
 
 
-def _group_by_bus(grid: Grid) -> list[list[_Seat]]:
-    """Devices that would collide are apart, as on nodes that each have their own /dev/ttyUSB0."""
-    buses: list[list[_Seat]] = []
+def _group_by_bus(grid: Grid) -> list[list[_WiredDevice]]:
+    """The devices and meters, grouped by the Modbus port that they share.
+
+    Devices whose addresses would collide get separate ports, as they have when each node has its
+    own /dev/ttyUSB0.
+    """
+    buses: list[list[_WiredDevice]] = []
     for index, name in enumerate(grid.names):
         for is_meter, connection in zip((False, True), connections(grid, name), strict=True):
             if connection:
-                bus = next((seats for seats in buses if _fits(connection, seats)), None)
+                bus = next((devices for devices in buses if _fits(connection, devices)), None)
                 if bus is None:
                     buses.append(bus := [])
-                bus.append(_Seat(index, is_meter, connection))
+                bus.append(_WiredDevice(index, is_meter, connection))
     return buses
 
 
-def _fits(connection: Connection, seats: list[_Seat]) -> bool:
-    own, first = connection.endpoint, seats[0].connection.endpoint
+def _fits(connection: Connection, devices: list[_WiredDevice]) -> bool:
+    own, first = connection.endpoint, devices[0].connection.endpoint
     return (own.transport, own.bus) == (first.transport, first.bus) and not any(
-        collide(connection, seat.connection) for seat in seats
+        collide(connection, wired.connection) for wired in devices
     )
 
 
-def _panel(plant: Plant, grid: Grid, seat: _Seat) -> Panel:
-    values = quantities(grid, grid.generators[seat.generator].name)
-    return Panel(seat.connection, plant.converters[seat.generator], values, is_meter=seat.is_meter)
+def _register_map(plant: Plant, grid: Grid, wired: _WiredDevice) -> RegisterMap:
+    values = quantities(grid, grid.generators[wired.generator].name)
+    return RegisterMap(
+        wired.connection, plant.converters[wired.generator], values, is_meter=wired.is_meter
+    )
 
 
-def _open_terminal(bus: Bus, stack: ExitStack) -> str:
+def _open_terminal(bus: ModbusPort, stack: ExitStack) -> str:
     try:
         terminal = Terminal(bus)
     except (ImportError, OSError) as error:
@@ -105,7 +112,7 @@ def _open_terminal(bus: Bus, stack: ExitStack) -> str:
 
 
 async def _listen(
-    bus: Bus, endpoint: Endpoint, host: str, port: int, stack: ExitStack
+    bus: ModbusPort, endpoint: Endpoint, host: str, port: int, stack: ExitStack
 ) -> Mapping[str, object]:
     session = TcpSession if endpoint.transport == "tcp" else RtuSession
     try:

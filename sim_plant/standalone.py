@@ -28,7 +28,7 @@ def follower(plant: Plant, now: Callable[[], float]) -> Callable[[], None]:
 
 
 async def run_plant(grid: Grid, host: str, port: int, on_ready: Callable[[Grid], None]) -> None:
-    """`on_ready` gets the grid with its endpoints pointing at the simulator."""
+    """Serve the plant until a signal. `on_ready` gets the grid with the served endpoints."""
     plant, ended, began = Plant(grid), asyncio.Event(), monotonic()
     plant.begin(())
     with suppress(NotImplementedError):

@@ -1,4 +1,4 @@
-"""The plant's own time, and what is due to happen in it."""
+"""The plant's simulated time, and the actions that are scheduled in it."""
 
 import heapq
 import itertools
@@ -9,6 +9,8 @@ INSTANT = 1e-10
 
 
 class Timeline:
+    """An event queue. It calls `elapse(seconds)` for the time between actions."""
+
     def __init__(self, elapse: Callable[[float], None]) -> None:
         self.now = 0.0
         self._elapse = elapse
@@ -16,9 +18,11 @@ class Timeline:
         self._order = itertools.count()
 
     def at(self, time: float, action: Callable[[], None]) -> None:
+        """Schedule an action. Those for the same time run in the order they were given."""
         heapq.heappush(self._due, (time, next(self._order), action))
 
     def run_to(self, time: float) -> None:
+        """Move to `time`, running every action that is due on the way."""
         due = self._due
         while due and due[0][0] <= time + INSTANT:
             moment, _, action = heapq.heappop(due)

@@ -16,7 +16,7 @@ from ..runtime.plan import Plan
 from ..runtime.recorder import Recorder
 from ..runtime.saved_state import SavedState
 from ..runtime.supervision import Inbox, Request
-from ..sim_plant.converter import Converter
+from ..sim_plant.converter import SimulatedConverter
 from .backend import NetworkFaults, PlantReport, PlantRequest, Setup
 from .plant_host import PlantHost
 
@@ -24,7 +24,7 @@ from .plant_host import PlantHost
 class DirectDevice:
     """A simulated converter as its node sees it through the simulator's own profile."""
 
-    def __init__(self, converter: Converter, watchdog: float, gives_charge: bool) -> None:
+    def __init__(self, converter: SimulatedConverter, watchdog: float, gives_charge: bool) -> None:
         self._converter, self._gives_charge = converter, gives_charge
         self._watchdog = watchdog
 

@@ -15,10 +15,10 @@ from gridloop.configs.devices import connections, device_timing, quantities
 from gridloop.configs.profile import load_profile
 from gridloop.configs.shipped import shipped
 from gridloop.configs.wiring import Endpoint
-from gridloop.sim_plant.panel import Panel
+from gridloop.sim_plant.modbus.register_map import RegisterMap
+from gridloop.sim_plant.modbus.unit import SimulatedUnit
 from gridloop.sim_plant.plant import Plant
 from gridloop.sim_plant.server import serve
-from gridloop.sim_plant.unit import SimulatedUnit
 from support.modbus import PATIENT, PLAIN, TRANSPORTS, grid_of, in_loop, opened
 
 PLANT = [sys.executable, "-m", "gridloop", "plant"]
@@ -48,7 +48,9 @@ def default_unit():
     grid = grid_of(Endpoint())
     converter, unit = Plant(grid).converters[0], SimulatedUnit()
     connection = connections(grid, "dg1")[0]
-    unit.panels.append(Panel(connection, converter, quantities(grid, "dg1"), is_meter=False))
+    unit.register_maps.append(
+        RegisterMap(connection, converter, quantities(grid, "dg1"), is_meter=False)
+    )
     return converter, unit
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .circuit import Flags, Floats, TrueCircuit
+from .true_values import Flags, Floats, TrueCircuit
 
 
 @dataclass

@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .algebraic_buses import settle_algebraic_buses
-from .circuit import Flags, Floats, TrueCircuit
 from .conditions import Conditions
 from .loads import ConstantPower, bus_loads, zones_at
-from .network import Network
+from .topology import BusTopology
+from .true_values import Flags, Floats, TrueCircuit
 
 # A limit counts as crossed this far beyond it, in rated values, so rounding cannot cross it.
 _TOLERANCE = 1e-8
@@ -60,7 +60,7 @@ class Equations(NamedTuple):
 
 
 def classify(
-    circuit: TrueCircuit, network: Network, now: Conditions, state: Floats
+    circuit: TrueCircuit, topology: BusTopology, now: Conditions, state: Floats
 ) -> tuple[Regime, Floats, ConstantPower | None]:
     """The regime, its inputs and the constant power in force.
 
@@ -68,12 +68,12 @@ def classify(
     """
     bus_voltage, current = state[: circuit.bus_count], state[circuit.currents]
     current[:] = current.clip(now.current_min, now.current_max) * now.connected
-    state[circuit.flows] *= network.live_lines[circuit.inductive]
-    bus_voltage[~network.powered] = 0.0
-    if network.has_algebraic:
-        loads = settle_algebraic_buses(circuit, network, now, state)
+    state[circuit.flows] *= topology.live_lines[circuit.inductive]
+    bus_voltage[~topology.powered] = 0.0
+    if topology.has_algebraic:
+        loads = settle_algebraic_buses(circuit, topology, now, state)
     else:
-        loads = bus_loads(circuit, network, now, zones_at(circuit, bus_voltage))
+        loads = bus_loads(circuit, topology, now, zones_at(circuit, bus_voltage))
 
     voltage, target = bus_voltage[circuit.bus], now.offset[: circuit.generator_count].copy()
     target[circuit.lagging] += state[circuit.flows.stop :]
@@ -100,7 +100,7 @@ def classify(
     return regime, np.concatenate(inputs), loads.power
 
 
-def equations(circuit: TrueCircuit, network: Network, regime: Regime) -> Equations:
+def equations(circuit: TrueCircuit, topology: BusTopology, regime: Regime) -> Equations:
     """The regime's equations. Each quantity below is a matrix that gives it from [x, inputs]."""
     buses, count = circuit.bus_count, circuit.generator_count
     inductive, lagging = circuit.inductive, circuit.lagging
@@ -116,7 +116,7 @@ def equations(circuit: TrueCircuit, network: Network, regime: Regime) -> Equatio
     push = applied + disturbance - _times(circuit.resistance, current) - voltage
     supplied = np.zeros_like(drawn)
     supplied[circuit.bus, buses + np.arange(count)] = 1
-    admittance = network.admittance + np.diag(regime.conductance)
+    admittance = topology.admittance + np.diag(regime.conductance)
     incidence = circuit.incidence[:, inductive]
     charge = supplied - drawn - admittance @ bus_voltage - incidence @ flow
     drop = incidence.T @ bus_voltage - _times(circuit.line_resistance[inductive], flow)
@@ -129,8 +129,8 @@ def equations(circuit: TrueCircuit, network: Network, regime: Regime) -> Equatio
     volts, amps = circuit.rated_voltage, circuit.rated_current
     free = regime.connected & (held == 0)
     guards = [
-        above(bus_voltage, regime.bus_lowest, network.powered, volts),
-        above(-bus_voltage, -regime.bus_highest, network.powered, volts),
+        above(bus_voltage, regime.bus_lowest, topology.powered, volts),
+        above(-bus_voltage, -regime.bus_highest, topology.powered, volts),
         above(current, regime.current_min, free, amps),
         above(-current, -regime.current_max, free, amps),
         above(_times(held, push), np.zeros(count), held != 0, volts),
@@ -139,7 +139,7 @@ def equations(circuit: TrueCircuit, network: Network, regime: Regime) -> Equatio
         above(_times(side, demand), side * limit, side != 0, volts),
     ]
     line_inductance, lag = circuit.line_inductance[inductive], circuit.response_time[lagging]
-    moving = [circuit.has_capacitor, free, network.live_lines[inductive], lagging[lagging]]
+    moving = [circuit.has_capacitor, free, topology.live_lines[inductive], lagging[lagging]]
     return Equations(
         np.concatenate([circuit.capacitance, circuit.inductance, line_inductance, lag]),
         np.vstack([charge, push, drop, command - set_point]),

@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from ..configs.components import Bus, Load
-from ..configs.errors import InputError
-from ..configs.grid import Generator, Grid
-from ..configs.plant_effects import Mismatch, PlantEffects
+from ...configs.components import Bus, Load
+from ...configs.errors import InputError
+from ...configs.grid import Generator, Grid
+from ...configs.plant_effects import Mismatch, PlantEffects
 
 Floats = NDArray[np.floating]
 Flags = NDArray[np.bool_]
@@ -115,7 +115,7 @@ def build_circuit(grid: Grid, effects: PlantEffects, random: np.random.Generator
     factor = mismatch.resistance * (1 + mismatch.spread * random.uniform(-1, 1, len(grid.lines)))
     parts = generators + [_bus_values(bus, effects, random) for bus in grid.buses]
     places = [index[part.name] for part in (*grid.generators, *grid.buses)]
-    arrays = {
+    arrays: dict[str, NDArray] = {
         key: np.bincount(places, [part[key] for part in parts], count)
         if key in _SUMMED_ON_A_BUS
         else np.array([generator[key] for generator in generators], float)

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .circuit import Floats, TrueCircuit
 from .loads import ConstantPower
 from .modal_form import Complexes, ModalForm, ramp_response
+from .true_values import Floats, TrueCircuit
 
 # Both are fractions of the current that a bus's constant power makes at the rated voltage.
 _TOLERANCE = 1e-6

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from .circuit import Floats
 from .elimination import Elimination
 from .regime import Equations
+from .true_values import Floats
 
 Complexes = NDArray[np.inexact]
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Mapping
 
-from ..configs.profile import LOCAL_LOOP, MEASURED, STATUS
-from ..configs.registers import Quantity
-from ..configs.signals import LocalLoop
-from ..configs.wiring import Connection
-from ..drivers.modbus.codec import cells_of
-from .converter import Converter
+from ...configs.profile import LOCAL_LOOP, MEASURED, STATUS
+from ...configs.registers import Quantity
+from ...configs.signals import LocalLoop
+from ...configs.wiring import Connection
+from ...drivers.modbus.codec import cells_of
+from ..converter import SimulatedConverter
 
 _SET = ("command", "output", *LOCAL_LOOP)
 _LOOP_FIELDS = tuple(zip(LOCAL_LOOP, LocalLoop._fields, strict=True))
@@ -15,13 +15,13 @@ _LOOP_NAMES = frozenset(LOCAL_LOOP)
 _LARGEST_VALUE = 1e30
 
 
-class Panel:
+class RegisterMap:
     """One profile's registers in front of one converter."""
 
     def __init__(
         self,
         connection: Connection,
-        converter: Converter,
+        converter: SimulatedConverter,
         quantities: Mapping[Quantity, float],
         *,
         is_meter: bool,
@@ -49,12 +49,15 @@ class Panel:
             cell.saturate(quantities[value] if isinstance(value, str) else value)
 
     def updates_for(self, names: set[str]) -> list[Callable[[], None]]:
-        """What brings those registers up to date."""
+        """The functions that bring the named registers up to date."""
         wanted = ((self._measure, self._sensed), (self._show_setting, _SET))
         return [update for update, covered in wanted if not names.isdisjoint(covered)]
 
     def apply(self, written: Mapping[str, float]) -> None:
-        """Raises ValueError, before anything changes, for a value that firmware would refuse."""
+        """Pass written values on to the converter.
+
+        Raises ValueError, before anything changes, for a value that firmware would refuse.
+        """
         converter = self._converter
         for name, value in written.items():
             if not abs(value) < _LARGEST_VALUE or (name == "watchdog" and value < 0):

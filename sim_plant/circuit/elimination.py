@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .circuit import Flags, Floats
 from .regime import Equations
+from .true_values import Flags, Floats
 
 
 class Elimination(NamedTuple):
@@ -24,7 +24,7 @@ class Elimination(NamedTuple):
 
 
 def eliminate(full: Equations, algebraic: Flags, cutsets: Floats) -> Elimination:
-    """Eliminate the `algebraic` buses. `cutsets` is as `Network.cutsets` gives it."""
+    """Eliminate the `algebraic` buses. `cutsets` is as `BusTopology.cutsets` gives it."""
     moving, buses = np.flatnonzero(full.moving), np.flatnonzero(algebraic)
     driving = np.setdiff1d(np.arange(full.system.shape[1]), moving)
     storage, dynamics, balance = full.storage[moving], full.system[moving], full.system[buses]

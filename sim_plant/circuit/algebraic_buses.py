@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..configs.errors import GridloopError
-from .circuit import Floats, TrueCircuit
+from ...configs.errors import GridloopError
 from .conditions import Conditions
 from .loads import ZONE_EDGES, BusLoads, bus_loads, zones_at
-from .network import Network
+from .topology import BusTopology
+from .true_values import Floats, TrueCircuit
 
 # All three are fractions of the rated voltage.
 _LONGEST_STEP = 0.05
@@ -18,7 +18,7 @@ _EDGE_TOLERANCE = 1e-9
 
 
 def settle_algebraic_buses(
-    circuit: TrueCircuit, network: Network, now: Conditions, state: Floats
+    circuit: TrueCircuit, topology: BusTopology, now: Conditions, state: Floats
 ) -> BusLoads:
     """Make `state` obey Kirchhoff's current law, in place, and return the loads that hold there.
 
@@ -26,19 +26,19 @@ def settle_algebraic_buses(
     `state` to a stable one, as the buses would if they had a vanishing capacitance. Where
     inductive lines carry a current that nothing can take, their currents jump and conserve flux.
     """
-    volts, algebraic = circuit.rated_voltage, network.algebraic
+    volts, algebraic = circuit.rated_voltage, topology.algebraic
     voltage, flow = state[: circuit.bus_count], state[circuit.flows]
-    live = network.live_lines[circuit.inductive]
+    live = topology.live_lines[circuit.inductive]
     incidence = circuit.incidence[:, circuit.inductive] * live
     inductance = circuit.line_inductance[circuit.inductive]
     resistance = circuit.line_resistance[circuit.inductive]
-    line_conductance = (network.live_lines & ~circuit.inductive) / circuit.line_resistance
+    line_conductance = (topology.live_lines & ~circuit.inductive) / circuit.line_resistance
     zones = zones_at(circuit, voltage)
-    loads = bus_loads(circuit, network, now, zones)
+    loads = bus_loads(circuit, topology, now, zones)
     step = np.zeros_like(voltage)
 
     for _ in range(500 + 10 * circuit.bus_count):
-        cutsets = network.cutsets(loads.conductance)
+        cutsets = topology.cutsets(loads.conductance)
         crossing = cutsets.T @ incidence
         inverse_inductance = (crossing / inductance) @ crossing.T
         excess = crossing @ flow + cutsets.T @ loads.current
@@ -54,7 +54,7 @@ def settle_algebraic_buses(
         drawn += circuit.incidence @ (voltage @ circuit.incidence * line_conductance)
         # A cutset's common voltage is left out of the Newton step. It is then set to the value
         # at which the sum of its lines' currents stays constant.
-        jacobian = network.admittance + np.diag(slope) + cutsets @ cutsets.T
+        jacobian = topology.admittance + np.diag(slope) + cutsets @ cutsets.T
         step[algebraic], stable = _downhill(jacobian[algebraic][:, algebraic], -drawn[algebraic])
         rise = ((voltage + step) @ incidence - resistance * flow) / inductance
         step -= cutsets @ np.linalg.solve(inverse_inductance, crossing @ rise)
@@ -70,7 +70,7 @@ def settle_algebraic_buses(
             voltage += max(fractions.min(), 0.0) * step
             side = "right" if step[first] > 0 else "left"
             zones[first] = (ZONE_EDGES * volts).searchsorted(edge[first], side)
-            loads = bus_loads(circuit, network, now, zones)
+            loads = bus_loads(circuit, topology, now, zones)
         else:
             voltage += step
             if stable and length < _CONVERGED:

@@ -5,14 +5,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .circuit import Floats, TrueCircuit
 from .conditions import Conditions
 from .elimination import eliminate
 from .modal_form import Complexes, ModalForm, integral
-from .network import POWER_KNEE, Network
-from .paths import AdaptivePower, FixedStepPower, SampledPath, linear_path
 from .regime import Regime, classify, equations
+from .sampled_paths import AdaptivePower, FixedStepPower, SampledPath, linear_path
 from .steady_state import steady_state
+from .topology import POWER_KNEE, BusTopology
+from .true_values import Floats, TrueCircuit
 
 _SAMPLES = 64
 """Samples that are computed at once, and the parts that a step with a crossing is cut into."""
@@ -46,9 +46,9 @@ class Solver:
         # Counted from the end, where both the commands that lag and their states are kept.
         self._lag_places = {index: k - len(lagging) for k, index in enumerate(lagging)}
         self._caught_up: set[int] = set()
-        self._network = Network(circuit, conditions.closed)
+        self._topology = BusTopology(circuit, conditions.closed)
         self._closed = conditions.closed.tobytes()
-        self._enter(steady_state(circuit, self._network, conditions))
+        self._enter(steady_state(circuit, self._topology, conditions))
 
     def change(self) -> Conditions:
         """The conditions, to be changed in place."""
@@ -145,8 +145,8 @@ class Solver:
             place = self._caught_up.pop()
             state[place] = conditions.offset[place]
         if (closed := conditions.closed.tobytes()) != self._closed:
-            self._network, self._closed = Network(circuit, conditions.closed), closed
-        regime, inputs, power = classify(circuit, self._network, conditions, state)
+            self._topology, self._closed = BusTopology(circuit, conditions.closed), closed
+        regime, inputs, power = classify(circuit, self._topology, conditions, state)
         adaptive = self._adapts_step or bool(power and power.pv_knee)
         form = self._form = self._modal_form(regime, len(state), adaptive)
         self._z: Complexes = form.from_state @ state[form.moving]
@@ -170,15 +170,15 @@ class Solver:
         key = adaptive, regime.key
         form = self._known.pop(key, None)
         if form is None:
-            circuit, network = self._circuit, self._network
+            circuit, topology = self._circuit, self._topology
             rate = (1 / np.sqrt(circuit.inductance * circuit.capacitance[circuit.bus])).max()
             if not adaptive:
                 collapse = (circuit.load_conductance - regime.conductance) / circuit.capacitance
                 rate = max(rate, collapse.max() / POWER_KNEE**2)
-            full, elimination = equations(circuit, network, regime), None
-            if network.has_algebraic:
-                cutsets = network.cutsets(regime.conductance)
-                elimination = eliminate(full, network.algebraic, cutsets)
+            full, elimination = equations(circuit, topology, regime), None
+            if topology.has_algebraic:
+                cutsets = topology.cutsets(regime.conductance)
+                elimination = eliminate(full, topology.algebraic, cutsets)
             form = ModalForm(full, rate, elimination)
             if len(self._known) > min(256, _CACHED_ENTRIES / states**2):
                 del self._known[next(iter(self._known))]

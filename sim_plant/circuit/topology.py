@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from ..configs.errors import InputError
-from .circuit import Flags, Floats, Indices, TrueCircuit
+from ...configs.errors import InputError
+from .true_values import Flags, Floats, Indices, TrueCircuit
 
 POWER_KNEE = 0.5
 """Below this fraction of the rated voltage a constant-power load is the resistor that draws the
@@ -19,7 +19,7 @@ _HIGHEST_KNEE = 0.9
 _KNEE_MARGIN = 1.01
 
 
-class Network:
+class BusTopology:
     """The circuit with one set of lines closed."""
 
     def __init__(self, circuit: TrueCircuit, closed: Flags) -> None:

@@ -2,20 +2,20 @@
 
 import numpy as np
 
-from .circuit import Floats, TrueCircuit
 from .conditions import Conditions
 from .loads import CURRENT_KNEE, CURTAIL_END, curtailment_slope, pv_current
-from .network import Network
+from .topology import BusTopology
+from .true_values import Floats, TrueCircuit
 
 
-def steady_state(circuit: TrueCircuit, network: Network, now: Conditions) -> Floats:
+def steady_state(circuit: TrueCircuit, topology: BusTopology, now: Conditions) -> Floats:
     """The state at rest, with every line closed and every command at the rated voltage.
 
     Each bus's net current, plus `slope` times its voltage, rises with that voltage. So the
     iteration falls steadily to the highest solution, even with limits and collapsed loads.
     """
     volts = circuit.rated_voltage
-    current_knee, power_knee = CURRENT_KNEE * volts, network.power_knees(now.load_power)
+    current_knee, power_knee = CURRENT_KNEE * volts, topology.power_knees(now.load_power)
     source = np.clip(volts, circuit.voltage_min, circuit.voltage_max)
     slope = circuit.sum_by_bus(1 / circuit.resistance) + now.load_current / current_knee
     slope += now.load_power / power_knee**2 + curtailment_slope(now.pv_power, volts)

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .circuit import Floats, Indices, TrueCircuit
 from .conditions import Conditions
-from .network import Network
+from .topology import BusTopology
+from .true_values import Floats, Indices, TrueCircuit
 
 # All four are fractions of the rated voltage.
 CURRENT_KNEE = 0.05
@@ -72,14 +72,16 @@ def zones_at(circuit: TrueCircuit, voltage: Floats) -> Indices:
     return (ZONE_EDGES * circuit.rated_voltage).searchsorted(voltage, "right")
 
 
-def bus_loads(circuit: TrueCircuit, network: Network, now: Conditions, zones: Indices) -> BusLoads:
+def bus_loads(
+    circuit: TrueCircuit, topology: BusTopology, now: Conditions, zones: Indices
+) -> BusLoads:
     """The loads and the PV of every bus, for a voltage in the given zone."""
-    volts, knees = circuit.rated_voltage, network.power_knees(now.load_power)
-    current_knee, power = CURRENT_KNEE * volts, np.maximum(now.load_power, 0) * network.powered
+    volts, knees = circuit.rated_voltage, topology.power_knees(now.load_power)
+    current_knee, power = CURRENT_KNEE * volts, np.maximum(now.load_power, 0) * topology.powered
     # On an algebraic bus the remainder is the whole of a constant-power load. A negative
     # conductance there could make the linear equations singular.
     linearise = (power > 0) & circuit.has_capacitor
-    loaded = (now.load_current > 0) & network.powered | linearise
+    loaded = (now.load_current > 0) & topology.powered | linearise
     dead = loaded & (zones == _DEAD)
     current = np.where(dead, np.minimum(now.load_current, 0), now.load_current)
     conductance = circuit.load_conductance + (now.load_current - current) / current_knee
@@ -92,7 +94,7 @@ def bus_loads(circuit: TrueCircuit, network: Network, now: Conditions, zones: In
 
     pv, pv_knee = now.pv_power, 0.0
     if pv.any():
-        present = network.powered & (pv > _LEAST_PV_CONDUCTANCE * volts**2)
+        present = topology.powered & (pv > _LEAST_PV_CONDUCTANCE * volts**2)
         pv, pv_knee = pv * present, PV_KNEE * volts
         lowest[present] = np.maximum(lowest, _PV_LOWEST[zones] * volts)[present]
         highest[present] = np.minimum(highest, _PV_HIGHEST[zones] * volts)[present]

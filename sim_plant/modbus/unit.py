@@ -5,9 +5,9 @@ from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
-from ..configs.registers import BIT_TABLES, DataTable
-from ..drivers.modbus.codec import Cell
-from .panel import Panel
+from ...configs.registers import BIT_TABLES, DataTable
+from ...drivers.modbus.codec import Cell
+from .register_map import RegisterMap
 
 ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE = 1, 2, 3
 
@@ -26,14 +26,15 @@ class _ReadPlan(NamedTuple):
 
 
 class SimulatedUnit:
-    """All that answers to one unit id: often one panel, but a real-time simulator has many."""
+    """One Modbus unit id. It serves one converter, or many as a real-time simulator does."""
 
     def __init__(self) -> None:
-        self.panels: list[Panel] = []
+        self.register_maps: list[RegisterMap] = []
         self._plan_read = lru_cache(64)(self._plan_read_afresh)
         self._plan_write = lru_cache(64)(self._plan_write_afresh)
 
     def answer(self, pdu: bytes) -> bytes:
+        """The reply to a request, which may be an exception reply. Both are bare PDUs."""
         try:
             return self._answer(pdu[0], pdu)
         except _RefusalError as refusal:
@@ -61,7 +62,7 @@ class SimulatedUnit:
         if table in BIT_TABLES:
             bits = sum({int(cell.raw) << cell.address - address for cell in plan.cells})
             return bits.to_bytes((count + 7) // 8, "little")
-        # One long number, so that flags can share a word and a read can cut a value in two.
+        # The reply is built as one integer, so flags can share a word and a read can cut a value.
         image, end = 0, address + count
         for cell in plan.cells:
             number, shift = int.from_bytes(cell.pack(cell.raw)), 16 * (end - cell.end)
@@ -69,12 +70,12 @@ class SimulatedUnit:
         return (image & (1 << 16 * count) - 1).to_bytes(2 * count)
 
     def _write(self, table: DataTable, address: int, data: bytes) -> None:
-        for panel, cells in self._plan_write(table, address, len(data) // 2):
+        for registers, cells in self._plan_write(table, address, len(data) // 2):
             before = [cell.raw for cell in cells]
             for cell in cells:
                 cell.load(data, 2 * (cell.address - address))
             try:
-                panel.apply({cell.name: cell.value() for cell in cells})
+                registers.apply({cell.name: cell.value() for cell in cells})
             except ValueError:
                 for cell, raw in zip(cells, before, strict=True):
                     cell.raw = raw
@@ -84,39 +85,40 @@ class SimulatedUnit:
         if not 1 <= count <= (2000 if table in BIT_TABLES else 125):
             raise _RefusalError(ILLEGAL_VALUE)
         plan, unmapped = _ReadPlan([], []), set(range(address, address + count))
-        for panel in self.panels:
-            cells = _touched(panel, table, address, count)
+        for registers in self.register_maps:
+            cells = _touched(registers, table, address, count)
             plan.cells.extend(cells)
-            plan.updates.extend(panel.updates_for({cell.name for cell in cells}))
+            plan.updates.extend(registers.updates_for({cell.name for cell in cells}))
             for cell in cells:
-                unmapped -= set(range(cell.address, cell.end + panel.profile.read_across))
+                unmapped -= set(range(cell.address, cell.end + registers.profile.read_across))
         if unmapped:
             raise _RefusalError(ILLEGAL_ADDRESS)
         return plan
 
     def _plan_write_afresh(
         self, table: DataTable, address: int, count: int
-    ) -> list[tuple[Panel, list[Cell]]]:
+    ) -> list[tuple[RegisterMap, list[Cell]]]:
         plan, covered = [], set()
-        for panel in self.panels:
-            touched = _touched(panel, table, address, count)
-            if cells := [cell for cell in touched if cell.name in panel.writable]:
-                plan.append((panel, cells))
+        for registers in self.register_maps:
+            touched = _touched(registers, table, address, count)
+            if cells := [cell for cell in touched if cell.name in registers.writable]:
+                plan.append((registers, cells))
                 covered.update(place for cell in cells for place in range(cell.address, cell.end))
-        # Less is a write to nothing, and more is a write to part of a value.
+        # Covering fewer addresses means that one is unmapped; more, that a value is cut in two.
         if covered != set(range(address, address + count)):
             raise _RefusalError(ILLEGAL_ADDRESS)
         return plan
 
 
 def exception_reply(pdu: bytes, code: int) -> bytes:
+    """The PDU that refuses a request with this exception code."""
     return bytes((pdu[0] | 0x80, code))
 
 
-def _touched(panel: Panel, table: DataTable, address: int, count: int) -> list[Cell]:
+def _touched(registers: RegisterMap, table: DataTable, address: int, count: int) -> list[Cell]:
     return [
         cell
-        for cell in panel.cells.values()
+        for cell in registers.cells.values()
         if cell.table == table and cell.address < address + count and address < cell.end
     ]
 

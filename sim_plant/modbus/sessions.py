@@ -1,4 +1,4 @@
-"""The simulator's side of a bus: Modbus TCP, and RTU on a socket or a pseudo-terminal."""
+"""Frames the simulator's requests and replies: Modbus TCP, and RTU on a socket or a terminal."""
 
 import asyncio
 import os
@@ -10,7 +10,7 @@ from typing import cast
 
 from pymodbus.framer import FramerRTU
 
-from ..configs.wiring import SerialLine
+from ...configs.wiring import SerialLine
 from .unit import SimulatedUnit, exception_reply
 
 _HEADER = struct.Struct(">HHHB")
@@ -19,7 +19,7 @@ _NO_SUCH_UNIT = 11
 _FRAME_GAP = 0.05
 
 
-class Bus:
+class ModbusPort:
     """The units behind one port, and the open connections to it."""
 
     def __init__(self, sync: Callable[[], None], latency: float, line: SerialLine | None) -> None:
@@ -30,17 +30,17 @@ class Bus:
 
 
 class _Session(asyncio.Protocol):
-    def __init__(self, bus: Bus) -> None:
-        self._bus = bus
+    def __init__(self, port: ModbusPort) -> None:
+        self._port = port
         self._buffer = b""
         self._transport: asyncio.Transport
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
-        self._bus.transports.add(self._transport)
+        self._port.transports.add(self._transport)
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._bus.transports.discard(self._transport)
+        self._port.transports.discard(self._transport)
 
     def pause_writing(self) -> None:
         self._transport.pause_reading()
@@ -60,8 +60,10 @@ class _Session(asyncio.Protocol):
 
 
 class TcpSession(_Session):
+    """One Modbus TCP connection. A header that is not Modbus ends it."""
+
     def data_received(self, data: bytes) -> None:
-        bus, data = self._bus, self._buffer + data
+        port, data = self._port, self._buffer + data
         while len(data) >= _HEADER.size:
             transaction, protocol, length, unit_id = _HEADER.unpack_from(data)
             if protocol or not 1 < length <= _MAX_PDU + 1:
@@ -70,10 +72,10 @@ class TcpSession(_Session):
             if len(data) < (end := 6 + length):
                 break
             pdu, data = data[_HEADER.size : end], data[end:]
-            bus.sync()
-            unit = bus.units.get(unit_id)
+            port.sync()
+            unit = port.units.get(unit_id)
             reply = unit.answer(pdu) if unit else exception_reply(pdu, _NO_SUCH_UNIT)
-            self._reply(_HEADER.pack(transaction, 0, len(reply) + 1, unit_id) + reply, bus.latency)
+            self._reply(_HEADER.pack(transaction, 0, len(reply) + 1, unit_id) + reply, port.latency)
         self._buffer = data
 
 
@@ -90,26 +92,26 @@ class RtuSession(_Session):
             frame, data = data[:size], data[size:]
             if frame != _with_crc(frame[:-2]):
                 data = b""
-            elif unit := self._bus.units.get(frame[0]):
+            elif unit := self._port.units.get(frame[0]):
                 self._answer(unit, frame)
         self._buffer, self._heard = data, now
 
     def _answer(self, unit: SimulatedUnit, frame: bytes) -> None:
-        bus = self._bus
-        bus.sync()
+        port = self._port
+        port.sync()
         reply = _with_crc(frame[:1] + unit.answer(frame[1:-2]))
-        on_wire = bus.line.wire_time(len(frame) + len(reply)) if bus.line else 0.0
-        self._reply(reply, bus.latency + on_wire)
+        on_wire = port.line.wire_time(len(frame) + len(reply)) if port.line else 0.0
+        self._reply(reply, port.latency + on_wire)
 
 
 class Terminal(RtuSession):
     """A pseudo-terminal, which clients open at `path` like a serial port."""
 
-    def __init__(self, bus: Bus) -> None:
+    def __init__(self, port: ModbusPort) -> None:
         import tty  # POSIX only
 
-        super().__init__(bus)
-        # Our own handle on the clients' end keeps the terminal alive between clients.
+        super().__init__(port)
+        # The terminal would hang up between clients unless their end stayed open here.
         self._own_end, self._client_end = os.openpty()
         self._open = True
         tty.setraw(self._client_end)
@@ -118,6 +120,7 @@ class Terminal(RtuSession):
         asyncio.get_running_loop().add_reader(self._own_end, self._read)
 
     def close(self) -> None:
+        """Stop answering, and release both ends of the terminal."""
         self._open = False
         asyncio.get_running_loop().remove_reader(self._own_end)
         os.close(self._own_end)

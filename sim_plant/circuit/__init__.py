@@ -1,0 +1,1 @@
+"""The equations of the true circuit, and their solution in time."""

@@ -1,0 +1,1 @@
+"""The simulated converters as Modbus devices: frames, requests and registers."""
