@@ -114,6 +114,8 @@ class _Job(NamedTuple):
     expires: float
     gives_up: float
     """When it no longer waits for the device."""
+    stops_before: int
+    """How many stops and trips came before it. Times can't tell, if the clock stands still."""
 
 
 class _Offer(NamedTuple):
@@ -163,6 +165,7 @@ class Orders:
         self._state = controller.state
         # The stop or trip that it starts with may have been the last thing before this start.
         self._last_stop = now if controller.state in LATCHED else -math.inf
+        self._stop_count = 0
 
     @property
     def idle(self) -> bool:
@@ -205,8 +208,12 @@ class Orders:
         """A trip, or a start that lapsed, overtakes earlier orders as a stop does."""
         state = self._controller.state
         if state is not self._state and state in LATCHED:
-            self._last_stop = self._now
+            self._note_stop()
         self._state = state
+
+    def _note_stop(self) -> None:
+        self._last_stop = self._now
+        self._stop_count += 1
 
     def _reply(self, id: str, refusal: str = "") -> Reply:
         controller = self._controller
@@ -236,7 +243,7 @@ class Orders:
         elif self._controller.state is State.READ_ONLY:
             self._outbox += [Log("stop", READ_ONLY), self._reply(order.id, READ_ONLY)]
         else:
-            self._last_stop = self._now
+            self._note_stop()
             self._outbox.append(Obey("stop"))
             gives_up = self._stops.get(order.id, self._now + self._patience)
             _keep(self._stops, order.id, gives_up, BACKLOG)
@@ -269,7 +276,8 @@ class Orders:
     def _enqueue(self, order: Order) -> None:
         default = -math.inf if order.action in _MUST_EXPIRE else math.inf
         expires = order.expires.get(self._name, default)
-        job = _Job(order, self._when_issued(order), expires, self._now + self._patience)
+        gives_up = self._now + self._patience
+        job = _Job(order, self._when_issued(order), expires, gives_up, self._stop_count)
         if order.sessions.get(self._name, self._blank.session) != self._blank.session:
             self._conclude(order, RESTARTED)
         elif self._controller.state is State.READ_ONLY:
@@ -325,7 +333,8 @@ class Orders:
             raise GridloopError(EXPIRED)
 
     def _require_no_stop_since(self, job: _Job) -> None:
-        if job.order.action in _OVERTAKEN_BY_A_STOP and job.issued < self._last_stop:
+        stopped = job.issued < self._last_stop or job.stops_before < self._stop_count
+        if stopped and job.order.action in _OVERTAKEN_BY_A_STOP:
             raise GridloopError(OVERTAKEN)
 
     def _wait_for_device(self, job: _Job, obstacle: Callable[[], str]) -> _Steps[None]:

@@ -288,10 +288,11 @@ def test_it_does_not_act_if_the_device_returns_too_late(waiting):
     assert desk.advance(101.01, unsafe=False, has_reading=True) == [desk.reply(rules.EXPIRED)]
 
 
-def test_a_stop_overtakes_it_for_good(waiting):
+@pytest.mark.parametrize("at", [BEGIN, 101], ids=["in the same instant", "later"])
+def test_a_stop_overtakes_it_for_good(waiting, at):
     desk, action, _ = waiting
     desk.send(action)
-    refusal = desk.send("stop", "s", old=True, at=101)[1]
+    refusal = desk.send("stop", "s", old=True, at=at)[1]
     assert refusal == desk.reply(rules.OVERTAKEN)
     desk.advance(unsafe=False, has_reading=True)
     assert desk.send(action, at=102) == [refusal]

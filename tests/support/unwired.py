@@ -19,7 +19,10 @@ class UnwiredNodes:
         self.grid, self.time = grid, 0.0
         self.plant = Plant(grid, effects or PlantEffects(), seed=seed)
         self.converters = dict(zip(grid.names, self.plant.converters, strict=True))
-        self.devices = {name: DirectDevice(each, 0.0) for name, each in self.converters.items()}
+        self.devices = {
+            name: DirectDevice(each, 0.0, gives_charge=True)
+            for name, each in self.converters.items()
+        }
         self.nodes, self.services = {}, {}
         self.stored = dict.fromkeys(grid.names, design)
         self.store = self.stored.__setitem__

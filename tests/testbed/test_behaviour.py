@@ -131,6 +131,17 @@ def test_a_stop_outlasts_a_crash_in_the_same_tick(start):
     assert bed.nodes["dg2"].state == "stopped"
 
 
+@pytest.mark.parametrize(
+    ("actions", "state"), [("stop arm stop", "stopped"), ("arm stop arm", "running")]
+)
+def test_of_orders_at_one_time_the_last_holds(start, actions, state):
+    bed = start(TRIO)
+    for action in actions.split():
+        bed.inject("order", at=0.5, dg="b", action=action)
+    assert (bed.run(3.0).current[-1, 1] == 0) == (state == "stopped")
+    assert bed.nodes["b"].state == state
+
+
 def test_the_example_law_shares_current(start, pytestconfig):
     law = load_law(f"{pytestconfig.rootpath}/examples/integral_sharing.py:IntegralSharing")
     bed = start(law=law)
