@@ -76,17 +76,29 @@ def _widest_gap(grid: Grid, design: Design | None) -> float:
         in_converter = grid.control.local_loop == "converter"
         current_gain = design.local_gain(each.name)[1] if design and in_converter else 0.0
         inner[each.name] = max((each.circuit.resistance if each.circuit else 0.0) - current_gain, 0)
-    conductance = dict.fromkeys(grid.names, 0.0)
+    bus_of = grid.bus_index()
+    on_bus: dict[int, list[str]] = {}
+    for name in grid.names:
+        on_bus.setdefault(bus_of[name], []).append(name)
+    through_lines: dict[int, list[float]] = {}
     for line in grid.lines:
-        for one, other in (line.between, line.between[::-1]):
-            if one in conductance:
-                conductance[one] += 1 / (line.resistance + inner.get(other, 0.0))
-    gaps = (
-        _CIRCULATING * grid.limits_of(each).over_current * (inner[each.name] + 1 / total)
-        for each in grid.generators
-        if not each.supply and (total := conductance[each.name])
-    )
-    return min(gaps, default=math.inf)
+        for near, far in (line.between, line.between[::-1]):
+            # A bus without a converter is taken as stiff, which errs towards a slow ramp.
+            behind = _parallel([inner[name] for name in on_bus.get(bus_of[far], ())] or [0.0])
+            through_lines.setdefault(bus_of[near], []).append(line.resistance + behind)
+    gaps = [math.inf]
+    for each in grid.generators:
+        bus = bus_of[each.name]
+        paths = [inner[name] for name in on_bus[bus] if name != each.name]
+        paths += through_lines.get(bus, [])
+        if paths and not each.supply:
+            ohms = inner[each.name] + _parallel(paths)
+            gaps.append(_CIRCULATING * grid.limits_of(each).over_current * ohms)
+    return min(gap for gap in gaps if gap > 0)  # 0 only where no resistance is known
+
+
+def _parallel(resistances: Sequence[float]) -> float:
+    return 1 / sum(1 / each for each in resistances) if all(resistances) else 0.0
 
 
 class RollCall:

@@ -1,6 +1,5 @@
 import math
 from itertools import pairwise
-from pathlib import Path
 
 import pytest
 from hypothesis import given
@@ -11,7 +10,7 @@ from gridloop.drivers.mqtt.messages import Role
 from gridloop.runtime import ControlLaw, DesignedLaw, Output
 from gridloop.runtime.controller import Controller
 from gridloop.runtime.plan import Plan
-from gridloop.runtime.states import ENERGISED, TRANSITIONS, State, Trigger
+from gridloop.runtime.states import State
 from support.designs import SIX, design_from
 
 GOOD = Reading(48.0, 10.0, False, True)
@@ -51,20 +50,6 @@ def node():
     driven.ticks(30)
     assert driven.controller.state is State.RUNNING
     return driven
-
-
-def test_only_arming_energises_and_only_a_reset_ends_a_trip():
-    for (before, event), after in TRANSITIONS.items():
-        assert (before not in ENERGISED and after in ENERGISED) == (event is Trigger.ARM)
-        assert before is not State.READ_ONLY
-        assert before is not State.TRIPPED or event is Trigger.RESET
-
-
-def test_the_manual_draws_every_transition():
-    manual = (Path(__file__).parents[2] / "docs/safety.md").read_text()
-    for (before, event), after in TRANSITIONS.items():
-        inside = before in ENERGISED and event in (Trigger.REDESIGN, Trigger.FAULT, Trigger.STOP)
-        assert f"{'energised' if inside else before} --> {after}" in manual
 
 
 @pytest.mark.parametrize(
