@@ -1,4 +1,4 @@
-"""The controller's rules one by one, on round numbers, with a law and watches that the test sets."""
+"""The controller's rules one by one, on round numbers, with a law and watches set by the test."""
 
 import math
 from types import SimpleNamespace
@@ -244,7 +244,7 @@ def test_a_dead_bus_is_ramped_slowly_unless_the_others_come_along(make, options,
 
 
 def test_a_node_tells_how_far_the_roll_call_is_and_starts_it_afresh(make):
-    node, cues = make(), dict.fromkeys("bc", {Cue.RAMPING: 9.0})
+    node, cues = make(), {name: {Cue.RAMPING: 9.0} for name in "bc"}
     node.controller.arm()
     told = []
     for reading in (GOOD, GOOD, GOOD, None, GOOD):
@@ -264,7 +264,7 @@ def test_a_long_ramp_waits_for_its_reading_but_not_for_ever(make, refresh, lag, 
 
 
 def test_a_long_ramp_ends_once_the_reading_fits_the_command_but_a_short_one_at_once(make):
-    for amps, ticks in ((12.0, 10), (10.0, 50)):
+    for amps, ticks in ((7.0, 10), (6.9, 50)):
         node = make(setting=SWITCHED_OFF)
         node.controller.arm()
         node.tick(DEAD)
