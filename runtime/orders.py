@@ -359,7 +359,7 @@ class Orders:
 
     def _arm(self, job: _Job) -> _Steps[None]:
         controller = self._controller
-        yield from self._wait_for_device(job, self._obstacle_to_arming)
+        yield from self._wait_for_device(job, lambda: self._obstacle_to_arming(job))
         yield Obey("arm", job.expires)
         while controller.state is State.STARTING and not controller.switched_on:
             if self._now > job.expires:
@@ -368,13 +368,14 @@ class Orders:
         if controller.state not in ENERGISED:
             raise GridloopError(f"it is {controller.state} ({controller.reason})")
 
-    def _obstacle_to_arming(self) -> str:
+    def _obstacle_to_arming(self, job: _Job) -> str:
         controller = self._controller
         if controller.state is State.TRIPPED:
             raise GridloopError(f"it is tripped ({controller.reason}). Reset it first")
         if controller.rival:
             raise GridloopError(controller.alarms["twin"])
-        if not controller.has_reading:
+        # A scenario's arm never expires, and like `node --arm` waits for the device once armed.
+        if not controller.has_reading and job.expires < math.inf:
             return NO_READING
         return NOT_OFF if controller.unsafe else ""
 

@@ -69,7 +69,7 @@ class Fleet:
             known = self.statuses[name].alarms if name in self.statuses else ()
             self.statuses[name] = status
             new = (alarm for alarm in status.alarms if alarm not in known)
-            self._alarms += [Note(status.time, f"{name} {ALARM}: {alarm}") for alarm in new]
+            self._alarms += [_alarm_note(name, status, alarm) for alarm in new]
             if status.state != State.TRIPPED:
                 self._tripped.discard(name)
             elif name not in self._tripped:
@@ -80,6 +80,12 @@ class Fleet:
         """Count from here. `clock` is the scenario's zero on the nodes' clocks."""
         self.refresh()
         self._zero = clock
+        # The plant is live before its nodes are armed, and they rightly say so.
+        self._alarms = [
+            _alarm_note(name, status, alarm)
+            for name, status in self.statuses.items()
+            for alarm in status.alarms
+        ]
         for name, status in self.statuses.items():
             self._carried[name] = -status.ticks, -status.missed, -status.cpu_seconds
 
@@ -99,3 +105,7 @@ class Fleet:
         if status := self.statuses.get(name):
             return ticks + status.ticks, missed + status.missed, cpu_seconds + status.cpu_seconds
         return ticks, missed, cpu_seconds
+
+
+def _alarm_note(name: str, status: Status, alarm: str) -> Note:
+    return Note(status.time, f"{name} {ALARM}: {alarm}")

@@ -228,6 +228,12 @@ def test_an_arm_is_confirmed_once_the_device_has_switched_on_and_acts_once():
     assert (desk.send("arm", at=106), desk.log) == (confirmed, [Log("arm", "")])
 
 
+def test_an_arm_that_never_expires_does_not_wait_for_a_reading():
+    desk = Desk()
+    desk.controller.has_reading = False
+    assert desk.send("arm", expires={"a": math.inf}) == [Obey("arm", math.inf)]
+
+
 def test_an_arm_for_a_running_node_is_confirmed_at_once():
     desk = Desk(State.RUNNING)
     assert desk.send("arm") == [Obey("arm", 105), desk.reply()]

@@ -123,6 +123,10 @@ def test_bench_supplies_share_current(start):
     assert bed.run(60.0).sharing_error[-1] < 0.1
 
 
+def test_starting_warns_of_nothing(start, caplog):
+    assert (start(TRIO).alarms, caplog.messages) == ([], [])
+
+
 def test_a_stop_outlasts_a_crash_in_the_same_tick(start):
     bed = start()
     bed.inject("order", at=1.0, dg="dg2", action="stop")

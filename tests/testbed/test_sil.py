@@ -112,6 +112,7 @@ def test_in_real_time_sharing_returns_after_every_fault(sil, tmp_path, broker):
     assert [node["restarts"] for node in nodes.values()] == [0, 0, 1]
     assert all(node["ticks"] > 0 and node["cpu_seconds"] > 0 for node in nodes.values())
     assert (tmp_path / "run/report.html").exists()
+    assert [note for note in summary(tmp_path / "run")["events"] if note["time"] < 0] == []
 
 
 def test_in_real_time_sharing_fails_when_every_message_is_lost(sil, tmp_path):
