@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: demo test lint bench install
+.PHONY: demo test lowest lint bench install
 
 demo: $(READY)
 	$(BIN)/gridloop demo
@@ -10,9 +10,18 @@ demo: $(READY)
 test: $(READY)
 	$(BIN)/pytest -n 3 --dist loadfile
 
+# The tests again, with each dependency at the lowest version that pyproject.toml allows.
+LOWEST := .venv/lowest
+lowest:
+	$(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/bin/python .ci/lowest.py > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/pip install --quiet --constraint $(LOWEST)/pins.txt --editable '.[test]'
+	$(LOWEST)/bin/pytest -n 3 --dist loadfile
+
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/basedpyright --pythonpath $(BIN)/python
 
 # `make bench ONLY=tick` runs benchmarks/tick.py alone.

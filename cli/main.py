@@ -8,11 +8,7 @@ import click
 
 from ..configs.errors import GridloopError, InputError
 from ..lab.clock import now
-from . import commands
-
-INTERRUPTED = 130
-TYPED = "gridloop.typed"
-"""The key, in click's `meta`, of when the command began, before its slow imports."""
+from . import INTERRUPTED, TYPED, commands
 
 
 class _Commands(click.Group):

@@ -13,7 +13,7 @@ from ..drivers.mqtt.messages import Status
 from ..lab.clock import now
 from ..lab.conversation import Conversation, Outcomes
 from ..lab.operator import TIMEOUT, Operator
-from .main import TYPED
+from . import TYPED
 from .options import PATH, credentials_option
 from .seconds import SECONDS
 

@@ -12,7 +12,7 @@ from ...configs.errors import GridloopError, InputError
 from ...configs.files import claim_folder
 from ...lab.collect import Collector, Experiment, hold_for, usual_duration
 from ...runtime.excitation import MAX_AMPLITUDE, MAX_DURATION
-from ..main import INTERRUPTED
+from .. import INTERRUPTED
 from ..options import PATH, credentials_option, load_grid_or_design
 from ..signals import interrupt_once
 
