@@ -36,6 +36,8 @@ ROLES = (*MEASURED, *STATUS, "charge", "command", *LOCAL_LOOP, "output", "watchd
 
 
 class Profile(Table, frozen=True):
+    """A model of Modbus device: its registers, its speed, and its start and stop writes."""
+
     registers: Annotated[tuple[Register, ...], Meta(min_length=1, max_length=128)] = field(
         name="register"
     )
@@ -93,10 +95,12 @@ class Profile(Table, frozen=True):
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The registers' names, in the order of the file."""
         return tuple(register.name for register in self.registers)
 
     @property
     def writes(self) -> tuple[RegisterWrite, ...]:
+        """Every fixed write: to prepare, start and stop the device, and for its heartbeat."""
         return self.prepare + self.start + self.stop + self.heartbeat
 
     @property
@@ -118,16 +122,25 @@ class Profile(Table, frozen=True):
 
     @property
     def has_local_loop(self) -> bool:
+        """Whether the device has gain registers, and so can run the local gain itself."""
         return LOCAL_LOOP[0] in self.names
 
     @property
     def has_watchdog(self) -> bool:
+        """Whether the device switches itself off when commands stop coming."""
         return "watchdog" in self.names or self.fixed_watchdog is not None
 
     @property
     def command_lag(self) -> int:
         """Ticks that a command waits in the node: function 23 sends it with the next read."""
         return int(self.write_function == 23)
+
+    def has_sentinel(self, register: Register) -> bool:
+        """Whether the register can hold SunSpec's number for "not implemented".
+
+        A measurement with a scale exponent follows SunSpec even if its profile doesn't say so.
+        """
+        return bool(self.sentinels or (register.exponent_from and register.name in MEASURED))
 
     def span(self, register: Register) -> tuple[DataTable, range]:
         """The register's table, and the wire addresses that it takes."""

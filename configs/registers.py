@@ -80,6 +80,8 @@ class Register(Table, frozen=True):
 
 
 class RegisterWrite(Table, frozen=True):
+    """One step of a profile's start, stop or heartbeat. A number is in SI units."""
+
     register: str
     value: bool | float | Quantity | Literal["counter", "toggle"]
 

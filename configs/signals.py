@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 
 class Reading(NamedTuple):
+    """One measurement at a converter's terminals. Current is positive out of the converter."""
+
     voltage: float
     current: float
     limited: bool = False
@@ -23,6 +25,7 @@ class LocalLoop(NamedTuple):
     current: float
 
     def feedback(self, voltage: float, current: float) -> float:
+        """The volts that the converter adds to its command at that voltage and current."""
         return self.voltage_gain * (voltage - self.voltage) + self.current_gain * (
             current - self.current
         )

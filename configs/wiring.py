@@ -71,6 +71,8 @@ class DeviceTiming(Table, frozen=True):
 
 
 class SerialLine(NamedTuple):
+    """The settings of a serial line with 8 data bits."""
+
     baudrate: int
     parity: Parity
     stop_bits: int

@@ -28,4 +28,4 @@ class BusyError(DeviceError):
 
 
 class WithdrawnError(DeviceError):
-    """The request was not sent, because a stop or a deadline overtook it."""
+    """The request was not sent, because a stop overtook it."""

@@ -16,6 +16,8 @@ _ROUNDS = 101  # Mosquitto's own count; the passwords are random, so stretching 
 
 @dataclass(frozen=True)
 class Account:
+    """A login with a new random password, and the topics that it may read and write."""
+
     username: str
     reads: tuple[str, ...]
     writes: tuple[str, ...]
@@ -34,19 +36,23 @@ def bridge_account(grid: Grid, number: int, names: Iterable[str]) -> Account:
 
 
 def operator_account(grid: Grid) -> Account:
+    """The only account that may give orders."""
     probes = f"gridloop/{slug(grid.name)}/probe/#"
     return Account("operator", (everything(grid),), (order_topic(grid.name), probes))
 
 
 def viewer_account(grid: Grid) -> Account:
+    """It may only read the nodes' status."""
     return Account("viewer", (topic(grid.name, "status", None),), ())
 
 
 def everything(grid: Grid) -> str:
+    """The filter that matches every topic of this grid."""
     return f"gridloop/{slug(grid.name)}/#"
 
 
 def password_file(accounts: Iterable[Account]) -> str:
+    """The text of Mosquitto's `password_file`, with salted hashes."""
     lines = []
     for account in accounts:
         salt = secrets.token_bytes(12)
@@ -57,6 +63,7 @@ def password_file(accounts: Iterable[Account]) -> str:
 
 
 def access_list(accounts: Iterable[Account]) -> str:
+    """The text of Mosquitto's `acl_file`."""
     return "\n".join(
         f"user {account.username}\n"
         + "".join(f"topic read {each}\n" for each in account.reads)

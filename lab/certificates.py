@@ -26,6 +26,8 @@ _SIGNS_CERTIFICATES = x509.KeyUsage(
 
 
 class Authority:
+    """A new key and its self-signed `certificate`, which every client of the bench trusts."""
+
     def __init__(self) -> None:
         self._key = ec.generate_private_key(ec.SECP256R1())
         self._name = _name("gridloop bench authority")

@@ -37,6 +37,8 @@ _SYSTEMD_TIMEOUT = 90  # its default for starting and for stopping, in seconds
 
 
 class Bundle(NamedTuple):
+    """The files for one machine, by name."""
+
     folder: str
     purpose: str
     files: dict[str, str | bytes]
@@ -71,8 +73,8 @@ def deployment_notes(grid: Grid, listen: str | None) -> list[str]:
     notes = listener_notes(grid, listen)
     if len(grid.brokers) > 1:
         notes.append(
-            "A Mosquitto bridge keeps Nagle's delay on what it sends to the grid's broker. Allow "
-            "for that in control.max_age."
+            "A Mosquitto bridge keeps Nagle's delay on what it sends to the grid's broker: some "
+            "milliseconds, ten times that of the way back. Allow for it in control.max_age."
         )
     return notes
 

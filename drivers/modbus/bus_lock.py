@@ -1,7 +1,7 @@
-"""Fair turns on a bus that several processes of one machine share.
+"""A fair lock on a bus that several processes of one machine share.
 
 Each request queues as an empty file, named by its time of arrival. The file's modification time is
-when it lapses. A lock would stay with a frozen process for ever; a ticket lapses by itself.
+when it expires. A file lock would stay with a frozen process for ever, but a ticket expires.
 """
 
 import asyncio
@@ -15,19 +15,22 @@ from time import monotonic_ns, time_ns
 from ..errors import DeviceError
 
 PATIENCE = 12
-"""Leases that a request waits for its turn."""
+"""How long a request waits for the lock, as a multiple of the time that it would hold it."""
 _POLL = 0.001
 _WAITING_LEASE = 0.2
 _LONGEST_LEASE = 600 * 10**9
 
 
 def queue_folder() -> Path:
+    """The folder that holds the tickets of all processes on this machine."""
     if folder := os.environ.get("GRIDLOOP_BUS_DIR"):
         return Path(folder)
     return Path("/dev/shm" if Path("/dev/shm").is_dir() else tempfile.gettempdir())
 
 
 class Ticket:
+    """A place in a lock's queue. The oldest ticket that has not expired holds the lock."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         path.touch(exist_ok=False)
@@ -35,6 +38,7 @@ class Ticket:
 
     @property
     def valid(self) -> bool:
+        """Whether it has neither expired nor been released."""
         return monotonic_ns() < self._lapses
 
     def renew(self, seconds: float) -> bool:
@@ -48,12 +52,15 @@ class Ticket:
         return in_time
 
     def release(self) -> None:
+        """Leave the queue, which lets the next ticket's owner go ahead."""
         self._lapses = 0
         with suppress(OSError):
             self.path.unlink()
 
 
 class BusLock:
+    """A first-come, first-served lock, shared by all processes that name the same `bus`."""
+
     def __init__(self, bus: str) -> None:
         self._folder = queue_folder()
         self._prefix = _prefix_of("bus", bus)
@@ -104,7 +111,7 @@ class BusLock:
 
 
 class Notices:
-    """Words that the users of a bus leave for each other. Without a queue folder there are none."""
+    """Flags that the processes on a bus set for each other. They need the queue folder."""
 
     def __init__(self, bus: str, lifetime: float) -> None:
         self._folder, self._prefix = queue_folder(), _prefix_of("notice", bus)
@@ -112,7 +119,7 @@ class Notices:
         self._own: Ticket | None = None
 
     def post(self, word: str) -> None:
-        """Leave the word in place of our last one, for `lifetime` seconds."""
+        """Set the flag of that name for `lifetime` seconds, and clear our previous one."""
         name = f"{self._prefix}{word}-{monotonic_ns():020}-{os.getpid()}"
         with suppress(OSError):
             notice = Ticket(self._folder / name)
@@ -121,13 +128,13 @@ class Notices:
             self._own = notice
 
     def withdraw(self) -> None:
-        """Take our word down."""
+        """Clear our flag."""
         if self._own:
             self._own.release()
             self._own = None
 
     def read(self) -> dict[str, float]:
-        """Each word that is posted, with the `monotonic` time at which it last was."""
+        """Each flag that is set, with the `monotonic` time at which it last was."""
         with suppress(OSError, ValueError):
             names = sorted(_live_names(self._folder, self._prefix))
             parts = (name.removeprefix(self._prefix).split("-") for name in names)
@@ -145,7 +152,7 @@ def _live_names(folder: Path, prefix: str) -> list[str]:
 
 
 def _is_live(ticket: os.DirEntry[str]) -> bool:
-    """Also clears away a ticket that has lapsed."""
+    """Whether the ticket has not expired. An expired one is deleted."""
     with suppress(FileNotFoundError, PermissionError):
         now = monotonic_ns()
         status = ticket.stat()

@@ -53,7 +53,7 @@ class Cell:
             self.lowest = -(count // 2) if code.islower() else 0
             self.highest = self.lowest + count - 1
         self._sentinel: float | None = None
-        if profile.sentinels and not is_bit:
+        if profile.has_sentinel(register) and not is_bit:
             # SunSpec takes NaN, a signed type's lowest number, or an unsigned type's highest.
             if self.is_float:
                 self._sentinel = math.nan
@@ -65,11 +65,13 @@ class Cell:
         self._writable = (max(lowest, self.lowest), min(highest, self.highest))
 
     def load(self, data: bytes | bytearray, start: int = 0) -> None:
+        """Take the raw number from a reply's bytes, from index `start`."""
         if self._swapped:
             data, start = _swap_bytes(data[start : start + 2 * self.width]), 0
         (self.raw,) = self._struct.unpack_from(data, start)
 
     def pack(self, raw: float) -> bytes:
+        """The bytes of a raw number, in the device's byte and word order."""
         data = self._struct.pack(raw)
         return _swap_bytes(data) if self._swapped else data
 
@@ -184,6 +186,7 @@ class Cell:
 
 
 def cells_of(profile: Profile, address_offset: int = 0) -> dict[str, Cell]:
+    """A cell for each register of the profile, by name, linked to those that scale it."""
     cells = {r.name: Cell(profile, r, address_offset) for r in profile.registers}
     for cell in cells.values():
         cell.sources = {name: cells[name] for name in cell.register.sources}

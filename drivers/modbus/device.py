@@ -1,7 +1,6 @@
-"""A generator's converter, and its meter if it has one, as a node uses them."""
+"""Measures, commands, starts and stops a generator's converter, and reads its meter."""
 
 import asyncio
-from collections.abc import Callable
 from time import monotonic
 
 from ...configs.devices import connections, device_timing, quantities
@@ -30,7 +29,7 @@ _Encoded = list[tuple[WriteBlock, bytes]]
 
 
 class ModbusDevice:
-    """Build it inside a running event loop. Every failure is a `DeviceError`.
+    """The `Driver` for Modbus. Build it inside a running event loop.
 
     It connects when asked for something, and again after any failure. Every wait is bounded, and
     no request is ever repeated: by then a command would be stale.
@@ -133,15 +132,13 @@ class ModbusDevice:
         for write in self._profile.prepare:
             await self._unit.ask(self._request(write), guard=guard)
 
-    async def start(
-        self, command: float, local_loop: LocalLoop | None, wanted: Callable[[], bool] | None = None
-    ) -> None:
+    async def start(self, command: float, local_loop: LocalLoop | None) -> None:
         """Set the set-point, then arm the watchdog and switch on. Harmless on a live converter.
 
-        `wanted` is asked just before each write leaves. Once it says no, or `stop` is called,
-        nothing more is sent and `WithdrawnError` is raised. After any error the output may be on.
+        Once it is cancelled, nothing more is sent. Nor once `stop` is called, and it then raises
+        `WithdrawnError`. After any error the output may be on.
         """
-        unit, profile, guard = self._unit, self._profile, self._guard(wanted)
+        unit, profile, guard = self._unit, self._profile, self._guard()
         self._deferred, self._stop_failed, self._stayed_on = [], False, False
         self._carry_error, self._carries_lost = None, 0
         await unit.identify()
@@ -207,24 +204,24 @@ class ModbusDevice:
         return asyncio.run(stop_afresh())
 
     async def close(self) -> None:
+        """Release the connections, and leave the output as it is."""
         self._deferred = []
         await self._unit.close()
         if self._meter:
             await self._meter.close()
 
-    def _guard(self, wanted: Callable[[], bool] | None = None) -> Guard:
+    def _guard(self) -> Guard:
         """Keeps back the writes of a call that begins now, once a stop has overtaken it."""
         stops = self._stops
 
         def guard() -> None:
             if stops != self._stops or self._abandoned:
                 raise WithdrawnError("a stop overtook this write, so it was not sent")
-            if wanted and not wanted():
-                raise WithdrawnError("the start lapsed before this write, so it was not sent")
 
         return guard
 
     async def _reads_off(self) -> bool:
+        """Poll the output's state until it is off. False if it cannot be read; raises if on."""
         if self._switch is None:
             return False
         # A stop that only lowers the set-point leaves the output on, and is no worse for it.

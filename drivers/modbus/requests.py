@@ -47,6 +47,8 @@ Guard = Callable[[], None]
 
 
 class ModbusRequest(NamedTuple):
+    """A request without its framing, and the shape of the reply that answers it."""
+
     pdu: bytes
     reply_head: bytes
     """How the right reply starts."""
@@ -83,12 +85,12 @@ class ModbusRequest(NamedTuple):
 
 
 class Bus(ABC):
-    """The way to one device: it carries a request there and brings back the reply."""
+    """The transport to one device: it sends a request and returns the reply."""
 
     @property
     @abstractmethod
     def connected(self) -> bool:
-        """False if the way has been broken, so that another device may be at its end by now."""
+        """False once the connection was lost, after which the device may be another one."""
 
     @abstractmethod
     async def exchange(self, request: ModbusRequest, urgent: bool, guard: Guard | None) -> bytes:
@@ -125,6 +127,7 @@ class ReadBlock:
         self.request = ModbusRequest(pdu, bytes((pdu[0], size)), 2 + size)
 
     def load(self, reply: bytes) -> None:
+        """Give each cell its raw number from the reply to `request`."""
         for cell, place in self._places:
             if self._is_bits:
                 cell.raw = reply[2 + place // 8] >> place % 8 & 1
@@ -149,6 +152,7 @@ class WriteBlock:
         self._combined: dict[ReadBlock, bytes] = {}
 
     def request(self, data: bytes) -> ModbusRequest:
+        """The request that writes these bytes, which the cells have encoded."""
         if self.function == 5:
             data = b"\xff\0" if data[1] else b"\0\0"
         elif self.function == 15:

@@ -25,7 +25,7 @@ _REST = 4  # leases; a dead device then takes a fifth of the bus's time
 
 
 class _SerialPort:
-    """Is read only during a turn, as other processes have the same port open."""
+    """A serial port. It is read only under the lock, as other processes have it open too."""
 
     def __init__(self, connection: Connection, receive: Callable[[bytes], None]) -> None:
         self._connection, self._receive = connection, receive
@@ -88,7 +88,7 @@ class _SerialPort:
 
 
 class _Gateway:
-    """Passes bytes between TCP and its serial line, unchanged."""
+    """The connection to a gateway that passes bytes between TCP and a serial line unchanged."""
 
     def __init__(self, connection: Connection, receive: Callable[[bytes], None]) -> None:
         self._connection, self._receive = connection, receive
@@ -129,6 +129,8 @@ class _Gateway:
 
 
 class RtuBus(Bus):
+    """Takes the line's lock for each request, and holds it until the reply or its timeout."""
+
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
         port = connection.endpoint.serial_port

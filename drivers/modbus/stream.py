@@ -55,6 +55,7 @@ class Stream(ModbusProtocol):
         await self.loop.create_connection(lambda: self, sock=connected)
 
     def write(self, data: bytes) -> None:
+        """Send without waiting. Raises `TurnedAwayError` if the connection is closed."""
         transport = cast("asyncio.Transport | None", self.transport)
         if not transport or transport.is_closing():
             raise self.closed_error()

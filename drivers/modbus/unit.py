@@ -22,9 +22,12 @@ _log = logging.getLogger(__name__)
 
 
 class Unit:
+    """Sends one request at a time, keeps the profile's gap, and checks every reply."""
+
     def __init__(self, connection: Connection, *, read_only: bool) -> None:
         self.connection, self.profile = connection, connection.profile
         self.cells = cells_of(self.profile, connection.endpoint.address_offset)
+        self._has_sentinels = any(map(self.profile.has_sentinel, self.profile.registers))
         self._read_only = read_only
         self._bus = _bus_of(connection)
         self._busy = asyncio.Lock()
@@ -39,6 +42,7 @@ class Unit:
         )
 
     def sources_of(self, names: Iterable[str]) -> list[Cell]:
+        """The cells that give those registers their scale, offset or sign."""
         return [source for name in names for source in self.cells[name].sources.values()]
 
     def plan(self, names: Iterable[str]) -> list[ReadBlock]:
@@ -68,6 +72,7 @@ class Unit:
         self._identified = True
 
     async def read(self, blocks: list[ReadBlock]) -> None:
+        """Read the blocks into their cells."""
         for block in blocks:
             block.load(await self.ask(block.request))
 
@@ -89,7 +94,7 @@ class Unit:
             for block in blocks:
                 block.load(await self.ask(first or block.request, False, guard))
                 first = guard = None
-            if self.profile.sentinels:
+            if self._has_sentinels:
                 self._require_sound(cell for block in blocks for cell in block.cells)
         except DeviceError as error:
             if not isinstance(error, WithdrawnError):
@@ -135,6 +140,7 @@ class Unit:
         self._bus.sever()
 
     async def close(self) -> None:
+        """Release the connection, once the profile's gap has passed."""
         self._identified = False
         self._losses.flush(force=True)
         await self._bus.close()
@@ -142,6 +148,7 @@ class Unit:
             await self._gap.close()
 
     def error(self, problem: object) -> DeviceError:
+        """An error that names this device's address and unit id."""
         return DeviceError(f"{self.connection}: {problem}")
 
     def _require_sound(self, cells: Iterable[Cell]) -> None:

@@ -169,6 +169,17 @@ async def test_a_sunspec_meter_that_does_not_implement_a_value_gives_no_reading(
 
 
 @in_loop
+async def test_a_sunspec_profile_that_does_not_declare_its_sentinels_still_knows_them():
+    text = PLAIN.replace("1, scale = 0.01 },", '1, type = "int16", exponent_from = "sf" },')
+    text = text.replace("register = [", 'register = [{ name = "sf", address = 9 },')
+    async with bench(text, {0: 0xFFFF, 1: 4}) as (fake, device):
+        assert await device.read() == Reading(pytest.approx(655.35), 4)
+        fake.words[1][1] = 0x8000
+        with pytest.raises(DeviceError, match=r"no current.*not implemented"):
+            await device.read()
+
+
+@in_loop
 async def test_a_flag_that_is_not_implemented_is_neither_set_nor_clear():
     flags = '{ name = "enabled", address = 8, bit = 0 }, { name = "limited", address = 9 },'
     text = 'sentinels = "sunspec"\n' + PLAIN.replace("register = [", f"register = [{flags}")

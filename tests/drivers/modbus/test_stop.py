@@ -5,6 +5,7 @@ import asyncio
 import pytest
 
 from gridloop.drivers.errors import BusyError, DeviceError, RefusedError, WithdrawnError
+from gridloop.runtime.interruptible import run_while
 from support.modbus import PLAIN, TRANSPORTS, bench, eventually, in_loop
 
 WITH_STATE = PLAIN.replace("register = [", 'register = [{ name = "enabled", address = 9 },')
@@ -115,8 +116,7 @@ async def test_a_start_that_lapses_while_it_waits_to_be_sent_never_switches_on(t
         lapsed = asyncio.Event()
         loop = asyncio.get_running_loop()
         fake.script = lambda *_: asyncio.sleep(0, loop.call_later(0.02, lapsed.set))
-        with pytest.raises(WithdrawnError, match="lapsed"):
-            await device.start(48.0, None, lambda: not lapsed.is_set())
+        assert not await run_while(lambda: not lapsed.is_set(), device.start(48.0, None))
     assert fake.writes == ["10 00 02 00 01 02 12 c0"]
 
 
