@@ -258,7 +258,8 @@ class Node:
 
     def _report(self, sample: Sample) -> None:
         self._samples.append(sample)
-        changed = self._note_state() | self._note_alarms()
+        # An arm that waits for the first reading takes over a live converter before the next tick.
+        changed = self._note_state() | (self._ticks > 1 and self._note_alarms())
         if changed or sample.time >= self._status_due or len(self._samples) >= MAX_STATUS_SAMPLES:
             self._status_due = sample.time + self._status_interval
             self._flush()

@@ -40,6 +40,8 @@ def test_the_monitor_follows_the_nodes_and_shows_what_is_stale(nodes, broker, pa
         page.wait_for_function("() => charts.share.data[2].filter(y => y == 50).length > 10")
         assert page.locator("#nodes td:first-child").all_inner_texts() == list(NAMES)
 
+        nodes.changes["a"] = {"alarms": ("<img src=z> oscillating",)}
+        page.wait_for_selector(".banner:has-text('a: <img src=z> oscillating')")
         nodes.changes["a"] = None
         nodes.changes[HTML_NAME] = {"state": "tripped", "reason": "<img src=y> 61 V"}
         page.wait_for_selector(".banner:has-text('tripped: <img src=y> 61 V')")
@@ -106,6 +108,12 @@ def test_status_fails_for_a_trip_and_prints_no_control_characters(nodes):
         output, _ = status.communicate()
     assert status.returncode == 1
     assert "61 [2J V; runs another design (feed)" in output
+
+
+def test_status_fails_for_an_alarm(nodes):
+    nodes.changes["a"] = {"alarms": ("oscillating",)}
+    result = gridloop("status", nodes.design_file, "--wait", 60)
+    assert (result.exit_code, "ALARM at a: oscillating." in result.stdout) == (1, True)
 
 
 def test_a_node_that_sends_nonsense_counts_as_silent(nodes):

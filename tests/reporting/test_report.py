@@ -13,7 +13,7 @@ from msgspec.structs import replace
 
 from gridloop.cli.main import main
 from gridloop.configs.grid import Line, load_grid
-from gridloop.configs.run_folder import NodeSummary, Verdict
+from gridloop.configs.run_folder import ALARM, NodeSummary, Note, Verdict, node_record
 from gridloop.reporting.charts import envelope
 from gridloop.reporting.figures import headline
 from gridloop.reporting.grid_diagram import draw
@@ -173,3 +173,14 @@ def test_two_runs_of_different_grids_and_lengths_are_overlaid(tmp_path, page):
     dashed = page.evaluate("charts.share.series.slice(1).map(series => Boolean(series.dash))")
     assert dashed == [False] * 3 + [True] * 30
     assert page.evaluate("charts.share.scales.x.max") == 12
+
+
+def test_a_report_shows_alarms_and_reads_a_rotated_record_whole(tmp_path):
+    folder = write_run(tmp_path, events=(Note(2.0, f"a {ALARM}: oscillating"),))
+    record, ticks = node_record(folder, "a"), len(load_run(folder).nodes["a"].time)
+    header, *rows = record.read_text().splitlines(keepends=True)
+    record.with_name(f"{record.name}.1").write_text("".join([header, *rows[:100]]))
+    record.write_text("".join([header, *rows[100:]]))
+    assert len(load_run(folder).nodes["a"].time) == ticks
+    banner = write_report(folder).read_text().partition('class="banner')[2].partition("</ul>")[0]
+    assert "a raised an alarm: oscillating" in banner

@@ -4,7 +4,7 @@ import threading
 import pytest
 
 from gridloop.configs import InputError
-from gridloop.configs.run_folder import Sample
+from gridloop.configs.run_folder import Sample, earlier_parts
 from gridloop.runtime.background import Background
 from gridloop.runtime.plan import Plan
 from gridloop.runtime.recorder import Recorder
@@ -23,6 +23,22 @@ def test_a_record_is_appended_to_and_reads_as_csv(tmp_path):
     assert [(float(row[0]), row[1:4], float(row[4]), row[6]) for row in rows] == [
         (time, ["48.1", "", ""], 1e-5, "running") for time in (1.0, 2.0)
     ]
+
+
+@pytest.mark.parametrize(("keep", "first"), [(None, 0), (2, 14)])
+def test_a_full_record_is_rotated_and_its_latest_parts_are_kept(tmp_path, keep, first):
+    path, stranger = tmp_path / "a.csv", tmp_path / "a.csv.old"
+    stranger.write_text("precious")
+    for times in (range(11), range(11, 20)):  # a restart numbers on
+        recorder = Recorder(path, part_bytes=150, keep=keep)
+        for time in times:
+            recorder.write([Sample(time + 100, 48.0, 5.0, 48.5, 0.001, 0.001, State.RUNNING)])
+        recorder.close()
+    files = [*earlier_parts(path).values(), path]
+    assert max(file.stat().st_size for file in files) <= 150
+    rows = [row for file in files for row in csv.DictReader(file.read_text().splitlines())]
+    assert [int(row["time"]) - 100 for row in rows] == list(range(first, 20))
+    assert stranger.read_text() == "precious"
 
 
 def test_another_file_is_not_recorded_into(tmp_path):
