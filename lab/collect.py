@@ -30,7 +30,7 @@ _JITTER = 0.1  # of a period, or of a hold; a tick further off its usual timing 
 _USUAL_DURATION = 30.0
 _LEVELS_PER_UNKNOWN = 20  # of the fit, which has two for each generator and one more
 _NO_CURRENT = 0.002  # of the rated current
-_HEADER = b"time,voltage,current,line_current,command\n"
+_COLUMNS = "time", "voltage", "current", "line_current", "command"
 
 _REMEDIES: dict[str, str] = {
     State.LIMITED: "Lower --amplitude or the load, and collect again.",
@@ -87,7 +87,8 @@ class Collector:
         self.ticks = round(experiment.duration / grid.control.period)
         self._end = self.ticks
         """The first tick at which a node was no longer excited."""
-        self._failure = ""
+        self.failure = ""
+        """Why the records end early, with the remedy; empty if they don't."""
 
     async def run(self, credentials: Credentials, progress: Callable[[float], None]) -> None:
         """However this ends, the nodes are told to end the excitation."""
@@ -138,7 +139,7 @@ class Collector:
         # Any change of state ends the excitation, also one whose status was lost.
         if self._start[name] < status.since < self._start[name] + self._experiment.duration:
             cause = "was not running for a moment, as at a limit. See its log, and collect again."
-            if not self._failure:
+            if not self.failure:
                 self._fail(name, unbroken, cause)
         if status.time > self._start[name] + self._experiment.duration:
             self._finished.add(name)
@@ -168,12 +169,12 @@ class Collector:
     def _fail(self, name: str, tick: int, cause: str) -> None:
         if tick < self._end:
             when = max(tick, 0) * self._grid.control.period
-            self._end, self._failure = tick, f"at {when:g} s {name} {cause}"
+            self._end, self.failure = tick, f"at {when:g} s {name} {cause}"
 
     def _under_way(self) -> bool:
         """Silence is counted in looks, so that this command's own stall blames no node."""
-        if self._failure:
-            raise GridloopError(self._failure)
+        if self.failure:
+            raise GridloopError(self.failure)
         patience = (_SILENCE + 2 * self._grid.control.period) / _LOOK_EVERY
         for name in self._quiet_looks.keys() - self._finished:
             self._quiet_looks[name] += 1
@@ -204,7 +205,9 @@ class Collector:
     def _write_stretch(
         self, folder: Path, rows: dict[str, dict[int, _Row]], ticks: Sequence[int]
     ) -> None:
+        """With a [[bus]] the lines' currents are not known, and a design does not need them."""
         grid = self._grid
+        columns = [each for each in _COLUMNS if each != "line_current" or not grid.buses]
         for name in grid.names if ticks else ():
             lines = [
                 (one if other == name else other, line.resistance)
@@ -215,11 +218,12 @@ class Collector:
             table = []
             for tick in ticks:
                 voltage, current, command = rows[name][tick]
-                exported = sum((voltage - rows[far][tick].voltage) / ohms for far, ohms in lines)
-                table.append(
-                    (round(tick * grid.control.period, 9), voltage, current, exported, command)
-                )
-            write_atomically(folder / f"{slug(name)}.csv", _HEADER + encode_rows(table))
+                row = [round(tick * grid.control.period, 9), voltage, current]
+                if not grid.buses:
+                    row.append(sum((voltage - rows[far][tick].voltage) / r for far, r in lines))
+                table.append((*row, command))
+            header = f"{','.join(columns)}\n".encode()
+            write_atomically(folder / f"{slug(name)}.csv", header + encode_rows(table))
 
     def _losses(self, rows: dict[str, dict[int, _Row]]) -> list[str]:
         """For each node, how many of its ticks were left out, and why."""

@@ -14,11 +14,6 @@ _MAX_LEAD = 60.0
 class Exciter:
     def __init__(self, excitation: Excitation, plan: Plan, now: float) -> None:
         largest = MAX_AMPLITUDE * plan.grid.rating.voltage
-        if plan.design is not None:
-            raise GridloopError(
-                "it runs a design, whose feedback would be in the data. Start the node from the "
-                "grid file instead"
-            )
         if excitation.amplitude > largest or excitation.duration > MAX_DURATION:
             raise GridloopError(f"the limits are {largest:g} V and {MAX_DURATION:g} s")
         self.start = excitation.start.get(plan.name, -1.0)

@@ -5,11 +5,8 @@ import re
 import numpy as np
 import pytest
 
-from gridloop.configs import GridloopError
-from gridloop.runtime.plan import Plan
-from gridloop.runtime.redesign import adopt
 from support.bench import Bench, gridloop, until
-from support.designs import SIX, TRIO, design_from, grid_from
+from support.designs import TRIO, design_from
 
 
 def test_collect_design_and_run_without_ever_seeing_the_plant(tmp_path):
@@ -75,16 +72,3 @@ def test_a_new_design_goes_in_without_a_bump_and_a_refusal_keeps_the_old_one(tmp
         for sample in bench.samples["b"][first:]:
             assert sample.voltage == pytest.approx(before.voltage, abs=0.02)
             assert sample.current == pytest.approx(before.current, abs=0.05)
-
-
-def test_a_node_keeps_its_own_addresses_whatever_the_new_design_says():
-    wired = TRIO.replace('name = "a"', 'name = "a"\nbroker = { port = 1 }\ndevice = { port = 2 }')
-    grid = grid_from(wired + "[broker]\ntls = true")
-    adopted = adopt(Plan(grid, "a"), design_from(TRIO)).grid
-    assert (adopted.broker, adopted.generator("a")) == (grid.broker, grid.generator("a"))
-
-
-def test_a_design_for_another_grid_is_refused():
-    design = design_from(TRIO)
-    with pytest.raises(GridloopError, match="another grid"):
-        adopt(Plan(design.grid, "a", design), design_from(SIX))

@@ -1,4 +1,5 @@
 import asyncio
+import re
 import signal
 import socket
 
@@ -103,3 +104,21 @@ def test_failed_connections_say_why_and_leak_no_socket():
             assert psutil.Process().num_fds() <= before + 2
 
     run(scenario())
+
+
+@pytest.mark.needs("mosquitto")
+def test_each_connection_has_an_id_of_its_own(tmp_path):
+    async def scenario():
+        one, other = link_to(broker.port)[0], link_to(broker.port)[0]
+        async with one.kept(required=True), other.kept(required=True):
+            pass
+
+    with (tmp_path / "log").open("wb") as log:
+        broker = LocalBroker("mosquitto", log)
+        broker.start("allow_zero_length_clientid false")
+        try:
+            run(scenario())
+        finally:
+            broker.stop()
+    ids = re.findall(r" as (gridloop[0-9a-f]{15}) ", (tmp_path / "log").read_text())
+    assert len(set(ids)) == len(ids) == 2
