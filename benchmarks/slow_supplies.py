@@ -66,6 +66,9 @@ def measured(folder: Path) -> None:
 
 def undeclared(folder: Path) -> None:
     with SlowBench(folder, on=False) as bench:
+        # With the default of 0.5 s the design has just enough margin to ride these supplies out.
+        text = bench.grid_file.read_text().replace("[control]", "[control]\nmax_age = 0.2")
+        bench.grid_file.write_text(text)
         bench.design()
         bench.start()
         spreads = bench.follow(60)
