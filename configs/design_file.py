@@ -2,8 +2,9 @@
 
 import hashlib
 import json
+import re
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 import msgspec
 from msgspec import Meta
@@ -22,6 +23,10 @@ Method = Literal["codesign", "lines", "droop", "dense"]
 
 # Addresses and register maps may be edited in a finished design; they don't change the law.
 _UNSEALED = {"seal", "device", "meter", "broker", "profiles"}
+
+# Per tick. At twice this, a third of the random grids fail the check of the widest weight range.
+_FASTEST_WEIGHT_RATE = 0.03
+_WEIGHT_NOTE = re.compile(r"Verified for weights from (0\.\d{1,6}) to ([1-9]\d?(?:\.\d{1,6})?)\.")
 
 
 class Equilibrium(Table, frozen=True):
@@ -77,6 +82,28 @@ class Sharing(Table, frozen=True):
     """How much of the running mean of past steps is added to each step."""
     memory: Fraction = 0.0
     """The part of that mean which is kept from one tick to the next."""
+
+    @property
+    def restoration_rate(self) -> float:
+        """The part of an error in the mean voltage that is removed in a tick."""
+        return self.voltage_gain * (1 + self.momentum)
+
+    @property
+    def weight_rate(self) -> float:
+        """The rate per tick of the filter through which a generator's weight acts."""
+        return min(self.restoration_rate, _FASTEST_WEIGHT_RATE)
+
+
+class WeightRange(NamedTuple):
+    """The weights that a design is verified for. Each generator may have any of them."""
+
+    lowest: float
+    highest: float
+
+    @property
+    def note(self) -> str:
+        """The range as a design states it: in a note, since older nodes refuse unknown keys."""
+        return f"Verified for weights from {self.lowest:g} to {self.highest:g}."
 
 
 class AgeWitness(Table, frozen=True):
@@ -181,6 +208,17 @@ class Design(Table, frozen=True):
     def redundant(self) -> bool:
         """Whether it claims to stay connected and certified after any one link fails."""
         return self.grid.topology.redundant and self.method == "codesign"
+
+    @property
+    def weight_range(self) -> WeightRange | None:
+        """The weights that it is verified for; None if it is for weights of 1 alone."""
+        stated = next(filter(None, map(_WEIGHT_NOTE.fullmatch, self.notes)), None)
+        return WeightRange(*map(float, stated.groups())) if stated else None
+
+    @property
+    def remarks(self) -> tuple[str, ...]:
+        """The notes, without the one that states the range of weights."""
+        return tuple(note for note in self.notes if not _WEIGHT_NOTE.fullmatch(note))
 
     def neighbours(self, name: str) -> dict[str, int]:
         """Each neighbour of `name`, with the index of their link."""

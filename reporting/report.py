@@ -69,7 +69,7 @@ def _part(run: Run, label: str) -> _Part:
 def _evidence(design: Design) -> list[Section]:
     """The overview goes last, so that certificate and verification stand side by side."""
     overview, *claims = describe(design)
-    rows = [*overview.rows, *(("note", note) for note in design.notes), ("seal", design.seal)]
+    rows = [*overview.rows, *(("note", note) for note in design.remarks), ("seal", design.seal)]
     return [*claims, Section(overview.title, rows)]
 
 

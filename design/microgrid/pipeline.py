@@ -16,7 +16,9 @@ from ...configs.grid import Grid
 from ..norm import Array
 from .checks.message_age import NormPeak
 from .checks.verification import LoopFigures, covers_max_age, judge, measure
+from .checks.weight_range import widest_range
 from .local_gain.choice import design_feedback
+from .model.closed_loop import law_of
 from .model.grid_model import GridModel, model_of
 from .model.matrices import Pairs
 from .model.sampled_plant import SampledPlant, require_stable
@@ -104,6 +106,11 @@ def verified(design: Design, findings: LoopFigures) -> Design:
         reasons = "; ".join(f"{check.name}: {check.detail.rstrip('.')}" for check in failed)
         remedy = " Lower control.max_age or control.period." * (failed[-1].name == "message age")
         raise GridloopError(f"the design failed its verification. {reasons}.{remedy}")
+    if weights := widest_range(law_of(design)):
+        design = replace(design, notes=(*design.remarks, weights.note))
+    elif any(each.battery for each in design.grid.generators):
+        unbalanced = "It is not verified for weights, so the batteries' charges are not balanced."
+        design = replace(design, notes=(*design.remarks, unbalanced))
     return sealed(replace(design, verification=findings.figures))
 
 

@@ -41,7 +41,9 @@ def summarize(design: Design) -> list[str]:
     lines = []
     for title, rows in describe(design):
         lines += [title, *(f"  {label:<12}  {text}" for label, text in rows)]
-    return lines + [note if note.startswith(WARNING) else f"Note: {note}" for note in design.notes]
+    return lines + [
+        each if each.startswith(WARNING) else f"Note: {each}" for each in design.remarks
+    ]
 
 
 def duration(seconds: float) -> str:
@@ -109,7 +111,7 @@ def _deployed(design: Design, figures: Verification) -> Section:
 
 
 def _ranges(design: Design) -> list[tuple[str, str]]:
-    """The slow devices and the tolerance that the verification covers, and how it covers them."""
+    """The slow devices, tolerance and weights that the verification covers, and how it does."""
     grid, rows = design.grid, []
     timing = [design.timing_of(name) for name in grid.names]
     refresh = max(each.refresh for each in timing)
@@ -123,6 +125,10 @@ def _ranges(design: Design) -> list[tuple[str, str]]:
     if tolerance := grid.control.tolerance:
         parts = "all impedances alike" if design.identified else "filters, loads and lines"
         rows.append(("tolerance", f"{parts} up to {100 * tolerance:g}% off ({sampled})"))
+    if weights := design.weight_range:
+        span = f"{weights.lowest:g} to {weights.highest:g} for each generator"
+        span += ", batteries' own included" * any(each.battery for each in grid.generators)
+        rows.append(("weights", f"{span} (sampled in frequency)"))
     return rows
 
 

@@ -33,14 +33,8 @@ class FrequencySweep:
     def _response(self, law: LinearLaw, weight: Array) -> Array:
         """From errors in the terms that use old values to the increments of those signals."""
         z = np.exp(1j * np.array(self._frequencies))[:, None, None]
-        count, plant = law.count, self._plant_response
-        summed = law.integrator(z)
-        trimmed = plant * law.plant.trim_gain * z * summed
-        chain = np.zeros((len(z), 3 * count, 3 * count), complex)
-        chain[:, : 2 * count] = np.concatenate([trimmed, -trimmed, plant], axis=2)
-        chain[:, 2 * count :, count : 2 * count] = summed * np.eye(count)
         used = np.flatnonzero((law.own + law.heard).any(axis=1))
-        chain = chain[:, :, used]
+        chain = law.chain(z, self._plant_response)[:, :, used]
         feedback = law.own[used] + law.heard[used] * (1 + z**-self.reference_age) / 2
         closed = np.linalg.inv(np.eye(len(used)) - feedback @ chain)
         sent, hearing = weight.any(axis=0), weight[used].any(axis=1)

@@ -60,12 +60,17 @@ def peak_frequencies(plant: SampledPlant) -> list[float]:
     return [*near, *np.geomspace(2.2 * crossover, math.pi, 8), *sharp]
 
 
+def usual_worst_samples(plant: SampledPlant) -> range:
+    """Which of `SampledPlant.samples` have the stiffest circuit, with and without the lags."""
+    extremes = 2 if plant.lags.any() else 1
+    first = extremes if plant.grid.control.tolerance else 0
+    return range(first, first + extremes)
+
+
 def tuning_sweep(plant: SampledPlant) -> FrequencySweep:
     """A sweep at the longest command delay, on the samples that are usually the worst."""
     sweep = FrequencySweep(plant, reference_age(plant.grid))
-    extremes = 2 if plant.lags.any() else 1
-    first = extremes if plant.grid.control.tolerance else 0
-    for sample in range(first, first + extremes):
+    for sample in usual_worst_samples(plant):
         sweep.add(1.0, peak_frequencies(plant.samples[sample]), sample)
     return sweep
 

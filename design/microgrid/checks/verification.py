@@ -22,6 +22,7 @@ from .error_bounds import age_ticks, error_weights
 from .message_age import NormPeak, certified_ticks, worst_peak
 from .settling import predicted_settling
 from .structure import broken_rules
+from .weight_range import weight_gain
 
 _STABLE = 1 - 1e-9
 _AGREEMENT = 0.01
@@ -50,7 +51,8 @@ def verify_design(design: Design) -> list[Check]:
     try:
         with np.errstate(over="raise", invalid="raise", divide="raise"):
             figures = measure(design).figures
-            return [*judge(design, figures), _stated_figures(design, figures), seal]
+            checks = *judge(design, figures), *_weights(design), _stated_figures(design, figures)
+            return [*checks, seal]
     except (ArithmeticError, ValueError, GridloopError) as error:
         return [Check("numbers", False, f"they describe no usable loop ({error})"), seal]
 
@@ -136,6 +138,13 @@ def _gain(design: Design, true_gain: float) -> Check:
     if hierarchy and gamma < hierarchy.gamma and not by_norm:
         return Check("gain", False, f"{detail}, which follows from neither it nor the LMIs")
     return Check("gain", true_gain <= gamma, detail)
+
+
+def _weights(design: Design) -> Iterator[Check]:
+    if weights := design.weight_range:
+        gain = weight_gain(law_of(design), weights)
+        detail = f"{weights.lowest:g} to {weights.highest:g}: loop gain {gain:.3g}, of at most 1"
+        yield Check("weights", gain < 1, detail)
 
 
 def _slow_devices(design: Design) -> Check:

@@ -90,10 +90,15 @@ class LinearLaw:
             law.heard[2 * self.count + one, 2 * other : 2 * other + 2] = 0
         return law
 
-    def integrator(self, z: Array) -> Array:
-        """The transfer function from a step to the state that sums it, momentum included."""
-        momentum, memory = self.sharing.momentum, self.sharing.memory
-        return (1 + momentum * (1 - memory) * z / (z - memory)) / (z - 1)
+    def chain(self, z: Array, plant: Array) -> Array:
+        """The open loop from terms to signals, 3N×3N at each z, given the plant's response there."""
+        momentum, memory, count = self.sharing.momentum, self.sharing.memory, self.count
+        summed = (1 + momentum * (1 - memory) * z / (z - memory)) / (z - 1)
+        trimmed = plant * self.plant.trim_gain * z * summed
+        chain = np.zeros((len(z), 3 * count, 3 * count), complex)
+        chain[:, : 2 * count] = np.concatenate([trimmed, -trimmed, plant], axis=2)
+        chain[:, 2 * count :, count : 2 * count] = summed * np.eye(count)
+        return chain
 
     def _open(self, delay: float, held: bool) -> tuple[Array, Array, Array, Array, Array]:
         """From terms to signals. States: the plant's, δ, θ, and their steps' running means."""
