@@ -84,6 +84,12 @@ def check_devices(grid: Grid) -> None:
     for name, device in devices.items():
         if grid.control.local_loop == "converter" and (lack := lacks_gain_registers(grid, name)):
             raise InputError(f'{lack}. Set control.local_loop = "node".')
+        battery, gauges = grid.generator(name).battery, filter(None, connections(grid, name))
+        if battery and battery.charge is None and not any(at.profile.gives_charge for at in gauges):
+            raise InputError(
+                f"{name}: its battery's charge is unknown. Give the fraction at the start as "
+                "battery.charge, or use a profile with a 'charge' register."
+            )
         watchdog = device.profile.fixed_watchdog
         if watchdog and watchdog < 2 * grid.control.period:
             raise InputError(

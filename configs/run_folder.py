@@ -5,6 +5,8 @@ import re
 from pathlib import Path
 from typing import Literal, NamedTuple
 
+from msgspec import UNSET, UnsetType
+
 from .errors import InputError
 from .files import read_text, slug, write_atomically
 from .grid import Grid
@@ -66,6 +68,15 @@ class Verdict(Table, frozen=True):
     detail: str
 
 
+class SetPointChange(Table, frozen=True):
+    """A new mean voltage, or a generator's new weight, from this time on."""
+
+    time: float
+    voltage: float | None = None
+    dg: str | None = None
+    weight: float | None = None
+
+
 class Summary(Table, frozen=True, omit_defaults=False):
     format: int
     mode: Mode
@@ -77,6 +88,8 @@ class Summary(Table, frozen=True, omit_defaults=False):
     """Why the run ended early, if it did."""
     seed: int = 0
     time_scale: float = 1.0
+    set_points: tuple[SetPointChange, ...] | UnsetType = UNSET
+    """Left out of the file of a run that changed none."""
 
 
 def plant_columns(grid: Grid) -> list[str]:

@@ -6,11 +6,13 @@ from typing import Annotated, Literal
 from msgspec import Meta, field
 from msgspec.structs import replace
 
+from .design_file import Design
 from .errors import InputError
 from .grid import Grid
 from .plant_effects import Event, PlantEffects, PlantEvent, check_plant, read_load_profiles
 from .run_folder import plant_columns
 from .schema import Fraction, NonNegative, Positive, Table, load_toml
+from .set_points import SetPoints, changes_by_node, check_set_points
 from .shipped import locate
 
 MAX_EVENTS = 10_000
@@ -58,7 +60,43 @@ class OperatorOrder(Event, frozen=True, tag="order"):
         return f"the operator orders {self.dg} to {self.action}"
 
 
-ScenarioEvent = PlantEvent | MessageLoss | MessageDelay | BrokerOutage | NodeCrash | OperatorOrder
+class SetOrder(Event, frozen=True, tag="set"):
+    """`gridloop set`: a new mean voltage, a new weight for the generator `dg`, or both."""
+
+    voltage: Positive | None = None
+    dg: str | None = None
+    weight: Positive | None = None
+
+    def __post_init__(self) -> None:
+        if (self.dg is None) != (self.weight is None) or not (self.voltage or self.weight):
+            raise ValueError("a 'set' event takes 'voltage', or 'dg' and 'weight'. Give those.")
+
+    def describe(self) -> str:
+        voltage = [f"the mean voltage to {self.voltage:g} V"] if self.voltage else []
+        weight = [f"the weight of {self.dg} to {self.weight:g}"] if self.weight else []
+        return "the operator sets " + " and ".join(voltage + weight)
+
+    def check(self, design: Design, law_restores: bool) -> None:
+        """Refuse what the nodes would. `law_restores`: their law defines `restore_to`."""
+        try:
+            if self.voltage and not law_restores:
+                raise InputError("the control law cannot change the voltage. Give it `restore_to`")
+            for name, change in self.changes(design.grid).items():
+                check_set_points(design, name, change)
+        except InputError as error:
+            raise InputError(
+                f"the 'set' event at {self.at:g} s: {str(error).rstrip('.')}."
+            ) from None
+
+    def changes(self, grid: Grid) -> dict[str, SetPoints]:
+        """What changes at each node that the order is for."""
+        weights = {self.dg: self.weight} if self.dg and self.weight else {}
+        return changes_by_node(grid, self.voltage, weights)
+
+
+ScenarioEvent = (
+    PlantEvent | MessageLoss | MessageDelay | BrokerOutage | NodeCrash | OperatorOrder | SetOrder
+)
 
 
 class Expectations(Table, frozen=True):
@@ -101,7 +139,7 @@ def load_scenario(reference: str | Path, grid: Grid) -> Scenario:
     scenario = replace(scenario, plant=read_load_profiles(scenario.plant, path.parent))
     check_plant(grid, scenario.plant, scenario.events, str(path))
     for number, event in enumerate(scenario.events, 1):
-        if isinstance(event, NodeCrash | OperatorOrder):
+        if isinstance(event, NodeCrash | OperatorOrder | SetOrder) and event.dg is not None:
             try:
                 grid.generator(event.dg)
             except InputError as error:

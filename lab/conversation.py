@@ -6,7 +6,7 @@ publish, or None to wait a moment, and returns an outcome for each generator.
 
 import math
 import secrets
-from collections.abc import Callable, Collection, Generator, Sequence
+from collections.abc import Callable, Collection, Generator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 from msgspec.structs import replace
@@ -41,6 +41,7 @@ Outcomes = dict[str, Outcome]
 Script = Generator[Order | None, None, T]
 
 NO_ANSWER = Outcome(False, "NO ANSWER")
+_TOO_OLD = Outcome(False, "REFUSED", "this older node has no set-points. Upgrade it")
 _OVERTAKEN = Outcome(False, "REFUSED", "a stop overtook it. Give it again if it is still wanted")
 
 
@@ -159,10 +160,16 @@ class Conversation:
     def order(self, action: Action, **details: Any) -> Script[Outcomes]:
         """Give an order to the nodes that answer, unless some answer that should not."""
         outcomes = yield from self.roll_call()
-        if any(outcome != NO_ANSWER for outcome in outcomes.values()):
-            return self._not_sent(outcomes)
-        outcomes |= yield from self.ask(self.new_order(action, **details), self.peers)
-        return {name: outcomes[name] for name in self.names}
+        return (yield from self._ask_those_present(self.new_order(action, **details), outcomes))
+
+    def change_set_points(
+        self, voltage: float | None, weights: Mapping[str, float]
+    ) -> Script[Outcomes]:
+        """Change set-points, unless one of the nodes that answer could not understand it."""
+        outcomes = yield from self.roll_call()
+        outcomes |= {name: _TOO_OLD for name, peer in self.peers.items() if peer.is_old}
+        order = self.new_order("set", voltage=voltage, weights=dict(weights))
+        return (yield from self._ask_those_present(order, outcomes))
 
     def apply(self, design: str) -> Script[Outcomes]:
         """Change every node to the design of this text, or none."""
@@ -251,6 +258,12 @@ class Conversation:
         replies = (each.get(name, {}) for each in self._replies.values())
         session = self.peers[name].reply.session
         return max((each[session].time for each in replies if session in each), default=-math.inf)
+
+    def _ask_those_present(self, order: Order, outcomes: Outcomes) -> Script[Outcomes]:
+        if any(outcome != NO_ANSWER for outcome in outcomes.values()):
+            return self._not_sent(outcomes)
+        outcomes |= yield from self.ask(order, self.peers)
+        return {name: outcomes[name] for name in self.names}
 
     def _repeat(
         self,

@@ -14,7 +14,12 @@ SILENT = "silent"
 """The state of a node that was never heard, or not lately."""
 OTHER_DESIGN = "runs another design"
 
+_UNEQUAL_VOLTAGES = (
+    "the nodes are set to different mean voltages, so the grid rests between them. Give "
+    "`gridloop set --voltage` again"
+)
 _MAX_SESSIONS = 8
+_LEAST_WEIGHT = 0.1
 # Of several nodes for one generator, the one whose state comes first here is shown.
 _ATTENTION = "tripped", "holding", "limited", "running", "starting", "stopped", "standby"
 
@@ -28,7 +33,7 @@ class NodeView(NamedTuple):
     voltage: float | None = None
     current: float | None = None
     share: float | None = None
-    """In percent of the rated current."""
+    """In percent of the rated current times the weight."""
     command: float | None = None
     link_age: float | None = None
     """Of the oldest message from a neighbour."""
@@ -86,7 +91,11 @@ class BenchState:
 
     def nodes(self, now: float) -> list[NodeView]:
         """A view of each generator's node, in the order of the grid file."""
-        return [self._node(generator, now) for generator in self.grid.generators]
+        views = [self._node(generator, now) for generator in self.grid.generators]
+        heard = [self.latest[view.name][0] for view in views if view.state != SILENT]
+        if len({status.set_points.voltage for status in heard}) < 2:
+            return views
+        return [view._replace(alarms=(*view.alarms, _UNEQUAL_VOLTAGES)) for view in views]
 
     def links(self, now: float) -> list[LinkView]:
         """The design's links, and any other that a node reports."""
@@ -149,6 +158,7 @@ class BenchState:
             reasons.insert(0, f"last heard {now - heard:.0f} s ago, {status.state}")
         elif status.progress is not None:
             reasons.append(f"{100 * status.progress:.0f}% of its ramp")
+        reasons.append(_dispatch(status))
         if unheard := [other for other, age in status.links.items() if age is None]:
             reasons.append(f"nothing from {', '.join(unheard)}")
         if self.runs_another_design(status):
@@ -167,7 +177,7 @@ class BenchState:
         return view._replace(
             voltage=last.voltage,
             current=last.current,
-            share=share_of(last.current, generator),
+            share=share_of(last.current, generator, status.weight),
             command=last.command,
             lateness=max(sample.lateness for sample in status.samples),
             latency=max(sample.latency for sample in status.samples),
@@ -182,9 +192,22 @@ def _describe(status: Status) -> str:
     return f"one is {status.state}: {status.identity or 'an older version'}"
 
 
-def share_of(current: float | None, generator: Generator) -> float | None:
-    """The current in percent of the generator's rating."""
-    return None if current is None else 100 * current / generator.rated_current
+def _dispatch(status: Status) -> str:
+    """A node's set-points and its battery, where it has any."""
+    voltage, charge = status.set_points.voltage, status.charge
+    parts = (
+        voltage and f"mean voltage set to {voltage:g} V",
+        abs(status.weight - 1) >= 0.005 and f"weight {status.weight:.2f}",
+        charge is not None and f"charge {100 * charge:.1f}%",
+    )
+    return ", ".join(part for part in parts if part)
+
+
+def share_of(current: float | None, generator: Generator, weight: float) -> float | None:
+    """The current in percent of the rating times the weight. A pack that has left has none."""
+    if current is None or not weight >= _LEAST_WEIGHT:
+        return None
+    return 100 * current / generator.rated_current / weight
 
 
 def running_spread(nodes: list[NodeView]) -> float | None:

@@ -48,7 +48,7 @@ class History:
                 self._points.pop()
                 time, lateness = last.time, max(lateness, last.lateness)
                 latency = max(latency, last.latency)
-            share = share_of(sample.current, self._generator)
+            share = share_of(sample.current, self._generator, status.weight)
             self._points.append(Point(time, sample.voltage, share, lateness, latency))
 
     def since(self, time: float) -> list[Point]:

@@ -25,6 +25,12 @@ class Record:
     """By the name of each [[bus]]."""
     charge: dict[str, Array] = field(default_factory=dict)
     """By the name of each generator with a battery, as a fraction of its capacity."""
+    weight: Array | float = 1.0
+    """Each generator's weight, its battery's included."""
+    excused: NDArray[np.bool_] | bool = False
+    """Where a generator rightly carries less: at its rating, or as a battery that is leaving."""
+    set_voltage: float | None = None
+    """The mean voltage that was last set, if any was."""
 
     @classmethod
     def from_table(cls, grid: Grid, table: Array) -> "Record":
@@ -37,8 +43,9 @@ class Record:
 
     @property
     def share(self) -> Array:
-        """Each current as a fraction of its generator's rating."""
-        return self.current / [generator.rated_current for generator in self.grid.generators]
+        """Each current as a fraction of its generator's rating times its weight."""
+        rated = [generator.rated_current for generator in self.grid.generators]
+        return self.current / rated / self.weight
 
     @property
     def live(self) -> NDArray[np.bool_]:
@@ -50,7 +57,11 @@ class Record:
     def sharing_error(self) -> Array:
         """The spread of the live converters' shares, in percentage points. Infinite with none."""
         share, live = self.share, self.live
-        spread = share_spread(np.where(live, share, np.nan).T, np.fmax, np.fmin)
+        # A supply can't take part in sharing a surplus.
+        left_out = (share == 0) & (share < 0).any(axis=1, keepdims=True)
+        counted = live & ~(left_out | self.excused)
+        spread = share_spread(np.where(counted, share, np.nan).T, np.fmax, np.fmin)
+        spread[~counted.any(axis=1)] = 0.0
         spread[~live.any(axis=1)] = np.inf
         spread[(live & np.isnan(share)).any(axis=1)] = np.nan  # a gap in a recording
         return spread
@@ -66,7 +77,10 @@ class Record:
 
 
 def final_mean_deviation(record: Record, design: Design) -> float:
-    """How far the last mean voltage is above the designed one, as a fraction of that."""
+    """How far the last mean voltage is above the set or designed one, as a fraction of that."""
+    if record.set_voltage and record.live[-1].any():
+        mean = record.voltage[-1, record.live[-1]].mean()
+        return float(voltage_deviation(mean, record.set_voltage))
     designed = float(np.mean(list(design.equilibrium.voltage.values())))
     return float(voltage_deviation(record.voltage[-1].mean(), designed))
 

@@ -16,8 +16,9 @@ from ..configs.design_file import Design, save_design
 from ..configs.errors import GridloopError, InputError
 from ..configs.files import claim_folder, write_atomically
 from ..configs.grid import Grid
-from ..configs.run_folder import NodeSummary, Note, Summary
+from ..configs.run_folder import NodeSummary, Note, SetPointChange, Summary
 from ..configs.schema import format_json
+from ..configs.set_points import SetPoints
 from ..drivers.mqtt.messages import Status
 from ..runtime.recorder import Recorder
 from .bench_state import OTHER_DESIGN, SILENT, BenchState
@@ -25,6 +26,8 @@ from .telemetry import listener
 
 _SAVE_INTERVAL = 0.5
 _MAX_NOTES = 2000
+_MAX_SET_POINTS = 20_000
+_WEIGHT_STEP = 0.005  # a weight is noted again when it has moved by this part of itself
 _MAX_CLOCK_DRIFT = 2e-4
 _CUT_OFF = "the recording was killed, or is still going on."
 
@@ -41,6 +44,7 @@ class _Track:
     restarts: int = 0
     silent: bool = False
     alarms: tuple[str, ...] = ()
+    weight: float = 1.0
 
 
 class Recording:
@@ -55,6 +59,7 @@ class Recording:
         self._folder, self._bench = folder, BenchState(grid, design)
         self._tracks: dict[str, _Track] = {}
         self._notes: list[Note] = []
+        self._set_points: list[SetPointChange] = []
 
     def hear(self, name: str, status: Status, now: float) -> None:
         """Append a status's ticks to its node's record, and note restarts, states and alarms."""
@@ -83,6 +88,7 @@ class Recording:
         if self._bench.runs_another_design(status) and status.design != (before and before.design):
             self._note(now, f"{name} {OTHER_DESIGN} ({status.design}) than this report's")
         track.silent = False
+        self._note_set_points(name, status, before, now)
         # The quickest message so far bounds the offset best; the bound ages as clocks drift.
         aged = track.clock_offset + _MAX_CLOCK_DRIFT * (now - then)
         offset = track.clock_offset = min(aged, now - status.time)
@@ -102,7 +108,10 @@ class Recording:
                     track.silent = True
                     self._note(heard, f"{view.name} fell silent")
             nodes[view.name] = NodeSummary(*counts, view.state, view.reason, restarts)
-        return Summary(run_folder.FORMAT, "recorded", now, nodes, tuple(self._notes), (), failure)
+        summary = Summary(
+            run_folder.FORMAT, "recorded", now, nodes, tuple(self._notes), (), failure
+        )
+        return msgspec.structs.replace(summary, set_points=tuple(self._set_points) or msgspec.UNSET)
 
     def close(self) -> None:
         for track in self._tracks.values():
@@ -112,6 +121,23 @@ class Recording:
     def is_empty(self) -> bool:
         """Whether no node has been heard."""
         return not self._tracks
+
+    def _note_set_points(
+        self, name: str, status: Status, before: Status | None, now: float
+    ) -> None:
+        track, ordered = self._tracks[name], status.set_points
+        if ordered != (before.set_points if before else SetPoints()):
+            self._note(now, f"{name} is set to: {str(ordered) or 'the design'}")
+            if ordered.voltage:
+                self._set_points.append(SetPointChange(round(now, 3), ordered.voltage))
+        if abs(status.weight - track.weight) > _WEIGHT_STEP * track.weight:
+            track.weight = status.weight
+            self._set_points.append(SetPointChange(round(now, 3), None, name, status.weight))
+        if len(self._set_points) > _MAX_SET_POINTS:
+            half = _MAX_SET_POINTS // 2
+            # The older half is thinned out, except for its voltages.
+            older = enumerate(self._set_points[:half])
+            self._set_points[:half] = [each for k, each in older if k % 2 or each.voltage]
 
     def _note(self, now: float, text: str) -> None:
         if len(self._notes) == _MAX_NOTES:

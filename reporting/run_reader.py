@@ -19,6 +19,7 @@ from ..configs.grid import Grid
 from ..configs.run_folder import Sample, Summary
 from ..configs.schema import convert, parse_json
 from .record import Array, Record
+from .weights import with_set_points
 
 GAP_PERIODS = 2.5
 """A node's ticks further apart than this have a gap between them."""
@@ -68,7 +69,8 @@ def load_run(folder: Path) -> Run:
         nodes[name] = _read_node(run_folder.node_record(folder, name), offset)
     plant = _read_plant(folder / run_folder.PLANT_RECORD, grid)
     table = plant if len(plant) else _align(list(nodes.values()), grid)
-    return Run(folder, grid, design, summary, nodes, Record.from_table(grid, table), len(plant) > 0)
+    signals = with_set_points(Record.from_table(grid, table), design, summary.set_points or ())
+    return Run(folder, grid, design, summary, nodes, signals, len(plant) > 0)
 
 
 def _load_bench(folder: Path) -> tuple[Grid, Design | None]:

@@ -7,8 +7,10 @@ import math
 from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
+from ..configs.set_points import SetPoints
 from ..configs.signals import LocalLoop, Reading, Setting
 from ..drivers.mqtt.messages import Role
+from .dispatch import Dispatch
 from .excitation import Exciter
 from .guards import Protection, TimingWatch
 from .law import ControlLaw, Output
@@ -41,11 +43,17 @@ class Write(NamedTuple):
 
 class Controller:
     def __init__(
-        self, plan: Plan, state: State = State.STANDBY, reason: str = "", left_on: bool = False
+        self,
+        plan: Plan,
+        state: State = State.STANDBY,
+        reason: str = "",
+        left_on: bool = False,
+        dispatch: Dispatch | None = None,
     ) -> None:
         """`left_on`: an earlier run ended without switching the converter off."""
         grid, generator = plan.grid, plan.grid.generator(plan.name)
         self.state, self.reason = state, reason
+        self.dispatch = dispatch or Dispatch(plan, SetPoints(), None)
         self.timing = TimingWatch()
         self.exciter: Exciter | None = None
         self.law_error: Exception | None = None
@@ -244,7 +252,7 @@ class Controller:
             self._reading, self._loop_due = None, True
         else:
             self._reading = reading
-            share = reading.current / self._rated_current
+            share = self.dispatch.share(now, reading, self._rated_current, self.state in _SHARING)
             self._own = Output(reading.voltage, reading.current, share, self._consensus)
         if self.state not in ENERGISED:
             self._safe_state.observe(now, reading)
@@ -276,7 +284,7 @@ class Controller:
         state, reading = self.state, self._reading
         off = reading is not None and reading.enabled is False
         if state is State.RUNNING and reading and not off:
-            return Role.SHARING, self._own
+            return Role.SHARING, self._published
         yields = state in (*LATCHED, State.LIMITED) or (off and state is State.STANDBY)
         total = sum(self._weights[name] for name in neighbours)
         if not (yields and total):
@@ -316,6 +324,14 @@ class Controller:
             self.switched_on |= write.kind == "start"
 
     @property
+    def _published(self) -> Output:
+        """The own output, with the share that a node at a voltage limit passes on."""
+        own, limit = self._own, self.dispatch.limit
+        if limit and limit.share_offset:
+            return own._replace(share=own.share + limit.share_offset)
+        return own
+
+    @property
     def _is_ramping(self) -> bool:
         """Whether the converter is on, and takes the commands of a start."""
         reading = self._reading
@@ -339,7 +355,8 @@ class Controller:
         self.fire(Trigger.FAULT, f"control law failed: {error!r}")
 
     def _take_law(self, plan: Plan, law: ControlLaw) -> None:
-        self._watches = Watches(plan, law, self.alarms)
+        self.dispatch.use(plan, law)
+        self._watches = Watches(plan, law, self.dispatch, self.alarms)
         self._law, self._gain, self._law_paused = law, 1.0, False
 
     def _use(self, plan: Plan) -> None:
@@ -389,7 +406,7 @@ class Controller:
         watches, off = self._watches, reading.enabled is False
         at_limit = reading.limited or reading.current >= _NEAR_LIMIT * self._current_limit
         sharing_with = {} if self.state is State.HOLDING or at_limit else neighbours
-        watches.observe(now, reading, self._own, sharing_with, self._last, at_limit or off)
+        watches.observe(now, reading, self._published, sharing_with, self._last, at_limit or off)
         if watches.trip_reason:
             self.fire(Trigger.FAULT, watches.trip_reason)
         held = watches.held_command
@@ -402,6 +419,8 @@ class Controller:
         if not self._aligned:
             self._follow(neighbours)
         wanted = self._decide(neighbours)
+        if neighbours:
+            self.dispatch.advance()
         if self.exciter is not None:
             wanted += self.exciter.offset(now)
         command = self._within_limits(wanted)
@@ -439,6 +458,7 @@ class Controller:
     def _follow(self, neighbours: dict[str, Output]) -> None:
         if neighbours:
             self._law.follow(self._own, neighbours)
+            self.dispatch.follow(neighbours)
             self._aligned = True
 
     def _within_limits(self, wanted: float) -> float:

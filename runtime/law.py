@@ -5,10 +5,9 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from ..configs.design_file import Design
+from .voltage_limit import VoltageLimit
 
-# Parts of the rated voltage beyond the grid's voltage band.
-_GUARD = 0.03
-_LAST_GUARD = 0.045
+_NO_SHARE = 0.01  # of the rated current
 
 
 class Output(NamedTuple):
@@ -17,7 +16,7 @@ class Output(NamedTuple):
     voltage: float
     current: float
     share: float
-    """Current as a fraction of the rated one."""
+    """Current as a fraction of the rated one, and at rest of the generator's weight too."""
     consensus: float
     """The law's one shared state: θ in the designed law."""
 
@@ -56,6 +55,13 @@ class ControlLaw(ABC):
         can only hold, and then trip.
         """
 
+    def restore_to(self, volts: float) -> None:  # noqa: B027
+        """Measure this node's voltage error from `volts`, not from its designed voltage.
+
+        The node ramps this after `gridloop set --voltage`, which it refuses with a law that
+        doesn't define it.
+        """
+
 
 class DesignedLaw(ControlLaw):
     """The paper's state feedback around an operating point that the sharing layer trims.
@@ -77,11 +83,9 @@ class DesignedLaw(ControlLaw):
         self._voltage_gain = sharing.voltage_gain
         self._momentum, self._memory = sharing.momentum, sharing.memory
         self._voltage = design.equilibrium.voltage[name]
-        rating = design.grid.rating
-        self._rated_voltage = rating.voltage
-        band = max(rating.voltage_band, 0.05)
-        self._guard = (band + _GUARD) * rating.voltage
-        self._last_guard = (band + _LAST_GUARD) * rating.voltage
+        self._rated_voltage, self._rated_current = design.grid.rating.voltage, rated
+        self.limit = VoltageLimit(design, name, sum(share for share, _ in self._weights.values()))
+        self._own_gain, self._point = design.local_gain(name), design.operating_point(name)
         self._command = design.equilibrium.command[name]
         self._trim_gain = 1.0 - design.local_gain(name)[0]
         local_in_node = design.grid.control.local_loop == "node"
@@ -91,7 +95,7 @@ class DesignedLaw(ControlLaw):
             if other != name or local_in_node
         ]
         self._scale = 1.0
-        self.trim = 0.0
+        self.trim = self._drift = 0.0
         self._rest()
 
     def decide(self, own: Output, neighbours: Mapping[str, Output]) -> float:
@@ -99,6 +103,7 @@ class DesignedLaw(ControlLaw):
             self._share(own, neighbours)
         else:
             self._rest()
+            self.limit.release()
         command = self._command + self._trim_gain * self.trim
         for name, voltage_gain, current_gain, voltage, current in self._feedback:
             state = own if name == self.name else neighbours.get(name)
@@ -119,6 +124,7 @@ class DesignedLaw(ControlLaw):
 
     def follow(self, own: Output, neighbours: Mapping[str, Output]) -> None:
         self._rest()
+        self.limit.release()
         total = sum(self._weights[name][1] for name in neighbours)
         if total > 0:
             pull = sum(self._weights[name][1] * each.consensus for name, each in neighbours.items())
@@ -131,40 +137,54 @@ class DesignedLaw(ControlLaw):
         self._momentum = gain * self.design.sharing.momentum
         self._rest()
 
+    def restore_to(self, volts: float) -> None:
+        self._voltage = volts
+
     def _share(self, own: Output, neighbours: Mapping[str, Output]) -> None:
-        share_step = 0.0
-        consensus_step = self._voltage_gain * (own.voltage - self._voltage)
+        limit, share_step = self.limit, 0.0
+        error = own.voltage - self._voltage + limit.bias
+        if (limit.side or limit.idle) and self._winds_up(error, neighbours):
+            error = 0.0
+        consensus_step = self._voltage_gain * error
         for name, other in neighbours.items():
             share_weight, consensus_weight = self._weights[name]
             share_step -= share_weight * (own.share - other.share)
             consensus_step -= consensus_weight * (self.consensus - other.consensus)
-        share_step *= self._scale
-        consensus_step *= self._scale
         if len(neighbours) < self._quorum:
             # Parts of a split grid must not restore the voltage against each other.
             consensus_step = self._consensus_mean = 0.0
-        trim_step = share_step - consensus_step
+        trim_step = self._scale * limit.step(
+            share_step - consensus_step,
+            own.voltage,
+            own.current / self._rated_current,
+            self._drive(own),
+        )
+        consensus_step *= self._scale
+        if limit.side * self._trim_mean > 0:
+            self._trim_mean = 0.0  # momentum must not carry a bus on beyond its limit
+        self._drift = self._drift + consensus_step if limit.side or limit.idle else 0.0
         self._trim_mean = trim_step + self._memory * (self._trim_mean - trim_step)
         self._consensus_mean = consensus_step + self._memory * (
             self._consensus_mean - consensus_step
         )
         self._trim_step = trim_step + self._momentum * self._trim_mean
-        outside = own.voltage - self._rated_voltage
-        if abs(outside) > self._guard and self._must_wait(outside, len(neighbours)):
-            self._trim_step = self._trim_mean = 0.0
         self.trim += self._trim_step
         self.consensus += consensus_step + self._momentum * self._consensus_mean
 
-    def _must_wait(self, outside: float, heard: int) -> bool:
-        """Whether a bus this far from the rated voltage must not be trimmed further out.
+    def _drive(self, own: Output) -> float:
+        """The converter's set-point in volts, with the local feedback wherever that runs."""
+        (voltage_gain, current_gain), (voltage, current) = self._own_gain, self._point
+        feedback = voltage_gain * (own.voltage - voltage) + current_gain * (own.current - current)
+        return self._command + self._trim_gain * self.trim + feedback
 
-        It waits while the mean voltage is off the same way, which θ's drift shows. With a
-        neighbour lost, that mean is no longer the whole grid's, so there is a fixed limit too.
+    def _winds_up(self, error: float, neighbours: Mapping[str, Output]) -> bool:
+        """Anti-windup for θ: whether no generator can act on this voltage error.
+
+        That is so if all supplies idle, or if θ has run far since the override began.
         """
-        return outside * self._trim_step > 0 and (
-            outside * self._consensus_mean > 0
-            or (heard < len(self._weights) and abs(outside) > self._last_guard)
-        )
+        if self.limit.idle and all(abs(each.share) < _NO_SHARE for each in neighbours.values()):
+            return error > 0
+        return error * self._drift > 0 and abs(self._drift) > self._rated_voltage
 
     def _rest(self) -> None:
         self._trim_step = self._trim_mean = self._consensus_mean = 0.0

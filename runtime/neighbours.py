@@ -30,6 +30,7 @@ class Cue(IntEnum):
     TRIAL_HALF_PERIOD = 5
     CONVERTER = 6
     COMMANDING = 7
+    OUTAGE = 8
 
 
 Cues = dict[int, float]

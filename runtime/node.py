@@ -11,6 +11,7 @@ from typing import Literal, NamedTuple
 import msgspec
 
 from ..configs.run_folder import Sample
+from ..configs.set_points import SetPoints
 from ..configs.signals import Reading
 from ..drivers.bounded_log import BoundedLog
 from ..drivers.converter import Converter
@@ -26,9 +27,11 @@ from ..drivers.mqtt.messages import (
     topic,
 )
 from .controller import Controller, Write
+from .dispatch import Dispatch
 from .interruptible import run_while
 from .law import Output
 from .neighbours import FIRST_SESSION, Neighbours
+from .outages import OutageWatch
 from .plan import Plan
 from .saved_state import SavedState
 from .states import ENERGISED, LATCHED, State, Trigger
@@ -39,6 +42,7 @@ Start = Literal["read-only", "standby", "resume", "arm"]
 STATUS_INTERVAL = 0.2
 _AGE_ROUNDING = 0.01  # of a period: a message exactly `max_age` old is still used
 _STOP_ATTEMPTS = 3
+_CHARGE_STEP = 0.001  # of the capacity: the count is saved whenever it has moved this far
 _MAY_FLAP = frozenset({State.RUNNING, State.LIMITED, State.HOLDING})
 
 _log = logging.getLogger(__name__)
@@ -136,6 +140,12 @@ class Node:
         if self._note_state():
             self._status_due = -math.inf
 
+    def set(self, change: SetPoints) -> None:
+        """Ramp to these set-points, and keep them across a restart."""
+        self.controller.dispatch.set(change)
+        self._save(self._saved_state.state, self._saved_state.reason)
+        self._status_due = -math.inf
+
     def set_alarm(self, key: str, text: str | None) -> None:
         """Raise the alarm of this key in the log and the status, or clear it with None."""
         self._put_alarm(key, text)
@@ -164,6 +174,9 @@ class Node:
             alarms=tuple(controller.alarms.values()),
             progress=controller.progress,
             identity=self.identity,
+            set_points=controller.dispatch.set_points,
+            weight=controller.dispatch.weight,
+            charge=controller.dispatch.charge,
         )
 
     async def shut_down(self) -> bool:
@@ -178,7 +191,9 @@ class Node:
                 await self._command(Write("stop"))
         if was_energised and not controller.unsafe:
             # Latched only if unconfirmed, so that the next start goes on trying.
-            self._ports.remember(SavedState())
+            self._save(State.STANDBY)
+        elif controller.dispatch.counter:
+            self._save(self._saved_state.state, self._saved_state.reason)
         self._publish(self._ports.now(), {})
         self._flush(last=True)
         return not controller.unsafe
@@ -187,6 +202,7 @@ class Node:
         grid, names = plan.grid, plan.link_weights
         max_age = grid.max_age + _AGE_ROUNDING * self._period
         self._design = bytes.fromhex(plan.seal).ljust(8, b"\0")
+        self._outages, self._link_count = OutageWatch(grid), len(names)
         heard = (*names, plan.name)
         self.subscriptions = {topic(grid.name, "output", name): name for name in heard}
         self.neighbours = Neighbours(
@@ -229,7 +245,11 @@ class Node:
         if role is Role.RELAY and not self.neighbours.worth_relaying(neighbours):
             role = Role.ABSENT
         echoes = self.neighbours.echoes(stamp)
-        echoes += self.controller.exchange_cues(stamp, self.neighbours.cues(stamp)).items()
+        heard = self.neighbours.cues(stamp)
+        echoes += self.controller.exchange_cues(stamp, heard).items()
+        on, complete = self.controller.state in ENERGISED, len(neighbours) == self._link_count
+        echoes += self._outages.cues(stamp, heard, on, complete).items()
+        self.controller.dispatch.note_outage(self._outages.outage)
         echoes += self._twins.cues(stamp, self.controller.commanding).items()
         message = Broadcast(role, self._design, self.session, stamp, output, echoes)
         self._published = encode_broadcast(message)
@@ -281,11 +301,17 @@ class Node:
         if error := self.controller.law_error:
             self.controller.law_error = None
             _log.error("%s: the control law failed here", self.controller.plan.name, exc_info=error)
-        saved_state = SavedState(State.RUNNING) if state in ENERGISED else SavedState(state, reason)
-        if saved_state != self._saved_state and state is not State.READ_ONLY:
-            self._saved_state = saved_state
-            self._ports.remember(saved_state)
+        if state in ENERGISED:
+            state, reason = State.RUNNING, ""
+        if (state, reason) != (self._saved_state.state, self._saved_state.reason):
+            self._save(state, reason)
         return True
+
+    def _save(self, state: State, reason: str = "") -> None:
+        if self.controller.state is not State.READ_ONLY:
+            dispatch = self.controller.dispatch
+            self._saved_state = SavedState(state, reason, "", dispatch.set_points, dispatch.charge)
+            self._ports.remember(self._saved_state)
 
     def _note_alarms(self) -> bool:
         """Log the alarms that have come or gone, and return whether any has."""
@@ -304,18 +330,23 @@ class Node:
     def _flush(self, last: bool = False) -> None:
         for log in (self._write_log, self._state_log, *self._alarm_logs.values()):
             log.flush(force=last)
+        counter, saved = self.controller.dispatch.counter, self._saved_state
+        charge = counter.charge if counter and counter.counted else None
+        if charge is not None and abs(charge - (saved.charge or 0.0)) >= _CHARGE_STEP:
+            self._save(saved.state, saved.reason)
         samples, self._samples = self._samples, []
         self._ports.record(samples)
         self._ports.publish(self._status_topic, msgspec.json.encode(self.status(samples)))
 
 
 def _initial_controller(plan: Plan, start: Start, saved_state: SavedState) -> Controller:
+    dispatch = Dispatch(plan, saved_state.set_points, saved_state.charge)
     if start == "read-only":
-        return Controller(plan, State.READ_ONLY)
+        return Controller(plan, State.READ_ONLY, dispatch=dispatch)
     if saved_state.state in LATCHED:
-        return Controller(plan, saved_state.state, saved_state.reason)
+        return Controller(plan, saved_state.state, saved_state.reason, dispatch=dispatch)
     crashed = saved_state.state in ENERGISED
-    controller = Controller(plan, State.STANDBY, "not armed", left_on=crashed)
+    controller = Controller(plan, State.STANDBY, "not armed", left_on=crashed, dispatch=dispatch)
     if start == "arm":
         controller.arm("if live" if crashed else "no")
     elif start == "resume" and crashed:

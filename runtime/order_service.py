@@ -10,6 +10,7 @@ import msgspec
 
 from ..configs.design_file import Design
 from ..configs.errors import GridloopError
+from ..configs.set_points import SetPoints
 from ..drivers.bounded_log import BoundedLog
 from ..drivers.mqtt.messages import (
     MAX_ORDER_BYTES,
@@ -81,11 +82,19 @@ class OrderService:
             text = f"ignored an order that is malformed, or over {MAX_ORDER_BYTES >> 20} MiB"
             self._log.log(logging.WARNING, text)
 
-    def give(self, action: Action) -> None:
+    def give(self, action: Action, points: SetPoints | None = None) -> None:
         """Take a scenario's order, which is given here and now and does not expire."""
         name = self._node.controller.plan.name
         times = {"issued": {name: self._now()}, "expires": {name: math.inf}}
-        order = Order(secrets.token_hex(8), action, version=ORDER_VERSION)
+        points = points or SetPoints()
+        weights = {} if points.weight is None else {name: points.weight}
+        order = Order(
+            secrets.token_hex(8),
+            action,
+            version=ORDER_VERSION,
+            voltage=points.voltage,
+            weights=weights,
+        )
         self._take(msgspec.structs.replace(order, **times))
 
     def advance(self) -> None:
@@ -117,6 +126,8 @@ class OrderService:
                 node.controller.exciter = exciter
                 if exciter:
                     facilities.align(exciter.start)
+            case SetPoints():
+                node.set(effect)
             case Log(action, ""):
                 self._log.log(logging.INFO, f"carried out the order to {action}")
             case Log(action, refusal):

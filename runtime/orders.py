@@ -14,10 +14,11 @@ from collections.abc import Callable, Generator, Iterator, Mapping
 from typing import Literal, NamedTuple, TypeVar
 
 from msgspec import Struct
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
 from ..configs.design_file import Design
 from ..configs.errors import GridloopError
+from ..configs.set_points import SetPoints
 from ..drivers.mqtt.messages import ORDER_VERSION, Identity, Order, Reply, identify
 from .controller import Controller
 from .excitation import Exciter
@@ -37,7 +38,7 @@ PING_LIFE = 60.0
 LEAST_PATIENCE = 2.5
 """Seconds that a device is given, at least. Reading a stop back may take two."""
 
-_MUST_EXPIRE = frozenset({"arm", "reset"})
+_MUST_EXPIRE = frozenset({"arm", "reset", "set"})
 _OVERTAKEN_BY_A_STOP = frozenset({"arm", "reset", "excite"})
 
 READ_ONLY = "it is read-only, and never writes to its device"
@@ -58,6 +59,8 @@ HAS_DESIGN = (
     "it runs a design, whose feedback would be in the data. Restart it from the grid file with "
     "--forget-applied, or it will return to a design that was applied to it"
 )
+NOTHING_TO_SET = "the order gives neither a voltage nor a weight for this generator"
+SUPERSEDED = "a later order has set this already"
 EXCITED = "another collect is exciting it. Wait for that to end, or stop and start the node"
 
 
@@ -102,7 +105,7 @@ class Store(Struct, frozen=True):
 
 Task = Vet | ChangePlan | Store
 """An effect that can fail or take time. Its end is reported to `Orders.finish`."""
-Effect = Obey | Excite | Log | Task | Reply
+Effect = Obey | Excite | SetPoints | Log | Task | Reply
 _Steps = Generator[Effect | str, None, T]
 
 
@@ -148,6 +151,7 @@ class Orders:
             "prepare": self._prepare,
             "commit": self._commit,
             "revert": self._revert,
+            "set": self._set,
         }
         self._outbox: deque[Effect] = deque()
         self._stops: dict[str, float] = {}
@@ -160,6 +164,8 @@ class Orders:
         self._old_pings: dict[str, float] = {}
         self._offers: dict[str, _Offer] = {}
         self._excited_by = ""
+        self._last_set: dict[str, float] = {}
+        """When the order was issued that last set the voltage, and the weight."""
         self._task: Task | None = None
         self._outcome: Plan | GridloopError | None = None
         self._state = controller.state
@@ -399,6 +405,17 @@ class Orders:
         yield Excite(Exciter(order.excitation, controller.plan, self._now))
         self._excited_by = order.id
 
+    def _set(self, job: _Job) -> _Steps[None]:
+        change = SetPoints(job.order.voltage, job.order.weights.get(self._name))
+        keys = [key for key, value in asdict(change).items() if value is not None]
+        if not keys:
+            raise GridloopError(NOTHING_TO_SET)
+        if any(job.issued < self._last_set.get(key, -math.inf) for key in keys):
+            raise GridloopError(SUPERSEDED)
+        self._controller.dispatch.check(change, self._controller.plan)
+        self._last_set |= dict.fromkeys(keys, job.issued)
+        yield change
+
     def _apply(self, job: _Job) -> _Steps[None]:
         """Both halves of a change of design at once, as older commands order it."""
         yield from self._prepare(job)
@@ -407,6 +424,13 @@ class Orders:
     def _prepare(self, job: _Job) -> _Steps[None]:
         before = self._controller.plan
         after = yield from self._perform(Vet(job.order.design or "", before), VETTING, job)
+        dispatch = self._controller.dispatch
+        try:
+            dispatch.check(dispatch.set_points, after or before)
+        except GridloopError as error:
+            raise GridloopError(
+                f"first change its set-points: under that design, {error}"
+            ) from None
         _keep(self._offers, job.order.id, _Offer(before, after or before), OFFERS)
 
     def _commit(self, job: _Job) -> _Steps[None]:

@@ -11,8 +11,11 @@ from collections.abc import Callable, Coroutine
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
+from msgspec.structs import replace
+
 from ..configs.credentials import Credentials
 from ..configs.errors import GridloopError
+from ..configs.set_points import SetPoints
 from ..drivers.converter import Driver
 from ..drivers.device import open_device
 from ..drivers.errors import DeviceError
@@ -27,7 +30,7 @@ from .node import STATUS_INTERVAL, Node, Ports, Start
 from .order_service import Facilities, OrderService
 from .plan import Plan
 from .recorder import Recorder
-from .saved_state import SavedState, StateStore
+from .saved_state import StateStore
 from .states import ENERGISED, LATCHED, State
 
 _LOCKSTEP_STATUS_TICKS = 50
@@ -73,7 +76,11 @@ async def _run(plan: Plan, options: Options) -> None:
         plan = store.load_plan(plan)
         saved_state = store.load()
         if options.reset and saved_state.state in LATCHED:
-            store.save(saved_state := SavedState())
+            store.save(saved_state := replace(saved_state, state=State.STANDBY, reason=""))
+        if options.forget_applied:
+            store.save(saved_state := replace(saved_state, set_points=SetPoints()))
+        if kept := str(saved_state.set_points):
+            _log.warning("keeping the %s from `gridloop set`; --forget-applied drops it", kept)
 
         grid, clock = plan.grid, Clock(options.time_scale)
         gate = supervision.Gate() if options.supervised == "lockstep" else None
@@ -207,7 +214,7 @@ def _stop_and_exit(device: Driver, store: StateStore, read_only: bool) -> None:
     reason, outcome = "the control law blocked, and could not be interrupted", "is left as it is"
     try:
         if not read_only:
-            store.save(SavedState(State.TRIPPED, reason))
+            store.save(replace(store.last, state=State.TRIPPED, reason=reason))
             verified = device.stop_from_thread()
             outcome = "is off" if verified else "was sent its stop, which is not verified"
     except DeviceError as error:

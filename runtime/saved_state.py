@@ -7,10 +7,12 @@ import tempfile
 from pathlib import Path
 
 import msgspec
+from msgspec.structs import replace
 
 from ..configs.design_file import MAX_DESIGN_BYTES, Design, save_design
 from ..configs.errors import GridloopError, InputError
 from ..configs.files import read_text, slug
+from ..configs.set_points import SetPoints
 from .plan import Plan
 from .redesign import adopt, parse_offer
 from .states import LATCHED, State
@@ -28,6 +30,12 @@ class SavedState(msgspec.Struct, frozen=True):
     reason: str = ""
     boot: str = ""
     """Which start of the machine stored it."""
+    set_points: SetPoints = SetPoints()
+    charge: float | None = None
+    """The battery's, as counted."""
+    given: tuple[str, float | None] = ("", None)
+    """The seal and the battery's charge in the file that the node was started with. The
+    set-points are dropped when the one changes, and the count when the other does."""
 
 
 def default_folder() -> Path:
@@ -50,7 +58,10 @@ class StateStore:
         self._path = folder / slug(plan.grid.name) / f"{slug(plan.name)}.state"
         # An applied design replaces one design file; started with another, the node runs that.
         self._applied = self._path.with_suffix(f".{plan.seal or 'grid'}.json")
-        self._given_seal = plan.seal
+        self._given_seal, battery = plan.seal, plan.grid.generator(plan.name).battery
+        self._given_charge = battery and battery.charge
+        self.last = SavedState()
+        """What was last loaded or saved."""
         try:
             self._path.parent.mkdir(parents=True, exist_ok=True)
             new = not self._path.exists()
@@ -77,12 +88,19 @@ class StateStore:
             saved_state = msgspec.json.decode(self._stored, type=SavedState)
         except (msgspec.DecodeError, UnicodeDecodeError):
             return SavedState(State.TRIPPED, f"the state file {self._path} is damaged")
+        seal, charge = saved_state.given
+        self.last = SavedState(
+            set_points=saved_state.set_points if seal == self._given_seal else SetPoints(),
+            charge=saved_state.charge if charge == self._given_charge else None,
+        )
+        # A power cut is not a crash to resume from.
         if saved_state.state in LATCHED or saved_state.boot == _boot():
-            return SavedState(saved_state.state, saved_state.reason)
-        return SavedState()  # a power cut is not a crash to resume from
+            self.last = replace(self.last, state=saved_state.state, reason=saved_state.reason)
+        return self.last
 
     def save(self, saved_state: SavedState) -> None:
         """Write the state to the disk. A failure is logged, and the node goes on."""
+        self.last = saved_state
         try:
             self._write(saved_state)
         except OSError as error:
@@ -128,11 +146,13 @@ class StateStore:
         self._file.close()
 
     def _write(self, saved_state: SavedState) -> None:
+        given = self._given_seal, self._given_charge
+        saved_state = replace(saved_state, boot=_boot(), given=given)
         reason = ascii(saved_state.reason)[1:-1][:_MAX_REASON]
+        while len(text := msgspec.json.encode(replace(saved_state, reason=reason))) > _SIZE:
+            reason = reason[: len(reason) // 2]
         self._file.seek(0)
-        self._file.write(
-            msgspec.json.encode(SavedState(saved_state.state, reason, _boot())).ljust(_SIZE)
-        )
+        self._file.write(text.ljust(_SIZE))
         os.fsync(self._file.fileno())
 
     def _lock(self, name: str) -> None:

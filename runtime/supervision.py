@@ -14,6 +14,7 @@ from typing import Literal
 
 import msgspec
 
+from ..configs.set_points import SetPoints
 from ..drivers.mqtt.link import Link
 from ..drivers.mqtt.messages import decode_broadcast
 from .node import Node
@@ -35,7 +36,17 @@ class Request(msgspec.Struct, frozen=True, omit_defaults=True):
     deliveries: tuple[Delivery, ...] = ()
     online: bool = False
     """Wait for the connection to the broker first."""
-    order: Literal["arm", "stop", "reset"] | None = None
+    order: Literal["arm", "stop", "reset", "set"] | None = None
+    set_points: SetPoints = SetPoints()
+    begin: bool = False
+    """The run begins. A simulated battery's charge has not moved yet, so neither may the count."""
+
+    def carry_out(self, node: Node, orders: OrderService) -> None:
+        """Do what the request asks for before its tick or status."""
+        if self.begin:
+            node.controller.dispatch.recount()
+        if self.order:
+            orders.give(self.order, self.set_points)
 
 
 async def read_requests(deliver: Callable[[bytes], object]) -> None:
@@ -124,8 +135,7 @@ async def serve(
         request = decoder.decode(await requests.get())
         if request.online:
             await link.connected.wait()
-        if request.order:
-            orders.give(request.order)
+        request.carry_out(node, orders)
         if gate and request.time is not None:
             await gate.step(node, request.time, request.deliveries)
             orders.advance()

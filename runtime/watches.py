@@ -3,12 +3,15 @@
 from collections.abc import Mapping
 
 from ..configs.signals import Reading
+from . import limit_watch
+from .dispatch import Dispatch
 from .guards import APART, FrozenWatch, SharingWatch
 from .law import ControlLaw, Output
 from .oscillation import OscillationWatch, Stage
 from .plan import Plan
 
-KEYS = "oscillation", "frozen", "shares apart"
+_FINDINGS = "oscillation", "frozen", "shares apart"
+KEYS = *_FINDINGS, *limit_watch.KEYS
 
 _REMEDY = (
     "Measure the devices with `gridloop probe GRID --step VOLTS --save FILE`, or declare their "
@@ -22,9 +25,11 @@ _UNPREDICTED = 20  # the design's delays that stand in for a settling time that 
 
 
 class Watches:
-    """One run's watches for oscillation, a frozen reading and shares that stay apart."""
+    """One run's watches for oscillation, a frozen reading, shares that stay apart, and limits."""
 
-    def __init__(self, plan: Plan, law: ControlLaw, alarms: dict[str, str]) -> None:
+    def __init__(
+        self, plan: Plan, law: ControlLaw, dispatch: Dispatch, alarms: dict[str, str]
+    ) -> None:
         """Keeps the entries `KEYS` of `alarms` up to date."""
         grid, design = plan.grid, plan.design
         rated, period = grid.rating.voltage, grid.control.period
@@ -38,7 +43,8 @@ class Watches:
         self._frozen = FrozenWatch(rated, rated_current, period, plan.timing)
         self._sharing = SharingWatch(settling or _UNPREDICTED * delay)
         self._weights, self._alarms = plan.link_weights, alarms
-        self._closed_loop = design is not None
+        self._limits = design and limit_watch.LimitWatch(design, plan.name, alarms)
+        self._dispatch = dispatch
         self._findings = Stage.CALM, 1.0, "", False
         self.hold_reason = ""
         """Why the node must hold, if it must."""
@@ -69,13 +75,16 @@ class Watches:
             total += self._weights[name]
         difference = total and difference / total
         frozen.observe(now, reading, command, at_limit, abs(difference) > APART)
-        if self._closed_loop:
+        if self._limits:
             oscillation.observe(now, own, command, frozen.slow_meter)
+            self._limits.observe(reading, self._dispatch)
         sharing.observe(now, difference, oscillation.gain)
         findings = oscillation.stage, oscillation.gain, frozen.frozen, sharing.apart
         if findings != self._findings:
             self._findings = findings
             self._put_into_words()
+        if (counter := self._dispatch.counter) and counter.overrun >= 1:
+            self.trip_reason = f"battery: current kept flowing past its {counter.limit}"
 
     def _put_into_words(self) -> None:
         stage, gain, frozen, apart = self._findings
@@ -95,7 +104,7 @@ class Watches:
             "predicted settling time. Check that each converter follows its command, and the "
             "grid file's lines and voltage_band",
         )
-        for key, text in zip(KEYS, texts, strict=True):
+        for key, text in zip(_FINDINGS, texts, strict=True):
             if text:
                 self._alarms[key] = text
             else:

@@ -6,6 +6,7 @@ import math
 from collections import Counter
 from collections.abc import Callable
 
+from ..configs.grid import Grid
 from ..configs.plant_effects import Plug, Unplug
 from ..configs.run_folder import Note
 from ..configs.scenario import (
@@ -15,6 +16,7 @@ from ..configs.scenario import (
     NodeCrash,
     OperatorOrder,
     ScenarioEvent,
+    SetOrder,
 )
 from .backend import NetworkFaults
 from .fleet import Fleet
@@ -28,9 +30,9 @@ _NetworkEvent = MessageLoss | MessageDelay | BrokerOutage
 class EventSchedule:
     """Overlapping events add up: losses compound, delays sum, and outages last to the last end."""
 
-    def __init__(self, pace: Pace, fleet: Fleet) -> None:
+    def __init__(self, pace: Pace, fleet: Fleet, grid: Grid) -> None:
         self.notes: list[Note] = []
-        self._pace, self._fleet = pace, fleet
+        self._pace, self._fleet, self._grid = pace, fleet, grid
         self._due: list[tuple[float, int, Callable[[], None]]] = []
         self._order = itertools.count()
         self._active: list[_NetworkEvent] = []
@@ -57,6 +59,8 @@ class EventSchedule:
                     self._at(restart, lambda: self._restart(event.dg))
             case OperatorOrder():
                 self._at(event.at, lambda: self._fleet.order(event.action, event.dg))
+            case SetOrder():
+                self._at(event.at, lambda: self._fleet.set(event.changes(self._grid)))
             case Plug() | Unplug():
                 self._at(event.at, lambda: self._plug(event))
             case _:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Literal
 
 from ..configs.run_folder import ALARM, NodeSummary, Note
+from ..configs.set_points import SetPoints
 from ..drivers.mqtt.messages import Status
 from ..runtime.states import State
 from ..runtime.supervision import Request
@@ -59,6 +60,15 @@ class Fleet:
             self._backend.ask_nodes({n: Request(order=action) for n in names if n in self.alive})
         )
 
+    def set(self, changes: Mapping[str, SetPoints]) -> None:
+        """Order those of these nodes that are alive to change their set-points."""
+        requests = {
+            name: Request(order="set", set_points=change)
+            for name, change in changes.items()
+            if name in self.alive
+        }
+        self.update(self._backend.ask_nodes(requests))
+
     def refresh(self, *, online: bool = False) -> None:
         """Fetch every status. With `online`, each node first waits for its broker."""
         self.update(self._backend.ask_nodes(dict.fromkeys(self.alive, Request(online=online))))
@@ -78,7 +88,7 @@ class Fleet:
 
     def begin(self, clock: float) -> None:
         """Count from here. `clock` is the scenario's zero on the nodes' clocks."""
-        self.refresh()
+        self.update(self._backend.ask_nodes(dict.fromkeys(self.alive, Request(begin=True))))
         self._zero = clock
         # The plant is live before its nodes are armed, and they rightly say so.
         self._alarms = [

@@ -96,8 +96,7 @@ class MemoryBackend:
     def ask_nodes(self, requests: Mapping[str, Request]) -> dict[str, Status]:
         statuses = {}
         for name, request in requests.items():
-            if request.order:
-                self.orders[name].give(request.order)
+            request.carry_out(self._nodes[name], self.orders[name])
             status = self._nodes[name].status([])
             statuses[name] = replace(
                 status, cpu_seconds=status.cpu_seconds / len(self._saved_states)

@@ -4,11 +4,13 @@ import contextlib
 from collections.abc import Callable
 from pathlib import Path
 
+from msgspec import UNSET
+
 from ..configs.design_file import Design
 from ..configs.errors import GridloopError
 from ..configs.grid import Grid
 from ..configs.run_folder import FORMAT, Note, Summary, Verdict, save_summary
-from ..configs.scenario import MessageDelay, MessageLoss, Scenario
+from ..configs.scenario import MessageDelay, MessageLoss, Scenario, SetOrder
 from ..runtime.law import ControlLaw, DesignedLaw
 from .expectations import judge
 from .testbed import Mode, Testbed
@@ -32,6 +34,9 @@ class ScenarioRun:
         law: type[ControlLaw] = DesignedLaw,
         time_scale: float = 1.0,
     ) -> None:
+        for event in scenario.events:
+            if isinstance(event, SetOrder):
+                event.check(design, law.restore_to is not ControlLaw.restore_to)
         self.scenario, self.folder = scenario, folder
         self.testbed = Testbed(
             grid,
@@ -83,6 +88,7 @@ class ScenarioRun:
             failure=failure,
             seed=self.scenario.seed,
             time_scale=self._time_scale,
+            set_points=tuple(testbed.set_points) or UNSET,
         )
         save_summary(summary, self.folder)
         return summary

@@ -15,7 +15,7 @@ from ..configs.errors import GridloopError, InputError
 from ..configs.files import claim_folder
 from ..configs.grid import Grid, load_grid
 from ..configs.plant_effects import PlantEffects, PlantEvent, check_event, read_load_profiles
-from ..configs.run_folder import DESIGN, PLANT_RECORD, NodeSummary, Note
+from ..configs.run_folder import DESIGN, PLANT_RECORD, NodeSummary, Note, SetPointChange
 from ..configs.scenario import (
     MessageDelay,
     MessageLoss,
@@ -23,9 +23,11 @@ from ..configs.scenario import (
     OperatorOrder,
     Scenario,
     ScenarioEvent,
+    SetOrder,
 )
 from ..configs.schema import convert, suggest
 from ..reporting.record import Record
+from ..reporting.weights import with_set_points
 from ..runtime.law import ControlLaw, DesignedLaw
 from ..runtime.states import LATCHED, State
 from .backend import Setup
@@ -76,6 +78,8 @@ class Testbed:
         self._mode: Mode = mode
         self._folder = folder
         self._setup = Setup(self.grid, self.design, plant, seed, law, Path(), time_scale)
+        self.set_points: list[SetPointChange] = []
+        """The change that each `set` event makes, past or still to come."""
         self._stack = contextlib.ExitStack()
         self._zero = 0.0
         self._lossy = lossy
@@ -102,7 +106,7 @@ class Testbed:
     @property
     def record(self) -> Record:
         """Everything so far. Times are negative during start-up."""
-        return self._recorder.record()
+        return with_set_points(self._recorder.record(), self.design, self.set_points)
 
     @property
     def nodes(self) -> dict[str, NodeSummary]:
@@ -142,6 +146,9 @@ class Testbed:
             check_event(self.grid, event)
         elif isinstance(event, NodeCrash | OperatorOrder):
             self.grid.generator(event.dg)
+        elif isinstance(event, SetOrder):
+            event.check(self.design, self._setup.law.restore_to is not ControlLaw.restore_to)
+            self.set_points.append(SetPointChange(event.at, event.voltage, event.dg, event.weight))
         elif isinstance(event, MessageLoss | MessageDelay) and not self._lossy:
             raise InputError("this testbed cannot lose or delay messages. Leave out lossy=False.")
         self._schedule.add(event)
@@ -175,7 +182,7 @@ class Testbed:
             self._pace = RealTime(backend, self._fleet, self._recorder.keep, setup)
         else:
             self._pace = Stepped(backend, self._fleet, self._recorder.keep, setup)
-        self._schedule = EventSchedule(self._pace, self._fleet)
+        self._schedule = EventSchedule(self._pace, self._fleet, self.grid)
         self.assembled = True
 
     def _start_nodes(self) -> None:

@@ -12,6 +12,7 @@ from ...configs.devices import connections
 from ...configs.files import slug
 from ...configs.grid import Grid
 from ...configs.run_folder import Sample
+from ...configs.set_points import SetPoints
 
 VERSION = 1
 ORDER_VERSION = 2
@@ -24,7 +25,9 @@ _ECHO = struct.Struct("<Id")
 _MAX_ECHOES = 246
 
 Channel = Literal["output", "status", "reply"]
-Action = Literal["ping", "arm", "stop", "reset", "apply", "excite", "prepare", "commit", "revert"]
+Action = Literal[
+    "ping", "arm", "stop", "reset", "apply", "excite", "prepare", "commit", "revert", "set"
+]
 Evidence = Literal["read back", "sent", "other bench"]
 T = TypeVar("T")
 
@@ -138,6 +141,12 @@ class Status(msgspec.Struct, frozen=True):
     """While it is starting, how far its ramp is, from 0 to 1."""
     identity: Identity | None = None
     """None from an older node."""
+    set_points: SetPoints = SetPoints()
+    """As ordered with `set`."""
+    weight: float = 1.0
+    """The weight in effect. It follows the ramp, a battery's charge, and the current's rating."""
+    charge: float | None = None
+    """The battery's, from 0 to 1."""
 
 
 class Excitation(msgspec.Struct, frozen=True):
@@ -171,6 +180,9 @@ class Order(msgspec.Struct, frozen=True, omit_defaults=True):
     """For a stop, which waits for no ping: whose nodes are meant. Empty, it is for all."""
     offer: Annotated[str, msgspec.Meta(max_length=64)] = ""
     """The id of the `prepare` that a `commit` or `revert` is about, or of the `excite` to end."""
+    voltage: float | None = None
+    weights: dict[str, float] = {}
+    """These two are for a `set`: the mean voltage, and generators' weights by name."""
 
 
 class Reply(msgspec.Struct, frozen=True, omit_defaults=True):

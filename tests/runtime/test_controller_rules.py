@@ -66,7 +66,7 @@ class Node:
         self.controller = Controller(self.plan, **options)
         self.setting, self.now = setting, 10.0
 
-    def _new_watches(self, plan, law, alarms):
+    def _new_watches(self, plan, law, dispatch, alarms):
         assert (plan.name, alarms is not None, law is not None) == ("a", True, True)
         heard = []
         oscillation = SimpleNamespace(

@@ -100,7 +100,10 @@ def test_theta_moves_only_with_the_links_that_the_design_was_certified_for(redun
     assert (law.consensus != 0, law.trim != 0) == (redundant, True)
 
 
-@pytest.mark.parametrize(("volts", "share", "moves"), [(43, 1, 0), (43, 0, 1), (46, 1, -1)])
-def test_a_sagging_bus_is_trimmed_no_lower_while_the_mean_voltage_is_low(volts, share, moves):
-    law, _ = after([(Output(volts, 0, share, 0), Output(48, 0, 0.5, 0))], "dg4")
+@pytest.mark.parametrize(
+    ("volts", "amps", "moves"), [(43, 5, 1), (43, 7.1, 0), (43, 8, -1), (46, 5, -1)]
+)
+def test_a_bus_below_its_limit_is_trimmed_up_as_far_as_the_rating_allows(volts, amps, moves):
+    law, _ = after([(Output(volts, amps, 1, 0), Output(48, 0, 0.5, 0))], "dg4")
     assert (law.trim > 0) - (law.trim < 0) == moves
+    assert (law.limit.share_offset < 0) == (volts == 43)

@@ -7,8 +7,10 @@ import pytest
 from msgspec.structs import replace
 
 from gridloop.configs import GridloopError
+from gridloop.configs.set_points import SetPoints
 from gridloop.drivers.mqtt.messages import Excitation, Order, Reply, decode_order, identify
 from gridloop.runtime import orders as rules
+from gridloop.runtime.dispatch import Dispatch
 from gridloop.runtime.orders import ChangePlan, Excite, Log, Obey, Orders, Store, Vet
 from gridloop.runtime.plan import Plan
 from gridloop.runtime.states import ENERGISED, LATCHED, State
@@ -39,6 +41,7 @@ class Desk:
             rival=False,
             alarms={},
             exciter=None,
+            dispatch=Dispatch(plan, SetPoints(), None),
         )
         self.orders = Orders(self.controller, SESSION, BENCH["a"], BEGIN, **options)
         self.now, self.said = BEGIN, []

@@ -103,7 +103,8 @@ def simulate(
     def output(name):
         k = names.index(name)
         volts, amps = (step * np.rint(readings[k] / step) if step else readings[k]).tolist()
-        return Output(volts, amps, amps / rated[k], laws[name].consensus)
+        law = laws[name]
+        return Output(volts, amps, amps / rated[k] + law.limit.share_offset, law.consensus)
 
     sent = {name: deque([output(name)] * 50, 50) for name in laws}
     due, rows = {}, []
@@ -120,7 +121,9 @@ def simulate(
         for name in ticking:
             messages = {other: sent[other][age(slot // SLOTS)] for other in heard[name]}
             delay = SLOTS // 2 if seed is None else rng.randrange(SLOTS + 1)
-            wanted = laws[name].decide(sent[name][0], messages)
+            own = sent[name][0]
+            own = own._replace(share=own.current / rated[names.index(name)])
+            wanted = laws[name].decide(own, messages)
             due.setdefault(slot + delay, []).append((names.index(name), wanted))
         for index, wanted in due.pop(slot, ()):
             command[index] = wanted

@@ -60,7 +60,7 @@ def _filtered_response(law: LinearLaw) -> Array:
 def _gain(response: Array, weights: WeightRange) -> float:
     middle, radius = (weights.highest + weights.lowest) / 2, (weights.highest - weights.lowest) / 2
     loop = np.linalg.solve(np.eye(response.shape[1]) - (1 - middle) * response, response)
-    # Any diagonal scale commutes with the weights. One that evens out rows and columns is near best.
+    # Any diagonal scale commutes with the weights. The best nearly evens rows and columns.
     for _ in range(_BALANCING_STEPS):
         scale = (np.linalg.norm(loop, axis=1) / np.linalg.norm(loop, axis=2)) ** 0.5
         loop = loop * scale[:, :, None] / scale[:, None, :]

@@ -91,7 +91,7 @@ class LinearLaw:
         return law
 
     def chain(self, z: Array, plant: Array) -> Array:
-        """The open loop from terms to signals, 3N×3N at each z, given the plant's response there."""
+        """The open loop from terms to signals, 3N×3N at each z, from the plant's response."""
         momentum, memory, count = self.sharing.momentum, self.sharing.memory, self.count
         summed = (1 + momentum * (1 - memory) * z / (z - memory)) / (z - 1)
         trimmed = plant * self.plant.trim_gain * z * summed
