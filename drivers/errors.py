@@ -16,7 +16,7 @@ class TurnedAwayError(DeviceError):
 
 
 class RefusedError(DeviceError):
-    """The device itself answered with an exception, other than that it is busy."""
+    """The device answered with an exception other than busy, or a value is outside its range."""
 
 
 class UnsupportedError(RefusedError):

@@ -1,6 +1,7 @@
 """Measures, commands, starts and stops a generator's converter, and reads its meter."""
 
 import asyncio
+import logging
 from time import monotonic
 
 from ...configs.devices import connections, device_timing, quantities
@@ -27,6 +28,8 @@ _RECONNECT_PAUSE = 0.2  # for a device with one connection to free it
 
 _Encoded = list[tuple[WriteBlock, bytes]]
 
+_log = logging.getLogger(__name__)
+
 
 class ModbusDevice:
     """The `Driver` for Modbus. Build it inside a running event loop.
@@ -46,7 +49,7 @@ class ModbusDevice:
         self._limits = (limits.command_min, limits.command_max)
         self._beats = 0
         self._stops = 0
-        self._abandoned = False
+        self._abandoned = self._range_checked = False
         self._stop_failed = self._stayed_on = False
         self._carry_error: DeviceError | None = None
         self._carries_lost = 0
@@ -151,6 +154,7 @@ class ModbusDevice:
         after = [self._request(write) for write in profile.start]
         for write in profile.stop:
             self._request(write)
+        self._warn_of_narrow_range()
         for request in before + set_point:
             await unit.ask(request, guard=guard)
         await self._beat(guard)
@@ -250,6 +254,23 @@ class ModbusDevice:
                     )
             await asyncio.sleep(_STATE_POLL)
 
+    def _warn_of_narrow_range(self) -> None:
+        """Say once that the limits allow commands which the device cannot take."""
+        if self._range_checked:
+            return
+        self._range_checked = True
+        for key, volts in zip(("command_min", "command_max"), self._limits, strict=True):
+            try:
+                self._unit.cells["command"].encode(volts, *self._limits)
+            except ValueError as error:
+                _log.warning(
+                    "%s: %s = %s. A lasting command outside that range trips the node. Narrow "
+                    "the limits in the grid file.",
+                    self._unit.connection,
+                    key,
+                    error,
+                )
+
     def _encode(self, command: float, local_loop: LocalLoop | None) -> _Encoded:
         cells = self._unit.cells
         try:
@@ -263,7 +284,7 @@ class ModbusDevice:
                 for name, value in zip(LOCAL_LOOP, local_loop, strict=True)
             }
         except ValueError as error:
-            raise self._unit.error(error) from None
+            raise self._unit.error(error, RefusedError) from None
         return [
             (block, b"".join([parts[cell.name] for cell in block.cells]))
             for block in self._loop_writes
@@ -279,7 +300,7 @@ class ModbusDevice:
             try:
                 data = cell.encode(self._quantities[value] if isinstance(value, str) else value)
             except ValueError as error:
-                raise self._unit.error(error) from None
+                raise self._unit.error(error, RefusedError) from None
         return self._writes[write.register].request(data)
 
     async def _beat(self, guard: Guard) -> None:

@@ -147,9 +147,9 @@ class Unit:
         if self._gap:
             await self._gap.close()
 
-    def error(self, problem: object) -> DeviceError:
+    def error(self, problem: object, kind: type[DeviceError] = DeviceError) -> DeviceError:
         """An error that names this device's address and unit id."""
-        return DeviceError(f"{self.connection}: {problem}")
+        return kind(f"{self.connection}: {problem}")
 
     def _require_sound(self, cells: Iterable[Cell]) -> None:
         for cell in cells:

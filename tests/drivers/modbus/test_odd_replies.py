@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gridloop.configs.signals import Reading
-from gridloop.drivers.errors import DeviceError
+from gridloop.drivers.errors import DeviceError, RefusedError
 from gridloop.drivers.modbus.requests import ModbusRequest
 from gridloop.drivers.modbus.rtu_frames import last_reply, odd_reply
 from support.modbus import PLAIN, bench, eventually, grid_of, in_loop, opened, scripted, with_crc
@@ -194,12 +194,23 @@ async def test_an_elektro_automatik_set_point_ends_at_102_percent(name):
     nominal = dict(enumerate(struct.unpack(">4H", struct.pack(">2f", 50, 20)), 121))
     async with bench(words=nominal, profile=name) as (fake, device):
         await device.write(51.0)
-        with pytest.raises(DeviceError, match=r"51\.01 does not fit.*0 to 51\.000"):
+        with pytest.raises(RefusedError, match=r"51\.01 does not fit.*0 to 51\.000"):
             await device.write(51.01)
         fake.words[0][123] = 0x4080  # 4 A, under the generator's 5 A
-        with pytest.raises(DeviceError, match="does not fit the register 'set_current'"):
+        with pytest.raises(RefusedError, match="does not fit the register 'set_current'"):
             await device.start(48.0, None)
     assert fake.writes == ["06 01 f4 d0 e5"]
+
+
+@pytest.mark.parametrize(("volts", "warnings"), [(50, 1), (57, 0)])
+@in_loop
+async def test_a_start_warns_once_of_limits_beyond_the_device_s_range(volts, warnings, caplog):
+    nominal = dict(enumerate(struct.unpack(">4H", struct.pack(">2f", volts, 20)), 121))
+    async with bench(words=nominal, profile="ea-ps") as (_, device):
+        for _ in range(2):
+            await device.start(48.0, None)
+    assert len(caplog.messages) == warnings
+    assert all("command_max = 57.6 does not fit" in each for each in caplog.messages)
 
 
 @in_loop
