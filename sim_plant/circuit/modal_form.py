@@ -53,8 +53,12 @@ class ModalForm:
         self.sensitivity: list[float] = reach.max(axis=0).tolist()
         """The most that `slack` can fall for a unit change of each drive."""
 
-        lively = np.abs(rates)[rates.imag > -rates.real]
-        self.sample_step = _RADIANS_PER_SAMPLE / lively.max(initial=least_rate)
+        speed, rings = np.abs(rates), rates.imag > -rates.real
+        self.mode_steps = _RADIANS_PER_SAMPLE / np.where(
+            rings, speed, speed.clip(1e-30, least_rate)
+        )
+        """For each mode, the longest step in seconds that follows it."""
+        self.sample_step = _RADIANS_PER_SAMPLE / speed[rings].max(initial=least_rate)
         """The seconds between the samples at which guards and constant power are evaluated."""
 
     def slack(self, modes: Complexes, rest: Complexes, drive: Floats) -> float:

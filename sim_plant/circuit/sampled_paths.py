@@ -17,6 +17,8 @@ _TOLERANCE = 1e-6
 """The iteration ends once the remainder is this close."""
 _MAX_BEND = 1e-3
 """The largest second difference of the remainder for which a step is short enough."""
+_LEAST_STEPS = 8
+"""An advance takes at least this many steps, so that their second differences can be checked."""
 _FIXED_STEP_ITERATIONS = 6
 _ADAPTIVE_ITERATIONS = 10
 _SHORTEST_STEP = 2.0**-15
@@ -25,6 +27,8 @@ _SLOW_CONTRACTION = 0.25
 """If plain iteration would leave more than this of an error, Newton's method is worth its cost."""
 _AT_REST = 1e-9
 """A circuit whose states are all within this of their rest, in rated values, is not stepped."""
+_NEGLIGIBLE = 1e-5
+"""A decaying mode with less amplitude than this, in rated values, does not shorten the step."""
 
 
 class SampledPath(NamedTuple):
@@ -102,9 +106,13 @@ class AdaptivePower(_PowerIteration):
         reach = np.abs(form.to_state[: len(rated)].view(complex))
         self._mode_size = (reach / rated[:, None]).max(axis=0)
 
-    def is_at_rest(self, z: Complexes, rest: Complexes) -> bool:
-        """Whether nothing moves until an input changes."""
-        return np.abs(z - rest - self.remainder @ self.to_rest) @ self._mode_size < _AT_REST
+    def longest_step(self, z: Complexes, rest: Complexes, duration: float) -> float | None:
+        """A step that follows every mode that is excited. None if the circuit is at rest."""
+        amplitude = np.abs(z - rest - self.remainder @ self.to_rest) * self._mode_size
+        if amplitude.sum() < _AT_REST:
+            return None
+        excited = (amplitude > _NEGLIGIBLE) | (self._form.rates.real > 0)
+        return self._form.mode_steps[excited].min(initial=duration / _LEAST_STEPS)
 
     def path(self, z: Complexes, rest: Complexes, step: float, count: int) -> SampledPath:
         """Up to `count` steps: as many as have converged and are accurate, which may be none."""
@@ -116,7 +124,7 @@ class AdaptivePower(_PowerIteration):
         for iteration in range(_ADAPTIVE_ITERATIONS if stable else 0):
             voltage = path.view(float) @ self._to_voltage + offset + change @ self._feedthrough
             error = self._power.remainder(voltage) - start - change
-            wrong = ~(np.abs(error) <= self._tolerance).all(axis=1)
+            wrong[:] = ~(np.abs(error) <= self._tolerance).all(axis=1)
             if iteration and not wrong.any():
                 break
             change += error if newton is None else error @ newton

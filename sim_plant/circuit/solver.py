@@ -46,9 +46,9 @@ class Solver:
         # Counted from the end, where both the commands that lag and their states are kept.
         self._lag_places = {index: k - len(lagging) for k, index in enumerate(lagging)}
         self._caught_up: set[int] = set()
-        self._topology = BusTopology(circuit, conditions.closed)
+        self.topology = BusTopology(circuit, conditions.closed)
         self._closed = conditions.closed.tobytes()
-        self._enter(steady_state(circuit, self._topology, conditions))
+        self._enter(steady_state(circuit, self.topology, conditions))
 
     def change(self) -> Conditions:
         """The conditions, to be changed in place."""
@@ -117,11 +117,12 @@ class Solver:
                 break
             if duration <= 0:
                 return
-            power = self._power
-            if isinstance(power, AdaptivePower) and power.is_at_rest(self._z, self._rest):
+            power, step = self._power, self._form.sample_step
+            if isinstance(power, AdaptivePower):
+                step = power.longest_step(self._z, self._rest, duration)
+            if step is None:
                 self._add_delivered(self._z * duration, duration)
                 return
-            step = self._form.sample_step
             count = math.ceil(duration / step)
             if count > _SAMPLES:
                 duration -= step * self._march(step, _SAMPLES, _REFINEMENTS)
@@ -145,8 +146,8 @@ class Solver:
             place = self._caught_up.pop()
             state[place] = conditions.offset[place]
         if (closed := conditions.closed.tobytes()) != self._closed:
-            self._topology, self._closed = BusTopology(circuit, conditions.closed), closed
-        regime, inputs, power = classify(circuit, self._topology, conditions, state)
+            self.topology, self._closed = BusTopology(circuit, conditions.closed), closed
+        regime, inputs, power = classify(circuit, self.topology, conditions, state)
         adaptive = self._adapts_step or bool(power and power.pv_knee)
         form = self._form = self._modal_form(regime, len(state), adaptive)
         self._z: Complexes = form.from_state @ state[form.moving]
@@ -170,7 +171,7 @@ class Solver:
         key = adaptive, regime.key
         form = self._known.pop(key, None)
         if form is None:
-            circuit, topology = self._circuit, self._topology
+            circuit, topology = self._circuit, self.topology
             rate = (1 / np.sqrt(circuit.inductance * circuit.capacitance[circuit.bus])).max()
             if not adaptive:
                 collapse = (circuit.load_conductance - regime.conductance) / circuit.capacitance

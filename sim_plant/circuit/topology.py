@@ -25,7 +25,8 @@ class BusTopology:
     def __init__(self, circuit: TrueCircuit, closed: Flags) -> None:
         self._circuit = circuit
         ends, has_capacitor = circuit.incidence != 0, circuit.has_capacitor
-        island = _components(circuit.incidence[:, closed])
+        self.island = island = _components(circuit.incidence[:, closed])
+        """A label for each bus, the same for buses that closed lines join."""
         self.powered: Flags = np.isin(island, island[has_capacitor])
         """The buses that closed lines join to a capacitor. The others are dead, at 0 V."""
         self.algebraic: Flags = self.powered & ~has_capacitor
@@ -64,7 +65,7 @@ class BusTopology:
             return self._usual_knees
         if (key := load_power.tobytes()) != self._last_knees[0]:
             knees, power = self._usual_knees.copy(), np.maximum(load_power, 0)
-            for group in np.flatnonzero(self._has_inductance & self._groups @ (power > 0)):
+            for group in np.flatnonzero(self._has_inductance & self._groups @ (power > 0)).tolist():
                 buses = np.flatnonzero(self._groups[group])
                 knees[buses] = self._stable_knee(buses, power[buses], group)
             self._last_knees = key, knees

@@ -59,6 +59,12 @@ def test_effects_and_events_survive_the_trip_to_the_plants_process(tmp_path):
         ("plant.saturation = { voltage_min = 9, voltage_max = 8 }", "not below voltage_max"),
         ('plant.dg = [{ name = "dg1" }, { name = "dg1" }]', "two .* tables"),
         (PROFILED, "pump.csv"),
+        (event("load", "add_current = 1"), "Add it, or 'bus' in its place"),
+        (event("load", 'dg = "dg1"\nbus = "dg1"'), "Remove one of the two"),
+        (event("pv", 'bus = "dg7"\npower = 1'), "event #1: .* has no bus or generator 'dg7'"),
+        (event("pv", 'bus = "dg1"\npower = -1'), "event #1, power"),
+        ('plant.bus = [{ name = "dg1" }]', "has no .*bus.* 'dg1'. A generator takes"),
+        ('plant.dg = [{ name = "dg1", charge = 0.5 }]', "has a 'charge' but no battery"),
     ],
 )
 def test_what_doesnt_fit_the_grid_is_refused(tmp_path, text, message):

@@ -1,21 +1,21 @@
-"""The same circuit and load step in ngspice. Run with -s to see the differences."""
-
-import subprocess
-from itertools import zip_longest
+"""The same circuit and step in ngspice. Run with -s to see the differences."""
 
 import numpy as np
 import pytest
 from msgspec.structs import replace
 
+from gridloop.configs.components import Bus, Load, Pv
 from gridloop.configs.grid import load_grid
-from gridloop.configs.plant_effects import GeneratorEffects, LoadStep, PlantEffects, Saturation
+from gridloop.configs.plant_effects import LoadStep, PvStep, Saturation
 from gridloop.configs.signals import LocalLoop
-from gridloop.sim_plant.plant import Plant
-from support.circuits import readings, ring, with_power, with_supplies
+from support.circuits import feeder, ring, with_power, with_supplies
+from support.ngspice import NO_LOOP, compare
+from support.random_grids import bus_grid
+
+pytestmark = pytest.mark.needs("ngspice")
 
 SIX = load_grid("six-dg")
 INDUCTIVE = replace(SIX, lines=tuple(replace(line, inductance=2e-4) for line in SIX.lines))
-NO_LOOP = LocalLoop(0.0, 0.0, 0.0, 0.0)
 LOOP = LocalLoop(-0.5, -0.4, 48.0, 6.0)
 TIGHT = Saturation(voltage_min=46.5, voltage_max=49.0, current_min=0.0, current_max=13.0)
 
@@ -41,80 +41,54 @@ LAGS = {
     "lag, supplies": [(0.2, 3.0), (0.2, -2.0), (0.05, 1.0)],
 }
 
-
-def netlist(grid, loop, limits, step, duration, lags):
-    """Real R, L and C. A current limit is a steep series resistance beyond it.
-
-    A set-point lags through an RC divider of its own.
-    """
-    volts, cards = grid.rating.voltage, ["plant"]
-    for dg, (lag, rise) in zip_longest(grid.generators, lags, fillvalue=(0.0, 0.0)):
-        n, stage, load = dg.name, dg.circuit, dg.load
-        low, high = (0.0, dg.supply.current_limit) if dg.supply else (-1e6, 1e6)
-        if limits.current_max:
-            low, high = limits.current_min, limits.current_max
-        k_v, k_i, v_0, i_0 = loop
-        demand = f"v(u{n}) + ({k_v})*(v({n})-{v_0}) + ({k_i})*(i(V{n})-{i_0})"
-        applied = f"min(max({demand}, {limits.voltage_min or -1e6}), {limits.voltage_max or 1e6})"
-        excess = f"max(i(V{n})-{high}, 0) + min(i(V{n})-({low}), 0)"
-        stepped = f"v(step)*{int(n == step.dg)}"
-        current = f"({load.current} + {stepped}*({step.add_current}))"
-        power = f"({load.power} + {stepped}*{step.add_power})"
-        cards += [
-            f"Bc{n} c{n} 0 V = {volts} + v(step)*({rise})",
-            f"Rc{n} c{n} u{n} 1",
-            f"Cc{n} u{n} 0 {lag}",
-            f"Bs{n} s{n} 0 V = {applied} - {5e3 * volts}*({excess})",
-            f"V{n} s{n} a{n} 0",
-            f"R{n} a{n} b{n} {stage.resistance}",
-            f"L{n} b{n} {n} {stage.inductance}",
-            f"C{n} {n} 0 {stage.capacitance}",
-            f"Rl{n} {n} 0 {load.resistance or 1e12}",
-            f"Bi{n} {n} 0 I = {current} * min(v({n})/{0.05 * volts}, 1)",
-            f"Bp{n} {n} 0 I = {power} * v({n}) / max(v({n}), {0.5 * volts})^2",
-            f".nodeset v({n})={volts}",
-        ]
-    for k, line in enumerate(grid.lines):
-        one, other = line.between
-        cards += [f"Rx{k} {one} x{k} {line.resistance}", f"Lx{k} x{k} {other} {line.inductance}"]
-    probes = [f"v({n})" for n in grid.names] + [f"i(V{n})" for n in grid.names]
-    cards += [
-        f"Vstep step 0 PWL(0 0 {step.at} 0 {step.at + 1e-9} 1)",
-        ".options method=gear reltol=1e-6",
-        f".control\nset wr_singlescale\ntran {duration / 2e4} {duration} 0 {duration / 2e4}",
-        f"wrdata out.txt {' '.join(probes)}\nquit\n.endc\n.end\n",
-    ]
-    return "\n".join(cards)
+RESISTOR = Bus("far", load=Load(8.0))
+STEP = LoadStep(0.002, bus="far", add_current=8.0)
+BUS_CASES = {
+    "resistive lines": (feeder(RESISTOR), STEP),
+    "inductive lines": (feeder(RESISTOR, 2e-4), STEP),
+    "only inductors and a current load": (
+        feeder(Bus("far", load=Load(None, 12.0)), 2e-4),
+        replace(STEP, add_current=-8.0),
+    ),
+    "a capacitor": (feeder(Bus("far", 3e-4, Load(8.0, 1.0, 100.0)), 2e-4), STEP),
+    "constant power": (
+        feeder(Bus("far", load=Load(power=100.0))),
+        LoadStep(0.002, bus="far", add_power=400.0),
+    ),
+    "PV behind inductive lines": (
+        feeder(Bus("far", pv=Pv(100.0)), 2e-4),
+        PvStep(0.002, "far", 500.0),
+    ),
+    "PV that curtails": (with_supplies(feeder(RESISTOR)), PvStep(0.002, "far", 1500.0)),
+    "supplies that collapse": (
+        with_supplies(feeder(RESISTOR, 2e-4), 6.0),
+        LoadStep(0.002, bus="main", add_current=30.0, add_power=300.0),
+    ),
+}
 
 
-@pytest.mark.needs("ngspice")
+def check(name, ours, theirs, least_swing=0.2):
+    difference = np.abs(ours - theirs).max()
+    print(f"{name}: {difference:.1e} of rated")
+    assert difference < 1e-3
+    assert np.ptp(theirs, axis=0).max() > least_swing
+
+
 @pytest.mark.parametrize("case", CASES)
 def test_the_plant_agrees_with_ngspice_to_a_thousandth_of_rated_values(case, tmp_path):
     grid, loop, limits, step = CASES[case]
-    duration, lags = 20 * step.at, LAGS.get(case, [])
-    (tmp_path / "plant.cir").write_text(netlist(grid, loop, limits, step, duration, lags))
-    subprocess.run(["ngspice", "-b", "plant.cir"], cwd=tmp_path, check=True, capture_output=True)
-    spice = np.loadtxt(tmp_path / "out.txt")
-    assert spice[-1, 0] == pytest.approx(duration)
+    check(case, *compare(tmp_path, grid, step, loop, limits, LAGS.get(case, ())))
 
-    own = [GeneratorEffects(grid.names[k], response_time=lag) for k, (lag, _) in enumerate(lags)]
-    plant = Plant(grid, PlantEffects(saturation=limits, generators=tuple(own)))
-    for converter in plant.converters:
-        converter.set_local_loop(loop)
-    plant.advance(0.5)
-    plant.begin([step])
-    times, ours = np.sort(np.random.default_rng(0).uniform(0, duration, 60)), []
-    for time in times:
-        if time > step.at:
-            plant.advance(0.5 + step.at)
-            for converter, (_, rise) in zip(plant.converters, lags, strict=False):
-                converter.set_command(grid.rating.voltage + rise)
-        plant.advance(0.5 + time)
-        ours.append(readings(plant).ravel())
 
-    theirs = np.array([np.interp(times, spice[:, 0], column) for column in spice.T[1:]]).T
-    rated = [grid.rating.voltage] * len(grid.names) + [g.rated_current for g in grid.generators]
-    difference = np.abs((np.array(ours) - theirs) / rated).max()
-    print(f"{case}: {difference:.1e} of rated")
-    assert difference < 1e-3
-    assert np.ptp(theirs / rated, axis=0).max() > 0.2
+@pytest.mark.parametrize("case", BUS_CASES)
+def test_so_it_does_with_shared_and_passive_buses(case, tmp_path):
+    check(case, *compare(tmp_path, *BUS_CASES[case]))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_so_it_does_on_random_grids_with_buses(seed, tmp_path):
+    grid = bus_grid(seed)
+    stage, amps = grid.generators[0].filter, sum(dg.rated_current for dg in grid.generators)
+    radian = (stage.inductance * stage.capacitance) ** 0.5
+    step = LoadStep(radian, bus=grid.buses[-1].name, add_current=0.2 * amps)
+    check(grid.name, *compare(tmp_path, grid, step), least_swing=0.1)

@@ -3,6 +3,7 @@
 import numpy as np
 from msgspec.structs import replace
 
+from gridloop.configs.components import Bus
 from gridloop.configs.grid import Control, Filter, Generator, Grid, Line, Load, Rating, Supply
 from gridloop.sim_plant.plant import Plant
 
@@ -22,6 +23,22 @@ def ring(
     ends = [(f"g{k}", f"g{(k + 1) % size}") for k in range(size if size > 2 else 1)]
     lines = tuple(Line(pair, ohms, ohms * line_lag) for pair in ends)
     return Grid(Rating(volts), tuple(generators), lines, control=Control(period))
+
+
+def feeder(far, line_inductance=0.0):
+    """`a` and `b` on `main`, `c` on its own, and a bare `junction` on the way to `far`."""
+    generators = (
+        Generator("a", 10.0, filter=Filter(0.1, 1e-3, 1e-3), bus="main"),
+        Generator("b", 10.0, filter=Filter(0.2, 8e-4, 5e-4), bus="main"),
+        Generator("c", 10.0, filter=Filter(0.1, 1.2e-3, 1e-3)),
+    )
+    lines = (
+        Line(("main", "junction"), 0.2, line_inductance),
+        Line(("c", "junction"), 0.3, 2 * line_inductance),
+        Line(("junction", "far"), 0.1, line_inductance),
+    )
+    buses = (Bus("main", load=Load(12.0)), Bus("junction"), far)
+    return Grid(Rating(48.0), generators, lines, buses=buses)
 
 
 def with_power(grid, watts):
