@@ -91,6 +91,11 @@ def _table(run: ScenarioRun, summary: Summary) -> Iterator[str]:
             f"{record.current[-1, index]:7.2f} A {record.share[-1, index]:8.2%} {node.ticks:8} "
             f"{node.missed:7} {1e3 * node.cpu_seconds / max(node.ticks, 1):6.2f} ms"
         )
+    yield from (
+        f"Bus {name} ends at {volts[-1]:.2f} V." for name, volts in record.bus_voltage.items()
+    )
+    for name, charge in record.charge.items():
+        yield f"The battery of {name} goes from {charge[0]:.1%} to {charge[-1]:.1%}."
     band = run.scenario.expect.settling_band
     settling = record.settling_time(last_event_time(run.scenario), band)
     settled = f"{settling:.3g} s after the last event" if settling < float("inf") else "never"
@@ -100,7 +105,8 @@ def _table(run: ScenarioRun, summary: Summary) -> Iterator[str]:
         f"The mean voltage ends {voltage_error:.3%} from the designed "
         f"one; live buses stayed within {worst_voltage_error(record):.1%} of rated."
     )
-    yield from (f"At {trip.time:.2f} s {trip.text}" for trip in run.testbed.trips)
+    notes = sorted(run.testbed.surpluses + run.testbed.trips, key=lambda note: note.time)
+    yield from (f"At {note.time:.2f} s {note.text}" for note in notes)
     for verdict in summary.expectations:
         yield f"{'ok    ' if verdict.passed else 'FAILED'} {verdict.name}: {verdict.detail}"
 

@@ -14,16 +14,20 @@ from .schema import Table, convert, format_json, parse_json
 
 FORMAT = 1
 PLANT_RECORD = "plant.csv"
+PV_RECORD = "pv.csv"
+PV_COLUMNS = ["time", "power", "bus"]
+"""A row for each time that a bus's PV power was set."""
 DESIGN = "design.json"
 GRID = "grid.json"
-"""In place of the design, for nodes that run without one."""
+"""For nodes that run without a design, or a plant with other buses or batteries than it has."""
 LIVE_DESIGN = "live.json"
 """While a simulated run lasts: the design with the addresses of its broker and plant."""
 SUMMARY = "summary.json"
 REPORT = "report.html"
 
 ALARM = "raised an alarm"
-"""Marks the notes that a report shows as problems."""
+SURPLUS = "no generator can sink the surplus"
+"""These two mark the notes that a report shows as problems."""
 
 Mode = Literal["realtime", "lockstep", "inprocess", "recorded"]
 
@@ -93,12 +97,17 @@ class Summary(Table, frozen=True, omit_defaults=False):
 
 
 def plant_columns(grid: Grid) -> list[str]:
-    """The header of `plant.csv`. A leading apostrophe keeps a name from running as a formula."""
+    """The header of `plant.csv`."""
     quantities = ("voltage", "current", "command")
     columns = [f"{name}.{quantity}" for name in grid.names for quantity in quantities]
     columns += [f"{bus.name}.voltage" for bus in grid.buses]
     columns += [f"{dg.name}.charge" for dg in grid.generators if dg.battery]
-    return ["time", *(f"'{each}" if each.startswith(tuple("=+-@")) else each for each in columns)]
+    return ["time", *map(as_cell, columns)]
+
+
+def as_cell(text: str) -> str:
+    """The text for a CSV file. A leading apostrophe keeps it from running as a formula."""
+    return f"'{text}" if text.startswith(tuple("=+-@")) else text
 
 
 def node_record(folder: Path, name: str) -> Path:

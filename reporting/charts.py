@@ -15,20 +15,54 @@ _MOST_POINTS = 6000
 
 
 class Charts(NamedTuple):
+    """The table of each chart. `curve_names` says whose curves they are."""
+
     voltage: Table
     share: Table
     spread: Table
     command: Table
+    charge: Table
+    pv: Table
     timing: Table
 
 
 def charts_of(run: Run) -> Charts:
-    """Volts, shares in percent, their spread in points, and tick timing in milliseconds."""
-    points = min(_MOST_POINTS, _POINTS_PER_CHART // len(run.nodes))
-    signals = run.signals
-    curves = signals.voltage, 100 * signals.share, signals.sharing_error[:, None], signals.command
-    thinned = [envelope(signals.time, values, points) for values in curves]
-    return Charts(*(_table(*chart) for chart in [*thinned, _worst_timing(run)]))
+    """Volts, shares and charges in percent, the spread in points, watts, and milliseconds."""
+    signals, names = run.signals, curve_names(run)
+    points = min(_MOST_POINTS, _POINTS_PER_CHART // len(names["voltage"]))
+
+    def columns(by_name: dict[str, Array], names: list[str]) -> Array:
+        return np.array([by_name[name] for name in names]).reshape(len(names), len(signals.time)).T
+
+    buses = columns(signals.bus_voltage, names["voltage"][len(run.nodes) :])
+    curves = (
+        np.hstack([signals.voltage, buses]),
+        100 * signals.share,
+        signals.sharing_error[:, None],
+        signals.command,
+        100 * columns(signals.charge, names["charge"]),
+        columns(run.pv, names["pv"]),
+    )
+    tables = [
+        _table(*envelope(signals.time, each, points)) if each.shape[1] else [] for each in curves
+    ]
+    return Charts(*tables, timing=_table(*_worst_timing(run)))
+
+
+def curve_names(run: Run) -> dict[str, list[str]]:
+    """For each chart of generators or buses, the name of each curve. Unmeasured ones have none."""
+
+    def known(by_name: dict[str, Array]) -> list[str]:
+        return [name for name, values in by_name.items() if np.isfinite(values).any()]
+
+    generators = list(run.grid.names)
+    return {
+        "voltage": generators + known(run.signals.bus_voltage),
+        "share": generators,
+        "command": generators,
+        "charge": known(run.signals.charge),
+        "pv": list(run.pv),
+    }
 
 
 def envelope(time: Array, values: Array, points: int) -> tuple[Array, Array]:

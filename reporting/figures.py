@@ -47,7 +47,7 @@ class NodeRow(NamedTuple):
 
 def headline(run: Run) -> list[Figure]:
     """The figures at the top of a report. One that the run can't give has no value."""
-    scenario, nodes = _rows(run.signals, _during(run)), run.summary.nodes.values()
+    scenario, nodes = run.signals.select(_during(run)), run.summary.nodes.values()
     known = _complete(scenario)
     spread = mean = deviation = None
     mean_remark = band = ""
@@ -76,7 +76,7 @@ def headline(run: Run) -> list[Figure]:
 
 def node_rows(run: Run) -> list[NodeRow]:
     """The report's row for each node, in the order of the grid file."""
-    scenario, summaries = _rows(run.signals, _during(run)), run.summary.nodes
+    scenario, summaries = run.signals.select(_during(run)), run.summary.nodes
     share = 100 * scenario.share
     return [
         NodeRow(
@@ -98,14 +98,9 @@ def _during(run: Run) -> np.ndarray:
     return (run.signals.time >= 0) & (run.signals.time <= run.summary.duration + 1e-9)
 
 
-def _rows(signals: Record, rows: np.ndarray) -> Record:
-    parts = signals.time, signals.voltage, signals.current, signals.command
-    return Record(signals.grid, *(part[rows] for part in parts))
-
-
 def _complete(signals: Record) -> Record | None:
     """The rows in which every generator is known, unless they stop well before the end."""
-    known = _rows(signals, np.isfinite((signals.voltage + signals.current).sum(axis=1)))
+    known = signals.select(np.isfinite((signals.voltage + signals.current).sum(axis=1)))
     # Nodes report in batches, so their records never end at quite the same time.
     leeway = max(1.0, 3 * signals.grid.control.period)
     return known if len(known.time) and known.time[-1] >= signals.time[-1] - leeway else None

@@ -1,4 +1,4 @@
-"""Where the picture of a grid puts its generators, lines and links."""
+"""Where the picture of a grid puts its generators, buses, lines and links."""
 
 import math
 from typing import NamedTuple
@@ -12,12 +12,17 @@ _MARGIN = 56.0
 _SPACING = 66.0
 
 
+Place = tuple[float, float]
+
+
 class Drawing(NamedTuple):
-    """The diagram's size and each generator's place in it, in SVG pixels."""
+    """The diagram's size and the place of each generator and [[bus]] in it, in SVG pixels."""
 
     width: float
     height: float
-    places: dict[str, tuple[float, float]]
+    places: dict[str, Place]
+    line_ends: list[tuple[Place, Place]]
+    """For each power line. One that names a generator ends at that generator's bus."""
 
     def arc(self, one: str, other: str) -> str:
         """An SVG path that bows away from the straight power line between the same ends."""
@@ -28,10 +33,12 @@ class Drawing(NamedTuple):
 
 
 def draw(grid: Grid) -> Drawing:
-    """At the file's positions if every generator has its own, else laid out along the lines."""
-    given = [dg.position for dg in grid.generators]
+    """At the file's positions if all generators and buses have their own, else along the lines."""
+    parts, bus_names, bus_index = grid.generators + grid.buses, grid.bus_names, grid.bus_index()
+    names, given = [part.name for part in parts], [part.position for part in parts]
+    lines = [tuple(bus_names[bus_index[end]] for end in line.between) for line in grid.lines]
     if None in given or len(set(given)) < len(given):
-        points = _laid_out(grid)
+        points = _laid_out(names, lines + [(dg.name, dg.bus) for dg in grid.generators if dg.bus])
     else:
         points = np.array(given, float) * [1, -1]
     width = _WIDTH * max(1.0, math.sqrt(len(points) / 16))
@@ -41,18 +48,17 @@ def draw(grid: Grid) -> Drawing:
     low, high = points.min(axis=0), points.max(axis=0)
     size = np.maximum(high - low + 2 * _MARGIN, [width, 0])
     points += size / 2 - (low + high) / 2
-    places = {
-        name: (x, y) for name, (x, y) in zip(grid.names, points.round(1).tolist(), strict=True)
-    }
-    return Drawing(round(size[0]), round(size[1]), places)
+    places = {name: (x, y) for name, (x, y) in zip(names, points.round(1).tolist(), strict=True)}
+    line_ends = [(places[one], places[other]) for one, other in lines]
+    return Drawing(round(size[0]), round(size[1]), places, line_ends)
 
 
-def _laid_out(grid: Grid) -> np.ndarray:
-    """Distances on the page follow the number of lines between generators (stress majorisation)."""
-    count, index = len(grid.names), {name: k for k, name in enumerate(grid.names)}
+def _laid_out(names: list[str], joined: list[tuple[str, ...]]) -> np.ndarray:
+    """Distances on the page follow the number of hops between the names (stress majorisation)."""
+    count, index = len(names), {name: k for k, name in enumerate(names)}
     hops = np.where(np.eye(count), 0.0, count)
-    for line in grid.lines:
-        one, other = (index[name] for name in line.between)
+    for pair in joined:
+        one, other = (index[name] for name in pair)
         hops[one, other] = hops[other, one] = 1
     for via in range(count):
         hops = np.minimum(hops, hops[:, [via]] + hops[via])
@@ -66,7 +72,7 @@ def _laid_out(grid: Grid) -> np.ndarray:
 
 
 def _pushed_apart(points: np.ndarray) -> np.ndarray:
-    """Push apart generators whose labels would overlap."""
+    """Push apart the points whose labels would overlap."""
     points = points + 0.01 * _scatter(len(points))
     for _ in range(100):
         offsets, distances = _separations(points)
@@ -85,5 +91,5 @@ def _separations(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _scatter(count: int) -> np.ndarray:
-    """Breaks ties between generators that would land on one spot."""
+    """Breaks ties between points that would land on one spot."""
     return np.random.default_rng(0).uniform(-1, 1, (count, 2))

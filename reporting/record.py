@@ -1,6 +1,7 @@
 """The plant's true state over a run, as arrays, and the figures that runs are judged by."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -40,6 +41,16 @@ class Record:
         bus_voltage = {bus.name: next(others) for bus in grid.buses}
         charge = {dg.name: next(others) for dg in grid.generators if dg.battery}
         return cls(grid, table[:, 0], *signals, bus_voltage=bus_voltage, charge=charge)
+
+    def select(self, rows: NDArray[np.bool_]) -> "Record":
+        """The record with only those rows."""
+
+        def cut(value: Any) -> Any:
+            if isinstance(value, dict):
+                return {name: column[rows] for name, column in value.items()}
+            return value[rows] if isinstance(value, np.ndarray) else value
+
+        return Record(**{name: cut(value) for name, value in vars(self).items()})
 
     @property
     def share(self) -> Array:
@@ -86,14 +97,18 @@ def final_mean_deviation(record: Record, design: Design) -> float:
 
 
 def live_voltages(record: Record, grace: float = 0.0) -> Array:
-    """Every voltage of a bus with a live converter, from time 0 on, in one flat array.
+    """Every voltage that the voltage band applies to, from time 0 on, in one flat array.
 
-    A converter that comes back on finds its bus wherever the lines left it, and counts from
-    `grace` seconds later.
+    A generator's bus counts while its converter is live, and a [[bus]] while any converter is. One
+    that comes back on finds its bus wherever the lines left it, and counts from `grace` seconds
+    later.
     """
     time = record.time[:, None]
     last_off = np.maximum.accumulate(np.where(record.live, -np.inf, time))
-    return record.voltage[(time >= 0) & (time > last_off + grace)]
+    counted = (time >= 0) & (time > last_off + grace)
+    supplied = counted.any(axis=1)
+    buses = [voltage[supplied] for voltage in record.bus_voltage.values()]
+    return np.concatenate([record.voltage[counted], *buses])
 
 
 def largest_deviation(voltages: Array, grid: Grid) -> float:

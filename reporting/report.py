@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 from ..configs.design_file import Design, fingerprint
 from ..configs.files import write_atomically
-from ..configs.run_folder import ALARM, REPORT
+from ..configs.run_folder import ALARM, REPORT, SURPLUS
 from ..design.microgrid.summary import Section, describe
 from .bench_state import OTHER_DESIGN, SILENT, LinkView
-from .charts import charts_of
+from .charts import charts_of, curve_names
 from .figures import Figure, NodeRow, headline, node_rows
 from .grid_diagram import Drawing, draw
 from .pages import colours_of, render
@@ -34,16 +34,18 @@ def write_report(run_folder: Path, other: Path | None = None, *, out: Path | Non
     """Write the report of a run, with `other` laid over it if given. Returns the page's path."""
     runs = [load_run(Path(folder)) for folder in (run_folder, other) if folder is not None]
     parts = [_part(run, label) for run, label in zip(runs, _labels(runs), strict=True)]
-    colours = colours_of(name for run in runs for name in run.grid.names)
+    curves = [curve_names(run) for run in runs]
+    charted = ("share", "voltage", "charge", "pv")  # The generators get the first colours.
+    colours = colours_of(name for chart in charted for names in curves for name in names[chart])
     data = [
         {
             "label": part.label,
-            "generators": [(name, colours[name]) for name in part.run.grid.names],
+            "curves": {chart: [(name, colours[name]) for name in names[chart]] for chart in names},
             "events": sorted(note.time for note in part.run.summary.events),
             "duration": part.run.summary.duration,
             "charts": charts_of(part.run)._asdict(),
         }
-        for part in parts
+        for part, names in zip(parts, curves, strict=True)
     ]
     default = Path(run_folder) / (REPORT if other is None else "overlay.html")
     path = default if out is None else Path(out)
@@ -97,7 +99,8 @@ def _problems(run: Run) -> list[str]:
         elif (record.state == "tripped").any():
             problems.append(f"{name} tripped during the run.")
     texts = dict.fromkeys(note.text for note in summary.events)
-    problems += [text for text in texts if OTHER_DESIGN in text or f" {ALARM}: " in text]
+    marks = OTHER_DESIGN, f" {ALARM}: ", SURPLUS
+    problems += [text for text in texts if any(mark in text for mark in marks)]
     if run.design and run.design.seal != fingerprint(run.design):
         problems.append("The design changed after it was verified: its certificate doesn't apply.")
     return problems

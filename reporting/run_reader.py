@@ -52,6 +52,8 @@ class Run:
     signals: Record
     from_plant: bool
     """Whether the signals are the plant's true state, or what the nodes measured."""
+    pv: dict[str, Array]
+    """For each bus with PV in a simulated run, the watts available at each time of `signals`."""
 
 
 def load_run(folder: Path) -> Run:
@@ -70,15 +72,19 @@ def load_run(folder: Path) -> Run:
     plant = _read_plant(folder / run_folder.PLANT_RECORD, grid)
     table = plant if len(plant) else _align(list(nodes.values()), grid)
     signals = with_set_points(Record.from_table(grid, table), design, summary.set_points or ())
-    return Run(folder, grid, design, summary, nodes, signals, len(plant) > 0)
+    pv = _read_pv(folder / run_folder.PV_RECORD, grid, signals.time)
+    return Run(folder, grid, design, summary, nodes, signals, len(plant) > 0, pv)
 
 
 def _load_bench(folder: Path) -> tuple[Grid, Design | None]:
     path = folder / run_folder.GRID
-    if path.exists() and not (folder / run_folder.DESIGN).exists():
-        return convert(parse_json(read_text(path), str(path)), Grid, str(path)), None
+    grid = (
+        convert(parse_json(read_text(path), str(path)), Grid, str(path)) if path.exists() else None
+    )
+    if grid and not (folder / run_folder.DESIGN).exists():
+        return grid, None
     design = load_design(folder / run_folder.DESIGN)
-    return design.grid, design
+    return grid or design.grid, design
 
 
 def _read_plant(path: Path, grid: Grid) -> Array:
@@ -86,6 +92,18 @@ def _read_plant(path: Path, grid: Grid) -> Array:
     for numbers, _ in _rows(path, header, len(header)):
         values.extend(numbers)
     return _finite(values, len(header))
+
+
+def _read_pv(path: Path, grid: Grid, time: Array) -> dict[str, Array]:
+    changes: dict[str, list[list[float]]] = {}
+    for numbers, (cell,) in _rows(path, run_folder.PV_COLUMNS, 2):
+        changes.setdefault(cell, [[-math.inf, 0.0]]).append(numbers)
+    power = {}
+    for name in grid.bus_names:
+        if rows := changes.get(run_folder.as_cell(name)):
+            times, watts = np.array(sorted(rows, key=lambda row: row[0])).T
+            power[name] = watts[times.searchsorted(time, "right") - 1]
+    return power
 
 
 def _read_node(path: Path, clock_offset: float) -> NodeRecord:

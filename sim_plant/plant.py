@@ -30,6 +30,7 @@ from .circuit.conditions import Conditions
 from .circuit.solver import Solver
 from .circuit.true_values import build_circuit
 from .converter import SimulatedConverter
+from .surplus import SurplusWatch
 from .timeline import Timeline
 
 __all__ = ["Plant"]
@@ -45,8 +46,10 @@ class Plant:
 
     `on_row(time, values)` is called at time 0 and at each multiple of the record interval. It gets
     the true voltage, current and command of each generator in turn, then the voltage of each
-    [[bus]], then the charge of each battery. One seed and one sequence of calls give one result,
-    whatever the order in which different converters are set at an instant.
+    [[bus]], then the charge of each battery. `on_pv(time, bus, watts)` is called with each bus's
+    PV power, at the start and when it is set. `on_note(time, text)` gets the cause of an
+    over-voltage, at the first row that shows it. One seed and one sequence of calls give one
+    result, whatever the order in which different converters are set at an instant.
     """
 
     def __init__(
@@ -56,6 +59,8 @@ class Plant:
         *,
         seed: int = 0,
         on_row: Callable[[float, list[float]], None] | None = None,
+        on_pv: Callable[[float, str, float], None] = lambda *_: None,
+        on_note: Callable[[float, str], None] = lambda *_: None,
     ) -> None:
         check_plant(grid, effects, (), grid.name)
         self.grid = grid
@@ -67,7 +72,7 @@ class Plant:
         self._circuit = circuit = build_circuit(grid, effects, self._random)
         self._generator_buses: list[int] = circuit.bus.tolist()
         self._batteries = batteries = Batteries(grid, effects, circuit)
-        conditions = Conditions.at_start(circuit)
+        self._conditions = conditions = Conditions.at_start(circuit)
         batteries.limit_currents(conditions)
         self._solver = solver = Solver(circuit, conditions)
         elapse = partial(batteries.advance, solver) if batteries.charge.size else solver.advance
@@ -87,6 +92,11 @@ class Plant:
                 interval = refresh * (1 - _CLOCK_ERROR * clock.random())
                 self.converters[k].hold_readings(interval, interval * clock.random())
         self._bounds = np.array([(e.disturbance.current, e.disturbance.voltage) for e in own]).T
+        self._on_pv, self._on_note = on_pv, on_note
+        self._surplus = SurplusWatch(grid, circuit, solver, batteries)
+        self._has_pv = bool(circuit.pv_power.any())
+        for bus in np.flatnonzero(circuit.pv_power):
+            on_pv(0.0, circuit.bus_names[bus], circuit.pv_power.item(bus))
         if on_row:
             self._record(on_row, 0)
         if self._bounds.any():
@@ -136,7 +146,7 @@ class Plant:
             case LoadStep():
                 self._add_load(self._bus_index[event.place], event.add_current, event.add_power)
             case PvStep():
-                self._solver.change().pv_power[self._bus_index[event.bus]] = event.power
+                self._set_pv(self._bus_index[event.bus], event.power)
             case Plug() | Unplug():
                 converter = self.converters[self.grid.names.index(event.dg)]
                 converter.set_plugged(isinstance(event, Plug))
@@ -150,6 +160,11 @@ class Plant:
         conditions.load_current[index] = round(conditions.load_current[index] + current, 12)
         conditions.load_power[index] = round(conditions.load_power[index] + power, 9)
 
+    def _set_pv(self, bus: int, power: float) -> None:
+        self._solver.change().pv_power[bus] = power
+        self._has_pv = True
+        self._on_pv(self.time, self._circuit.bus_names[bus], power)
+
     def _follow(self, bus: int, profile: LoadProfile | PvProfile, row: int) -> None:
         """Apply one row of a profile, and schedule the next."""
 
@@ -157,7 +172,7 @@ class Plant:
             return values[row] - (values[row - 1] if row else 0.0) if values else 0.0
 
         if isinstance(profile, PvProfile):
-            self._solver.change().pv_power[bus] = profile.power[row]
+            self._set_pv(bus, profile.power[row])
         else:
             self._add_load(bus, change(profile.current), change(profile.power))
         if row + 1 < len(profile.time):
@@ -175,7 +190,11 @@ class Plant:
     def _record(self, on_row: Callable[[float, list[float]], None], number: int) -> None:
         interval = self._effects.record_interval or self.grid.control.period
         self._timeline.at((number + 1) * interval, partial(self._record, on_row, number + 1))
-        circuit, state = self._circuit, self._solver.state().tolist()
+        circuit, vector = self._circuit, self._solver.state()
+        if self._has_pv:
+            for text in self._surplus.explanations(self._conditions, vector):
+                self._on_note(self.time, text)
+        state = vector.tolist()
         values = [0.0] * (3 * circuit.generator_count)
         values[0::3] = [state[bus] for bus in self._generator_buses]
         values[1::3] = state[circuit.currents]

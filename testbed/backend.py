@@ -68,7 +68,11 @@ class PlantReport(msgspec.Struct, frozen=True):
     clock: float
     """The same instant on the nodes' clocks."""
     rows: list[list[float]]
-    """Recorded since the last report: time, then voltage, current and command by generator."""
+    """Recorded since the last report, in the layout of `plant.csv`."""
+    pv: list[tuple[float, str, float]]
+    """The time, the bus and the watts of each PV power that was set since then."""
+    notes: list[tuple[float, str]]
+    """The time and the cause of each over-voltage that the plant has explained since then."""
 
 
 class Backend(Protocol):

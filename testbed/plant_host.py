@@ -7,11 +7,20 @@ from .backend import PlantReport, PlantRequest
 
 
 class PlantHost:
-    """Holds the plant, and the rows that it has recorded since the last request."""
+    """Holds the plant, and what it has recorded since the last request."""
 
     def __init__(self, grid: Grid, effects: PlantEffects, seed: int) -> None:
         self._rows: list[list[float]] = []
-        self.plant = Plant(grid, effects, seed=seed, on_row=self._keep)
+        self._pv: list[tuple[float, str, float]] = []
+        self._notes: list[tuple[float, str]] = []
+        self.plant = Plant(
+            grid,
+            effects,
+            seed=seed,
+            on_row=lambda time, values: self._rows.append([time, *values]),
+            on_pv=lambda *change: self._pv.append(change),
+            on_note=lambda *note: self._notes.append(note),
+        )
 
     def answer(self, request: PlantRequest, clock_offset: float = 0.0) -> PlantReport:
         """Carry out a request. `clock_offset` is the nodes' clock at the plant's time 0."""
@@ -21,8 +30,6 @@ class PlantHost:
             self.plant.begin(request.events)
         elif request.events:
             self.plant.schedule(request.events)
-        rows, self._rows = self._rows, []
-        return PlantReport(self.plant.time, self.plant.time + clock_offset, rows)
-
-    def _keep(self, time: float, values: list[float]) -> None:
-        self._rows.append([time, *values])
+        recorded = self._rows, self._pv, self._notes
+        self._rows, self._pv, self._notes = [], [], []
+        return PlantReport(self.plant.time, self.plant.time + clock_offset, *recorded)

@@ -1,4 +1,4 @@
-"""Writes `plant.csv` as the run goes, and keeps the same rows for the caller."""
+"""Writes `plant.csv` and `pv.csv` as the run goes, and keeps the same rows for the caller."""
 
 import csv
 from array import array
@@ -8,7 +8,7 @@ import numpy as np
 
 from ..configs.errors import GridloopError
 from ..configs.grid import Grid
-from ..configs.run_folder import plant_columns
+from ..configs.run_folder import PV_COLUMNS, PV_RECORD, Note, as_cell, plant_columns
 from ..reporting.record import Record
 from ..runtime.recorder import encode_rows
 from .backend import PlantReport
@@ -23,6 +23,8 @@ class PlantRecorder:
         self._grid, self._path = grid, path
         self._values = array("d")
         self._waiting: list[list[float]] = []
+        self._waiting_pv: list[tuple[float, str, float]] = []
+        self._notes: list[tuple[float, str]] = []
         self._zero: float | None = None
         self._file = path.open("x", encoding="utf-8", newline="")
         csv.writer(self._file, lineterminator="\n").writerow(plant_columns(grid))
@@ -30,6 +32,8 @@ class PlantRecorder:
     def keep(self, report: PlantReport) -> None:
         """Add a report's rows. They are written in batches."""
         self._waiting += report.rows
+        self._waiting_pv += report.pv
+        self._notes += report.notes
         if len(self._waiting) >= _BATCH:
             self._flush()
 
@@ -43,6 +47,11 @@ class PlantRecorder:
         table = np.array(self._values).reshape(-1, len(plant_columns(self._grid)))
         return Record.from_table(self._grid, table)
 
+    @property
+    def notes(self) -> list[Note]:
+        """The causes of over-voltages that the plant has given so far."""
+        return [Note(self._since_zero(time), text) for time, text in self._notes]
+
     def close(self) -> None:
         """Write the remaining rows, and close the file."""
         if self._zero is None:
@@ -50,17 +59,33 @@ class PlantRecorder:
         with self._file:
             self._flush()
 
+    def _since_zero(self, time: float) -> float:
+        return round(time - (self._zero or 0.0), 9) + 0.0
+
     def _flush(self) -> None:
-        if self._zero is None or not self._waiting:
+        if self._zero is None:
             return
         rows, self._waiting = self._waiting, []
         for row in rows:
-            row[0] = round(row[0] - self._zero, 9) + 0.0
+            row[0] = self._since_zero(row[0])
             self._values.fromlist(row)
         try:
-            self._file.write(encode_rows(rows).decode())
-            self._file.flush()
+            if rows:
+                self._file.write(encode_rows(rows).decode())
+                self._file.flush()
+            if self._waiting_pv:
+                self._write_pv()
         except OSError as error:
             raise GridloopError(
                 f"{self._path}: cannot be written ({error.strerror}). Free some space."
             ) from None
+
+    def _write_pv(self) -> None:
+        changes, self._waiting_pv = self._waiting_pv, []
+        with self._path.with_name(PV_RECORD).open("a", encoding="utf-8", newline="") as file:
+            writer = csv.writer(file, lineterminator="\n")
+            if not file.tell():
+                writer.writerow(PV_COLUMNS)
+            writer.writerows(
+                (self._since_zero(at), watts, as_cell(bus)) for at, bus, watts in changes
+            )

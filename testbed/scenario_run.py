@@ -75,7 +75,7 @@ class ScenarioRun:
         testbed, law = self.testbed, self._law
         reached = min(testbed.time, self.scenario.duration)
         notes = [note for note in testbed.events if note.time <= reached]
-        notes += testbed.trips + testbed.alarms
+        notes += testbed.trips + testbed.alarms + testbed.surpluses
         if law is not DesignedLaw:
             notes.append(Note(0.0, f"the nodes run {law.__name__}, which no certificate covers"))
         summary = Summary(

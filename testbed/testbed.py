@@ -12,10 +12,18 @@ from msgspec.structs import replace
 from ..configs.design_file import Design, load_design, require_sealed, save_design
 from ..configs.devices import lacks_gain_registers
 from ..configs.errors import GridloopError, InputError
-from ..configs.files import claim_folder
+from ..configs.files import claim_folder, write_atomically
 from ..configs.grid import Grid, load_grid
 from ..configs.plant_effects import PlantEffects, PlantEvent, check_event, read_load_profiles
-from ..configs.run_folder import DESIGN, PLANT_RECORD, NodeSummary, Note, SetPointChange
+from ..configs.run_folder import (
+    DESIGN,
+    GRID,
+    PLANT_RECORD,
+    NodeSummary,
+    Note,
+    SetPointChange,
+    plant_columns,
+)
 from ..configs.scenario import (
     MessageDelay,
     MessageLoss,
@@ -25,7 +33,7 @@ from ..configs.scenario import (
     ScenarioEvent,
     SetOrder,
 )
-from ..configs.schema import convert, suggest
+from ..configs.schema import convert, format_json, suggest
 from ..reporting.record import Record
 from ..reporting.weights import with_set_points
 from ..runtime.law import ControlLaw, DesignedLaw
@@ -128,6 +136,11 @@ class Testbed:
         """The alarms that nodes have raised so far, such as for an oscillation."""
         return self._fleet.alarms
 
+    @property
+    def surpluses(self) -> list[Note]:
+        """Each time so far that PV which no generator could sink raised a bus above the band."""
+        return self._recorder.notes
+
     def inject(self, kind: str, **keys: Any) -> None:
         """Add an event as a scenario file would write it. Without `at`, it happens now."""
         tree = {"duration": 1e99, "event": [{"kind": kind, "at": max(self.time, 0.0), **keys}]}
@@ -168,6 +181,8 @@ class Testbed:
         folder = Path(self._folder or stack.enter_context(tempfile.TemporaryDirectory()))
         claim_folder(folder)
         save_design(self.design, folder / DESIGN)
+        if plant_columns(self.grid) != plant_columns(self.design.grid):
+            write_atomically(folder / GRID, format_json(self.grid))
         setup = self._setup._replace(folder=folder.resolve())
         self._recorder = PlantRecorder(self.grid, folder / PLANT_RECORD)
         stack.callback(self._recorder.close)

@@ -28,14 +28,15 @@ function drawRuns(id, entriesOf, y) {
       dash: second ? DASHED : undefined,
     })),
   );
-  addChart(id, series, uPlot.join(runs.map((run) => run.charts[id])), { y, draw: [markEvents] });
+  const tables = runs.map((run) => run.charts[id]).filter((table) => table.length);
+  if (series.length) addChart(id, series, uPlot.join(tables), { y, draw: [markEvents] });
   return series;
 }
 
 for (const run of runs) {
   run.charts.spread[1] = run.charts.spread[1].map((value) => (value == null ? null : Math.max(value, LEAST_SPREAD)));
 }
-for (const id of ["voltage", "share", "command"]) drawRuns(id, (run) => run.generators);
+for (const id of ["voltage", "share", "command", "charge", "pv"]) drawRuns(id, (run) => run.curves[id]);
 const decades = {
   distr: 3,
   range: (_plot, _low, high) => [LEAST_SPREAD, 10 ** Math.ceil(Math.log10(Math.max(high, 1)))],

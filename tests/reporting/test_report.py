@@ -19,7 +19,8 @@ from gridloop.reporting.figures import headline
 from gridloop.reporting.grid_diagram import draw
 from gridloop.reporting.report import write_report
 from gridloop.reporting.run_reader import load_run
-from support.telemetry import HTML_NAME, NAMES, chain, write_run
+from support.random_grids import bus_grid
+from support.telemetry import HTML_NAME, NAMES, chain, with_buses, write_run
 
 THIRTY = chain([f"unit {k}" for k in range(30)])
 
@@ -123,11 +124,13 @@ def test_a_long_run_makes_a_small_page(tmp_path):
         load_grid("six-dg"),
         chain(["a", "b"]),
         THIRTY,
+        with_buses(),
+        bus_grid(1),
         replace(THIRTY, lines=tuple(Line(("unit 0", name), 1.0) for name in THIRTY.names[1:])),
     ],
 )
 def test_generators_are_drawn_apart_and_inside_the_picture(grid):
-    width, height, places = draw(grid)
+    width, height, places, _ = draw(grid)
     assert all(20 < x < width - 20 and 20 < y < height - 35 for x, y in places.values())
     assert min(math.dist(*pair) for pair in itertools.combinations(places.values(), 2)) > 45
 
@@ -184,3 +187,24 @@ def test_a_report_shows_alarms_and_reads_a_rotated_record_whole(tmp_path):
     assert len(load_run(folder).nodes["a"].time) == ticks
     banner = write_report(folder).read_text().partition('class="banner')[2].partition("</ul>")[0]
     assert "a raised an alarm: oscillating" in banner
+
+
+@pytest.mark.needs("chromium")
+def test_the_page_shows_buses_pv_and_charges_where_a_run_has_them(tmp_path, page):
+    run, plain = write_run(tmp_path / "buses", with_buses()), write_run(tmp_path / "plain")
+    (run / "pv.csv").write_text(f"time,power,bus\n2,300,{HTML_NAME}\n")
+    assert figures(run)[3] == pytest.approx(100 * 3 / 48)
+    page.goto(write_report(run).as_uri())
+    assert page.locator(".legend button").all_inner_texts() == ["a", "b", "main", HTML_NAME]
+    parts = ("img", "svg .bus", "svg .tap", "svg .line", "svg .pv", "svg .battery")
+    assert [page.locator(part).count() for part in parts] == [0, 2, 2, 1, 1, 1]
+    last = "id => charts[id].data.slice(1).map(curve => curve.at(-1))"
+    shown = [page.evaluate(last, chart) for chart in ("voltage", "charge", "pv")]
+    assert shown == [[48, 48, 45, 45], [72], [300]]
+
+    page.goto(write_report(plain, run).as_uri())
+    assert page.evaluate(last, "charge") == [72]
+
+    (run / "plant.csv").unlink()
+    page.goto(write_report(run).as_uri())
+    assert (page.evaluate(last, "voltage"), page.locator("#charge").count()) == ([48, 48], 0)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from gridloop.configs.components import Bus, Load, Pv
+from gridloop.configs.components import Bus, Load
 from gridloop.configs.grid import load_grid
 from gridloop.configs.plant_effects import LoadStep, PvStep, Saturation
 from gridloop.configs.signals import LocalLoop
@@ -55,10 +55,7 @@ BUS_CASES = {
         feeder(Bus("far", load=Load(power=100.0))),
         LoadStep(0.002, bus="far", add_power=400.0),
     ),
-    "PV behind inductive lines": (
-        feeder(Bus("far", pv=Pv(100.0)), 2e-4),
-        PvStep(0.002, "far", 500.0),
-    ),
+    "PV between inductive lines": (feeder(RESISTOR, 2e-4), PvStep(0.002, "junction", 300.0)),
     "PV that curtails": (with_supplies(feeder(RESISTOR)), PvStep(0.002, "far", 1500.0)),
     "supplies that collapse": (
         with_supplies(feeder(RESISTOR, 2e-4), 6.0),

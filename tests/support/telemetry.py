@@ -13,6 +13,7 @@ from msgspec.json import encode
 from msgspec.structs import replace
 
 from gridloop.configs import run_folder
+from gridloop.configs.components import Battery, Bus, Pv, Supply
 from gridloop.configs.design_file import (
     Certificate,
     Design,
@@ -36,13 +37,25 @@ def chain(names=NAMES):
     return Grid(Rating(48.0), generators, lines, name="<b>lab</b>")
 
 
+def with_buses():
+    """Two supplies on a common bus, one with a battery, and a load bus with PV."""
+    supply = Supply(0.05, 0.005, 0.002, 12.0)
+    generators = (
+        Generator("a", 10.0, supply=supply, bus="main", battery=Battery(5.0)),
+        Generator("b", 10.0, supply=supply, bus="main"),
+    )
+    buses = Bus("main"), Bus(HTML_NAME, pv=Pv(300.0))
+    return Grid(Rating(48.0), generators, (Line(("a", HTML_NAME), 1.0),), buses=buses)
+
+
 def design_for(grid):
     """Not a real design: only its figures matter."""
-    links, volts = tuple(line.between for line in grid.lines), dict.fromkeys(grid.names, 48.0)
+    links, volts = tuple(pairwise(grid.names)), dict.fromkeys(grid.names, 48.0)
+    buses = {bus.name: 45.0 for bus in grid.buses} or None
     design = Design(
         format=1,
         grid=grid,
-        equilibrium=Equilibrium(0.5, volts, volts),
+        equilibrium=Equilibrium(0.5, volts, volts, buses),
         gain={},
         links=links,
         sharing=Sharing((0.1,) * len(links), (0.1,) * len(links), 0.01),
@@ -59,7 +72,9 @@ def write_run(folder, grid=None, duration=8.0, **summary):
     time = np.arange(-25, round(duration / 0.02) + 1) * 0.02
     table = np.tile([48.0, 5.0, 48.5], (len(time), len(grid.names)))
     table[:, 1] += 2 * (time >= 1) * np.exp(-2 * (time - 1))
-    rows = np.column_stack([time, table]).tolist()
+    buses = np.full((len(time), len(grid.buses)), 45.0)
+    charges = [0.8 - 0.01 * time for dg in grid.generators if dg.battery]
+    rows = np.column_stack([time, table, buses, *charges]).tolist()
     _write(folder / run_folder.PLANT_RECORD, run_folder.plant_columns(grid), rows)
     for k, name in enumerate(grid.names):
         ticks = [[row[0] + 100, *row[1 + 3 * k :][:3], 2e-4, 1e-3, "running"] for row in rows]
