@@ -19,6 +19,7 @@ from .seconds import SECONDS
 
 
 def order_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Add the argument and the options that every command for orders takes."""
     for option in (
         credentials_option,
         click.option(

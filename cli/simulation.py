@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import sys
 import threading
-import time
 import webbrowser
 from collections.abc import Iterator
 from pathlib import Path
@@ -23,6 +22,7 @@ from ..testbed.expectations import last_event_time, mean_voltage_error, worst_vo
 from ..testbed.junit import junit_xml
 from ..testbed.scenario_run import INTERRUPTED, ScenarioRun
 from ..testbed.testbed import Mode, design_for
+from .progress import ProgressLine
 from .signals import interrupt_once
 
 _MODES = {"realtime": "in real time", "lockstep": "in lock-step", "inprocess": "in one process"}
@@ -41,6 +41,7 @@ def simulate(
     junit: Path | None = None,
     monitor: bool = False,
 ) -> None:
+    """Run a scenario into the folder `out`, and raise unless it meets its expectations."""
     grid = load_grid(grid_file)
     given = design_for(grid, design_file) if design_file else None
     control = given.grid.control if given else grid.control
@@ -62,7 +63,14 @@ def simulate(
     design = given or design_for(grid, None, _say)
     run = ScenarioRun(grid, design, scenario, out, mode=mode, law=law_type, time_scale=time_scale)
     _say(f"Starting the plant and {len(grid.names)} nodes, with {len(design.links)} links")
-    summary = run.play(_Progress(run, _MODES[mode]).show, _monitor if monitor else None)
+    progress = ProgressLine()
+
+    def show_time() -> None:
+        reached = min(run.testbed.time, scenario.duration)
+        progress.show(f"Running {_MODES[mode]}: {reached:.3g} of {scenario.duration:g} s")
+
+    summary = run.play(show_time, _monitor if monitor else None)
+    progress.clear()
     if junit:
         write_atomically(junit, junit_xml(summary, f"{grid.name}.{scenario_file.stem}"))
     _conclude(run, summary)
@@ -109,22 +117,6 @@ def _table(run: ScenarioRun, summary: Summary) -> Iterator[str]:
     yield from (f"At {note.time:.2f} s {note.text}" for note in notes)
     for verdict in summary.expectations:
         yield f"{'ok    ' if verdict.passed else 'FAILED'} {verdict.name}: {verdict.detail}"
-
-
-class _Progress:
-    """A line a second; on a terminal, one line that is rewritten."""
-
-    def __init__(self, run: ScenarioRun, how: str) -> None:
-        self._run, self._how = run, how
-        self._due = 0.0
-
-    def show(self) -> None:
-        now, duration = self._run.testbed.time, self._run.scenario.duration
-        if time.monotonic() >= self._due or now >= duration:
-            self._due = time.monotonic() + 1.0
-            rewritten = sys.stderr.isatty() and now < duration
-            line = f"Running {self._how}: {min(now, duration):.3g} of {duration:g} s"
-            click.echo(line + ("    \r" if rewritten else "    \n"), nl=False, err=True)
 
 
 def _say(text: str) -> None:

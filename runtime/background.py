@@ -25,10 +25,12 @@ class Background(Generic[T]):
         self._thread.start()
 
     def submit(self, item: T) -> None:
+        """Queue an item, or drop it if the thread is too far behind."""
         if self._items.qsize() < _BACKLOG:
             self._items.put((item,))
 
     def close(self) -> None:
+        """Wait a little for the queued items, and end the thread."""
         self._items.put(None)
         self._thread.join(_CLOSE_TIMEOUT)
 

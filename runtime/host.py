@@ -16,6 +16,7 @@ _log = logging.getLogger(__name__)
 
 
 def run_on_fastest_loop(main: Coroutine[Any, Any, T]) -> T:
+    """Run a coroutine on uvloop where that is installed, and otherwise on asyncio's own loop."""
     try:
         import uvloop
     except ImportError:
@@ -82,6 +83,7 @@ class ServiceWatchdog:
                 self._address = "\0" + self._address[1:]
 
     def feed(self, now: float) -> None:
+        """Call this each tick. It notifies systemd four times within the watchdog's time."""
         if self._socket and now >= self._due:
             self._due = now + self._interval
             with contextlib.suppress(OSError):

@@ -43,6 +43,7 @@ _log = logging.getLogger(__name__)
 
 
 class Options(NamedTuple):
+    """The options of `gridloop node`."""
     start: Start
     state_folder: Path
     credentials: Credentials = Credentials()

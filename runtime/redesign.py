@@ -16,6 +16,7 @@ _TIMES = {"refresh", "response_time", "reply_time", "max_request_rate"}
 
 
 def parse_offer(text: str) -> Design:
+    """The design in this text. Raises if it is malformed, or was edited after its verification."""
     design = parse_design(text, "the design")
     require_sealed(design, "the design")
     return design

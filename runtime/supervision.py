@@ -24,6 +24,7 @@ _MAX_LINE = 64 << 20
 
 
 class Delivery(msgspec.Struct, frozen=True, array_like=True):
+    """The output that `sender` stamped with `stamp` counts as arriving at `arrival`."""
     sender: str
     stamp: float
     arrival: float
@@ -67,6 +68,7 @@ def claim_output() -> int:
 
 
 def respond(answer: object) -> None:
+    """Write one JSON line to the supervisor, if it is still there."""
     line = memoryview(msgspec.json.encode(answer) + b"\n")
     try:
         while line:
@@ -117,6 +119,7 @@ class Gate:
             self._arrived.set()
 
     async def step(self, node: Node, time: float, deliveries: tuple[Delivery, ...]) -> None:
+        """Wait for these messages, give them to the node, and run its tick at `time`."""
         for delivery in deliveries:
             while not self._inbox.has(delivery):
                 self._arrived.clear()

@@ -78,14 +78,26 @@ class PlantReport(msgspec.Struct, frozen=True):
 class Backend(Protocol):
     """Runs the plant and the nodes, either in this process or each in its own."""
 
-    def ask_plant(self, request: PlantRequest) -> PlantReport: ...
-    def set_network_faults(self, faults: NetworkFaults) -> None: ...
-    def start_node(self, name: str, *, armed: bool) -> None: ...
-    def kill_node(self, name: str) -> None: ...
-    def ask_nodes(self, requests: Mapping[str, Request]) -> dict[str, Status]: ...
-
-    def tick_nodes(self, requests: Mapping[str, Request]) -> dict[str, str]:
-        """One step of each node; their states after it."""
+    def ask_plant(self, request: PlantRequest) -> PlantReport:
+        """Have the plant carry out a request."""
         ...
 
-    def close(self) -> None: ...
+    def set_network_faults(self, faults: NetworkFaults) -> None:
+        """Apply these faults to the broker from now on."""
+
+    def start_node(self, name: str, *, armed: bool) -> None:
+        """Start a node, with the state that an earlier one of this name saved."""
+
+    def kill_node(self, name: str) -> None:
+        """End a node without letting it stop its converter."""
+
+    def ask_nodes(self, requests: Mapping[str, Request]) -> dict[str, Status]:
+        """Pass on any order in each request, and return each node's status."""
+        ...
+
+    def tick_nodes(self, requests: Mapping[str, Request]) -> dict[str, str]:
+        """Run one tick of each node, and return their states after it."""
+        ...
+
+    def close(self) -> None:
+        """Shut down the nodes, and then all else."""

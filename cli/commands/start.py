@@ -1,5 +1,3 @@
-import sys
-import time
 from pathlib import Path
 
 import click
@@ -9,6 +7,7 @@ from ...lab.operator import Operator
 from ...lab.ramps import Ramps
 from ..options import load_grid_or_design
 from ..ordering import begin_conversation, converse, order_options, require_success, show
+from ..progress import ProgressLine
 
 
 @click.command("start")
@@ -28,7 +27,7 @@ def command(
         raise click.UsageError("This energises converters. Add --arm to confirm it.")
     grid, _ = load_grid_or_design(path)
     conversation = begin_conversation(grid, targets, timeout)
-    ramps, progress = Ramps(grid, conversation), _Progress()
+    ramps, progress = Ramps(grid, conversation), ProgressLine()
 
     async def start(operator: Operator) -> Outcomes:
         outcomes = await operator.play(conversation.order("arm"))
@@ -36,30 +35,12 @@ def command(
         # A failure is reported at once, and the ramps of the others go on.
         if no_wait or operator.status_refusal or not all(each.ok for each in outcomes.values()):
             return outcomes
-        outcomes = await ramps.follow(list(outcomes), progress.show)
-        progress.end()
+        outcomes = await ramps.follow(
+            list(outcomes), lambda text: progress.show(f"Ramping: {text}")
+        )
+        progress.clear()
         show(outcomes)
         return outcomes
 
     outcomes = converse(grid, conversation, credentials, start, on_status=ramps.hear)
     require_success(outcomes, "See `gridloop status`.")
-
-
-class _Progress:
-    """A line a second; on a terminal, one line that is rewritten."""
-
-    def __init__(self) -> None:
-        self._due, self._width = 0.0, 0
-
-    def show(self, text: str) -> None:
-        line = f"Ramping: {text}"
-        if sys.stderr.isatty():
-            self._width = max(self._width, len(line))
-            click.echo(f"{line:<{self._width}}\r", nl=False, err=True)
-        elif time.monotonic() >= self._due:
-            self._due = time.monotonic() + 1.0
-            click.echo(line, err=True)
-
-    def end(self) -> None:
-        if self._width:
-            click.echo(" " * self._width + "\r", nl=False, err=True)

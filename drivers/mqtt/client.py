@@ -60,6 +60,7 @@ class LeanClient(aiomqtt.Client):
         self._client.on_socket_unregister_write = None
 
     def send(self, topic: str, payload: bytes) -> bool:
+        """Publish at QoS 0. False, and nothing is sent, while an earlier message is stuck."""
         client = self._client
         if client.want_write():
             return False
@@ -68,6 +69,7 @@ class LeanClient(aiomqtt.Client):
         return outcome == paho.MQTT_ERR_SUCCESS
 
     def finish_writing(self) -> None:
+        """Have the loop write what the socket has not taken yet."""
         if self._client.want_write() and (connection := self._client.socket()):
             self._loop.add_writer(connection.fileno(), self._resume_writing, connection.fileno())
 
@@ -77,6 +79,7 @@ class LeanClient(aiomqtt.Client):
         self.finish_writing()
 
     def collect(self, keep_listening: bool | None) -> None:
+        """Read the messages that have arrived; see `Link.collect`."""
         connection = self._client.socket()
         if connection is None:
             return

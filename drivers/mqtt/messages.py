@@ -38,6 +38,7 @@ def topic(grid: str, channel: Channel, generator: str | None) -> str:
 
 
 def order_topic(grid: str) -> str:
+    """The one topic on which all of a grid's nodes take orders."""
     return f"gridloop/{slug(grid)}/order"
 
 
@@ -66,6 +67,7 @@ class Broadcast(NamedTuple):
 
 
 def encode_broadcast(message: Broadcast) -> bytes:
+    """The binary payload of a node's output."""
     role, design, session, stamp, values, echoes = message
     payload = _HEAD.pack(VERSION, role, design, session, stamp, *values)
     for echo in echoes:
@@ -150,6 +152,7 @@ class Status(msgspec.Struct, frozen=True):
 
 
 class Excitation(msgspec.Struct, frozen=True):
+    """A random binary signal: `amplitude` in volts either way, for `duration` seconds."""
     amplitude: Annotated[float, msgspec.Meta(gt=0)]
     duration: Annotated[float, msgspec.Meta(gt=0)]
     seed: int
@@ -219,6 +222,7 @@ class _LooseStop(msgspec.Struct, frozen=True):
 
 
 def decode_status(payload: bytes) -> Status | None:
+    """None for a status that is malformed or too large."""
     return _decode(payload, Status, MAX_STATUS_BYTES)
 
 
@@ -231,6 +235,7 @@ def decode_order(payload: bytes) -> Order | None:
 
 
 def decode_reply(payload: bytes) -> Reply | None:
+    """None for a reply that is malformed or too large."""
     return _decode(payload, Reply, MAX_STATUS_BYTES)
 
 
