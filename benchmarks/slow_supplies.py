@@ -1,11 +1,14 @@
 """Current sharing on slow supplies, in real time: node processes, Mosquitto and an emulator.
 
-python benchmarks/slow_supplies.py [declared] [measured] [undeclared]
+python benchmarks/slow_supplies.py [declared] [measured] [undeclared] [accuracy]
 
 The supplies refresh every 0.6 s and lag by 0.2 s, and the period is 0.1 s. Shares are the
-emulator's true currents over the ratings, and their spread is in percentage points.
+emulator's true currents over the ratings, and their spread is in percentage points. The case
+"accuracy" instead probes seeded random supplies in virtual time.
 """
 
+import random
+import statistics
 import sys
 import tempfile
 import time
@@ -14,8 +17,9 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
 from support.bench import gridloop
+from support.probe_trial import Trial
 from support.slow_bench import DECLARED, SlowBench
-from support.slow_supplies import RATINGS
+from support.slow_supplies import COMMON_BUS, FEEDER, MESH, RATINGS, STAR, grid_text
 
 WATCH = 10.0  # seconds for which the shares are followed after each load step
 
@@ -81,8 +85,31 @@ def undeclared(folder: Path) -> None:
         print(f"{status.stdout}{status.stderr}  status exits with {status.returncode}")
 
 
+def accuracy(_folder: Path) -> None:
+    """Compare the times that the probe would save with the true ones, on 30 benches a layout."""
+    layouts = {"mesh": MESH, "star": STAR, "feeder": FEEDER, "common bus": COMMON_BUS}
+    for label, layout in layouts.items():
+        ratios, problems = {"refresh": [], "response_time": []}, 0
+        for seed in range(30):
+            draw = random.Random(seed)
+            refresh, lag = draw.uniform(0.1, 1), draw.uniform(0.1, 1)
+            truth = {"noise": 0.005 * (seed % 2), "seed": seed, "layout": layout}
+            trial = Trial(0.01, grid_text(1, 1, layout=layout), refresh=refresh, lag=lag, **truth)
+            found = trial.run(0.5, trial.grid.names)
+            problems += len(found.problems)
+            for times in found.times().values():
+                for key, seconds in times.items():
+                    ratios[key].append(seconds / (refresh if key == "refresh" else lag))
+        print(f"  {label}: {problems} problems reported")
+        for key, each in ratios.items():
+            print(
+                f"    {key} of {len(each)} supplies, saved over true: {min(each):.2f} to "
+                f"{max(each):.2f}, median {statistics.median(each):.2f}"
+            )
+
+
 if __name__ == "__main__":
-    cases = {case.__name__: case for case in (declared, measured, undeclared)}
+    cases = {case.__name__: case for case in (declared, measured, undeclared, accuracy)}
     if unknown := set(sys.argv[1:]) - set(cases):
         sys.exit(f"no case named {min(unknown)}. Choose from: {', '.join(cases)}")
     for name in sys.argv[1:] or cases:

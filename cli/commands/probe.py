@@ -53,7 +53,7 @@ def command(
     from ...configs.errors import GridloopError
     from ...configs.shipped import locate
     from ...configs.tick_budget import shortest_period
-    from ...lab.probe.hints import check_bench
+    from ...lab.probe.cross_checks import check_bench
     from ...lab.probe.measurement import measure
     from ...lab.probe.summary import describe, describe_timing, recommend
     from ...lab.probe.survey import Timing, probe_broker, probe_generator

@@ -1,26 +1,23 @@
 """Explains an unlikely reading by finding the change to the profile that makes it a likely one."""
 
-import math
 from collections.abc import Awaitable, Callable, Iterator, Mapping
-from itertools import combinations
 from typing import get_args
 
 from msgspec.structs import replace
 
-from ...configs.devices import collide, connections, quantities
+from ...configs.devices import quantities
 from ...configs.grid import Grid
 from ...configs.profile import Profile
 from ...configs.registers import ADDRESSES, DataType, Order
-from ...configs.signals import Reading
 from ...drivers.modbus.codec import Cell
 from ...drivers.modbus.unit import Unit
 
 Fetch = Callable[[Cell], Awaitable[bytes | None]]
 """Loads a cell from the device; None if the device refuses."""
 
-_FACTORS = (0.1, 10, 0.01, 100, 0.001, 1000)
-_NEAR = 0.25
-_IDLE = 0.02
+SCALE_FACTORS = (0.1, 10, 0.01, 100, 0.001, 1000)  # by which a scale is often wrong
+NEAR = 0.25  # a reading within this part of the expected value is a likely one
+_IDLE = 0.02  # of the rated voltage: what an output that is off may read
 _TINY = 1e-9
 
 
@@ -43,47 +40,12 @@ async def diagnose(
             problem = None if only_written else f"{unread}."
         elif cell.name == "current":
             problem = _check_current(grid, name, cell)
+        elif cell.name == "charge" and unit.profile.gives_charge and grid.generator(name).battery:
+            problem = _check_charge(cell)
         else:
             problem = None
         problems += filter(None, [problem])
     return problems or _check_ranges(grid, name, unit)
-
-
-def check_bench(grid: Grid, readings: Mapping[str, Reading]) -> list[str]:
-    """What looks wrong only when the generators are seen together."""
-    devices = {name: connections(grid, name)[0] for name in readings}
-    problems = [
-        f"{one} and {other} both command {devices[one]}. Unless each node has its own such "
-        "device on its own machine, give each its own unit."
-        for one, other in combinations(devices, 2)
-        if collide(devices[one], devices[other])
-    ]
-    for name, reading in readings.items():
-        drawn = _current_drawn(grid, name, readings)
-        if drawn is None or abs(drawn) < 0.1 * grid.generator(name).rated_current:
-            continue
-        for factor in _FACTORS:
-            if abs(reading.current * factor / drawn - 1) < _NEAR:
-                problems.append(
-                    f"{name}: current reads {reading.current:.4g} A, but the grid file's load and "
-                    f"lines draw {drawn:.4g} A at these voltages. Likely its scale is {factor:g} "
-                    "times the profile's, as on a sibling model."
-                )
-    return problems
-
-
-def _current_drawn(grid: Grid, name: str, readings: Mapping[str, Reading]) -> float | None:
-    load, voltage = grid.generator(name).load, readings[name].voltage
-    if not abs(voltage / grid.rating.voltage - 1) < _NEAR:
-        return None
-    current = voltage / (load.resistance or math.inf) + load.current + load.power / voltage
-    for line in grid.lines:
-        if name in line.between:
-            other = readings.get(line.between[line.between[0] == name])
-            if other is None:
-                return None
-            current += (voltage - other.voltage) / line.resistance
-    return current
 
 
 async def _check_voltage(
@@ -92,7 +54,7 @@ async def _check_voltage(
     rated, value = grid.rating.voltage, cell.value()
 
     def is_near(volts: float) -> bool:
-        return abs(volts / rated - 1) < _NEAR
+        return abs(volts / rated - 1) < NEAR
 
     # Swapped words often make a float absurdly small, which no idle output reads.
     is_idle = not unread and (value == 0 or _TINY < abs(value) < _IDLE * rated)
@@ -107,7 +69,7 @@ async def _check_voltage(
     if not unread:
         guesses += [
             f"scale = {cell.register.scale * factor:g} ({value * factor:.5g} V)"
-            for factor in _FACTORS
+            for factor in SCALE_FACTORS
             if is_near(value * factor)
         ]
     found = unread or f"{cell.name} reads {value:.5g} V on a {rated:g} V grid"
@@ -165,6 +127,18 @@ def _check_current(grid: Grid, name: str, cell: Cell) -> str | None:
                 f"{found}. Likely the profile needs scale = {cell.register.scale * factor:g} "
                 f"({value * factor:.5g} A), as for a sibling model."
             )
+    return f"{found}. Check its address, type and word order."
+
+
+def _check_charge(cell: Cell) -> str | None:
+    value = cell.value()
+    if 0 <= value <= 1 + 1e-9:
+        return None
+    found = f"charge reads {value:.5g}, and must be a fraction from 0 to 1"
+    for factor in (0.01, 0.001, 0.0001):
+        if 0 < value * factor <= 1 + 1e-9:
+            scale = cell.register.scale * factor
+            return f"{found}. Likely the profile needs scale = {scale:g} ({value * factor:.0%})."
     return f"{found}. Check its address, type and word order."
 
 

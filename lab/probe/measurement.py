@@ -9,16 +9,16 @@ from ...configs.errors import GridloopError
 from ...configs.grid import Grid
 from ...drivers.device import open_device
 from ...drivers.errors import DeviceError
-from .dc_response import compare_with_file
+from .dc_network import generators_by_bus
+from .dc_response import DcComparison
 from .set_point import AllStepsEndedError, SetPoint, StepError
 from .step import StepResult, StepTest
-from .summary import describe_refresh, describe_step
+from .summary import describe_dc_response, describe_refresh, describe_step
 from .survey import Findings
 from .watch import WatchedGenerator, now
 
 # Suspending the probe would also leave a step in force.
 _SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGTSTP")
-_LIVE_VOLTAGE = 0.5  # of the rated voltage; below it a converter does not count as live
 _NODE_TIME = 0.5  # seconds, or three periods if more, in which a running node moves its set-point
 
 
@@ -29,6 +29,7 @@ class Measurement:
         self, grid: Grid, bench: Sequence[WatchedGenerator], say: Callable[[str], None]
     ) -> None:
         self._grid, self._bench, self._say = grid, bench, say
+        self._buses = generators_by_bus(grid, grid.names)
         self._results: dict[str, StepResult] = {}
         self._ending: AllStepsEndedError | None = None
         self.problems: list[str] = []
@@ -38,14 +39,16 @@ class Measurement:
     async def listen(self) -> None:
         """Estimate the refresh times by reading alone."""
 
-        async def listen(each: WatchedGenerator) -> None:
+        async def listen(each: WatchedGenerator) -> str | None:
             try:
                 await each.listen(each.pause * max(1, len(self._bench) / 4))
-                self._say(describe_refresh(each.name, each.refresh, each.declared))
+                return describe_refresh(each.name, each.refresh, each.declared)
             except DeviceError as error:
                 self.problems.append(f"{each.name}, while all generators were read: {error}.")
+                return None
 
-        await asyncio.gather(*map(listen, self._bench))
+        for finding in filter(None, await asyncio.gather(*map(listen, self._bench))):
+            self._say(finding)
 
     async def step(self, volts: float) -> None:
         """Step each live converter by at most `volts`. Call `listen` first."""
@@ -95,7 +98,7 @@ class Measurement:
                     "and switch the converters on by hand."
                 )
             low, high = each.limits.command_min, each.limits.command_max
-            if enabled is False or each.reading.voltage < _LIVE_VOLTAGE * self._grid.rating.voltage:
+            if enabled is False or not each.is_live:
                 self._say(f"Warning: {each.name} is not stepped, as its output is off.")
             elif command is None or not low <= command <= high:
                 self.problems.append(
@@ -131,15 +134,26 @@ class Measurement:
             self._say(f"Warning: {own.name} needed its profile's prepare writes, which stay.")
         if result:
             self._results[own.name] = result
-            expected, misfit = compare_with_file(self._grid, own.name, result.shifts)
-            self.problems += filter(None, [misfit])
-            self._say("\n".join(describe_step(result, own.declared, expected)))
+            self._report(own, result)
         else:
             # The next generator's test must start from a bench at rest.
             deadline = now() + own.patience
             while now() < deadline and not self._ending:  # noqa: ASYNC110
                 await asyncio.sleep(0.1)
         self._check()
+
+    def _report(self, own: WatchedGenerator, result: StepResult) -> None:
+        comparison = DcComparison(self._grid, result.dc)
+        lines = [*describe_step(result, own.declared), *describe_dc_response(result.dc, comparison)]
+        self._say("\n".join(lines))
+        if misfit := comparison.network_misfit():
+            self.problems.append(misfit)
+        elif misfit := comparison.stiffness_misfit():
+            # Between generators on one bus, the output resistances take the place of the lines.
+            if any(own.name in names and len(names) > 1 for names in self._buses.values()):
+                self.problems.append(misfit)
+            else:
+                self._say(f"Warning: {misfit}")
 
     async def _follow(self, each: WatchedGenerator, done: asyncio.Event) -> None:
         """Keep a generator in view while another is stepped."""

@@ -8,12 +8,14 @@ from typing import NamedTuple
 
 from ...configs.grid import Grid
 from ...configs.signals import Reading
-from .dc_response import MeasuredShift, expected_currents
+from .dc_network import amps_per_volt
+from .dc_response import MeasuredShift, MeasuredStep
 from .set_point import SetPoint, StepError
 from .step_limits import excess, largest_step
 from .timing import (
     CHANNELS,
     Change,
+    Channel,
     TimeBounds,
     changes,
     longest_possible_refresh,
@@ -23,22 +25,24 @@ from .timing import (
 from .watch import WatchedGenerator, now
 
 _TRIAL = 1 / 8  # of the step; it finds lines that are stiffer than the file says
-_LEAST_MOVEMENT = 6  # times the voltage's resolution
+_LEAST_MOVEMENT = 6  # times a reading's resolution
+_CLEAR_MOVEMENT = (
+    20  # likewise; a voltage that moves less is timed only if the current is no better
+)
 _MAX_CYCLES = 4  # steps there and back, each timed anew against the device's refresh
-_FLAT = 0.04  # a voltage has settled once the last 40% of the time brought this part of its move
+_FLAT = 0.04  # a reading has settled once the last 40% of the time brought this part of its move
 _USUAL_REFRESH = 1.0  # seconds allowed for a neighbour whose refresh time is not known
 
 
 class StepResult(NamedTuple):
     """What one generator's steps showed."""
 
-    volts: float
+    dc: MeasuredStep
     limited_by: str
     """Why the step was smaller than asked for; empty if it wasn't."""
     refresh: TimeBounds
     response_time: TimeBounds
     """The slower of rise and fall."""
-    shifts: dict[str, MeasuredShift]
 
 
 class StepTest:
@@ -59,40 +63,47 @@ class StepTest:
         self._check = check
         self._rest = self._readings()
         self._refresh = TimeBounds(0.0, 0.0)
-        self._resolution = own.resolution("voltage")
+        self._live = [each for each in bench if each.is_live]
+        self._unread = tuple(name for name in grid.names if name not in self._rest)
+        self._channel: Channel = "voltage"
+        """The reading by which the response is timed."""
+        self._resolution = 0.0
 
     async def run(self, asked: float) -> StepResult:
         """Measure with a step of at most `asked` volts: up if the limits allow it, else down."""
         own, grid = self._own, self._grid
         if own.reading.limited:
             raise StepError("it is at its current limit, where it follows no set-point. Unload it.")
-        off = {name for name, reading in self._rest.items() if reading.enabled is False}
-        one_volt = {name: float(name == own.name) for name in grid.names if name not in off}
-        filed = expected_currents(grid, one_volt, {})
+        filed = amps_per_volt(grid, own.name, [*(each.name for each in self._live), *self._unread])
         up, down = (self._allowed(asked, direction, filed) for direction in (1, -1))
         direction, allowed = (1, up) if up[0] >= 0.75 * down[0] else (-1, down)
-        self._require_room(*allowed)
+        self._require_room(*allowed, filed[own.name])
         found = await self._try(direction * max(_TRIAL * allowed[0], 2 * self._set_point.count))
         size, limited_by = min(allowed, self._allowed(asked, direction, found))
-        self._require_room(size, limited_by)
+        self._require_room(size, limited_by, filed[own.name])
         volts = direction * math.floor(size / self._set_point.count + 1e-6) * self._set_point.count
 
+        first = len(own.polls)
         own.refresh = self._refresh = await self._find_refresh(volts)
-        self._resolution = max(own.resolution("voltage"), 0.005 * size)
+        self._choose_channel([poll.reading for poll in own.polls[first:]])
         await self._settle(0.0)
         response, stepped = await self._find_response_time(volts)
         shifts = self._shifts(stepped, await self._fresh_readings())
-        return StepResult(volts, limited_by, self._refresh, response, shifts)
+        dc = MeasuredStep(own.name, volts, shifts, self._unread)
+        return StepResult(dc, limited_by, self._refresh, response)
 
     def _allowed(
-        self, asked: float, direction: int, amps_per_volt: Mapping[str, float]
+        self, asked: float, direction: int, slopes: Mapping[str, float]
     ) -> tuple[float, str]:
         name, original = self._own.name, self._set_point.original
-        largest = largest_step(self._grid, name, original, direction, self._rest, amps_per_volt)
+        largest = largest_step(self._grid, name, original, direction, self._rest, slopes)
         return min((asked, ""), largest)
 
-    def _require_room(self, size: float, limited_by: str) -> None:
-        least = _LEAST_MOVEMENT * max(self._resolution, self._set_point.count)
+    def _require_room(self, size: float, limited_by: str, slope: float) -> None:
+        """The step must show in the voltage, or in the current at `slope` amperes per volt."""
+        by_current = self._own.resolution("current") / abs(slope) if slope else math.inf
+        visible = min(self._own.resolution("voltage"), by_current)
+        least = _LEAST_MOVEMENT * max(visible, self._set_point.count)
         needed = f"its readings' steps and noise need at least {least:.2g} V"
         if size < least and limited_by:
             raise StepError(
@@ -135,6 +146,20 @@ class StepTest:
             raise self._no_response(volts)
         return TimeBounds(0.0, longest)
 
+    def _choose_channel(self, swept: Sequence[Reading]) -> None:
+        """Time the voltage, unless other generators hold the bus so that it hardly moves."""
+        spans, resolutions = {}, {}
+        for channel in CHANNELS:
+            values = [getattr(reading, channel) for reading in swept]
+            spans[channel] = max(values) - min(values)
+            resolutions[channel] = max(self._own.resolution(channel), 0.005 * spans[channel], 1e-9)
+        by_voltage, by_current = (spans[channel] / resolutions[channel] for channel in CHANNELS)
+        self._channel = "voltage" if by_voltage >= min(_CLEAR_MOVEMENT, by_current) else "current"
+        self._resolution = resolutions[self._channel]
+
+    def _level(self, reading: Reading) -> float:
+        return getattr(reading, self._channel)
+
     async def _find_response_time(self, volts: float) -> tuple[TimeBounds, dict[str, Reading]]:
         """Step there and back until the bounds are narrow. Also returns the stepped readings.
 
@@ -149,7 +174,7 @@ class StepTest:
             for offset, delay, seen in zip((volts, 0.0), delays, points, strict=True):
                 seen += await self._timed_step(offset, volts, delay)
                 stepped = stepped or await self._fresh_readings()
-            moved = stepped[self._own.name].voltage - self._own.reading.voltage
+            moved = self._level(stepped[self._own.name]) - self._level(self._own.reading)
             error = self._resolution / max(abs(moved), _LEAST_MOVEMENT * self._resolution) / 2
             bounds = [response_time(seen, error) for seen in points]
             # Only the slower direction matters.
@@ -166,37 +191,37 @@ class StepTest:
         """Step `delay` seconds before a refresh. Returns the points that `response_time` takes."""
         own = self._own
         if delay is not None and (interval := self._refresh.interval):
-            last = changes(own.polls, "voltage")[-1]
+            last = changes(own.polls, self._channel)[-1]
             refreshed = (last.earliest + last.latest) / 2
             await self._wait((refreshed - delay - now()) % interval)
-        first, start = len(own.polls) - 1, own.reading.voltage
+        first, start = len(own.polls) - 1, self._level(own.reading)
         began, ended = await self._settle(offset)
-        moved = own.reading.voltage - start
+        moved = self._level(own.reading) - start
         if abs(moved) < _LEAST_MOVEMENT * self._resolution / 2:
             raise self._no_response(volts if offset else -volts)
         return [
             Change(seen.earliest - ended, seen.latest - began, (seen.value - start) / moved, 0)
-            for seen in changes(own.polls[first:], "voltage")
+            for seen in changes(own.polls[first:], self._channel)
         ]
 
     async def _settle(self, offset: float) -> tuple[float, float]:
-        """Move the set-point, and wait for the voltage. Returns when the write began and ended."""
-        own, start = self._own, self._own.reading.voltage
+        """Move the set-point, and let the output settle. Returns when the write began and ended."""
+        own, start = self._own, self._level(self._own.reading)
         first, written = len(own.polls), await self._set_point.move(offset)
         while True:
             await self._poll()
             polls, time = own.polls[first:], now() - written[1]
             window = max(0.4 * time, 1.25 * self._refresh.upper + time / len(polls), 0.1)
             earlier = next((poll for poll in reversed(polls) if poll.ended < now() - window), None)
-            moved = abs(own.reading.voltage - start)
+            moved = abs(self._level(own.reading) - start)
             # A small movement may be only the beginning of a slow one.
             if earlier and (moved >= _LEAST_MOVEMENT * self._resolution or time > own.patience):
-                drift = abs(own.reading.voltage - earlier.reading.voltage)
+                drift = abs(self._level(own.reading) - self._level(earlier.reading))
                 if drift <= max(_FLAT * moved, 1.01 * self._resolution):
                     return written
             if time > 10 * own.patience:
                 raise StepError(
-                    f"its voltage did not settle in {time:.0f} s. Keep the loads steady."
+                    f"its {self._channel} did not settle in {time:.0f} s. Keep the loads steady."
                 )
 
     async def _fresh_readings(self) -> dict[str, Reading]:
@@ -215,14 +240,15 @@ class StepTest:
     ) -> dict[str, MeasuredShift]:
         """From the readings before, during and after the steps. A drift adds to the error."""
         shifts = {}
-        for each in self._bench:
+        for each in self._live:
+            readings = [at[each.name] for at in (self._rest, stepped, after)]
             moved, errors = [], []
             for channel in CHANNELS:
-                readings = (self._rest, stepped, after)
-                first, middle, last = (getattr(at[each.name], channel) for at in readings)
+                first, middle, last = (getattr(reading, channel) for reading in readings)
                 moved.append(middle - last)
                 errors.append(each.resolution(channel) + abs(last - first))
-            shifts[each.name] = MeasuredShift(*moved, *errors)
+            regulating = all(map(each.is_regulating, readings))
+            shifts[each.name] = MeasuredShift(moved[0], moved[1], errors[0], errors[1], regulating)
         return shifts
 
     def _readings(self) -> dict[str, Reading]:
@@ -247,7 +273,7 @@ class StepTest:
 
     def _no_response(self, volts: float) -> StepError:
         return StepError(
-            f"its voltage hardly follows a step of {volts:+.3g} V. Check that it gives current and "
+            f"its output hardly follows a step of {volts:+.3g} V. Check that it gives current and "
             "is not at a limit, and that the reading is its own; or give a larger --step. If it "
             f"refreshes less often than every {self._own.patience:g} s, declare that first."
         )

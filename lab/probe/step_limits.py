@@ -39,6 +39,10 @@ def largest_step(
         else:
             # A supply that stops sourcing no longer holds its bus, and shows nothing of itself.
             room, reason = current, f"{other} must go on giving current"
+        rises = slope * direction > 0
+        if end := _end_of_charge(generator, rest.get(other), discharging=rises):
+            # Such a pack may go on as it is, but may not be driven further that way.
+            room, reason = min((room, reason), (-current if rises else current, end))
         if abs(slope) > 1e-3 * abs(amps_per_volt[name]):
             bounds.append((_HEADROOM * room / abs(slope), reason))
     volts, reason = min(bounds)
@@ -58,6 +62,20 @@ def excess(grid: Grid, generator: Generator, rest: Reading, reading: Reading) ->
     low, high = limits.under_voltage, limits.over_voltage
     if low <= rest.voltage <= high and not low <= reading.voltage <= high:
         return f"{name} reached {reading.voltage:.4g} V, past its voltage limits"
+    return None
+
+
+def _end_of_charge(generator: Generator, reading: Reading | None, discharging: bool) -> str | None:
+    """The reason why a battery may give, or else take, no more charge; None if it may."""
+    if not (battery := generator.battery):
+        return None
+    charge = reading.charge if reading and reading.charge is not None else battery.charge
+    if charge is None:
+        return None
+    if discharging and charge <= battery.min_charge:
+        return f"the battery of {generator.name} is at its min_charge"
+    if not discharging and charge >= battery.max_charge:
+        return f"the battery of {generator.name} is at its max_charge"
     return None
 
 

@@ -1,22 +1,25 @@
-"""Words a probe's findings, and turns its timings into a period and a max_age."""
+"""Describes a probe's findings, and turns its timings into a period and a max_age."""
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from statistics import median
 from typing import NamedTuple
 
 from ...configs.wiring import DeviceTiming
+from .dc_response import DcComparison, MeasuredShift, MeasuredStep
 from .step import StepResult
 from .survey import Findings, Row, Timing
 from .timing import TimeBounds
 
-_MARGIN = 2
+_MARGIN = 2  # times the slowest tick or message that was seen
 _SHORTEST_PERIOD = 0.005
 _UNITS = {"voltage": "V", "current": "A", "command": "V", "watchdog": "s"}
 
 
 class Advice(NamedTuple):
+    """Recommended values for [control], in seconds."""
+
     period: float
     max_age: float
 
@@ -70,20 +73,32 @@ def describe_refresh(name: str, refresh: TimeBounds | None, declared: DeviceTimi
     return f"{name}: refresh {_describe_time(refresh, declared.refresh)}, by reading alone."
 
 
-def describe_step(
-    result: StepResult, declared: DeviceTiming, expected: Mapping[str, float]
-) -> Iterator[str]:
-    """The lines that show one generator's steps. `expected` holds the grid file's amperes."""
+def describe_step(result: StepResult, declared: DeviceTiming) -> Iterator[str]:
+    """The lines that show the size of one generator's step, and its times."""
     why = f", as {result.limited_by}" if result.limited_by else ""
-    yield f"  step           {result.volts:+.3g} V{why}; the set-point is back"
+    yield f"  step           {result.dc.volts:+.3g} V{why}; the set-point is back"
     yield f"  refresh        {_describe_time(result.refresh, declared.refresh)}"
     yield f"  response_time  {_describe_time(result.response_time, declared.response_time)}"
-    for name, shift in result.shifts.items():
-        if max(abs(shift.current), abs(expected[name])) > shift.current_error:
-            yield (
-                f"  DC response of {name}: {shift.voltage:+.3f} V, {shift.current:+.3f} A; the "
-                f"file's lines and loads give {expected[name]:+.3f} A"
-            )
+
+
+def describe_dc_response(step: MeasuredStep, comparison: DcComparison) -> Iterator[str]:
+    """A line for each bus that the step moved, and for each generator where a bus has several."""
+    for bus, names in comparison.members.items():
+        shift, expected = comparison.measured[bus], comparison.expected[bus]
+        parts = {name: step.shifts[name] for name in names}
+        moved = any(abs(part.current) > part.current_error for part in parts.values())
+        if not moved and abs(expected) <= shift.current_error:
+            continue
+        if len(parts) > 1:
+            yield from (f"  {_describe_shift(name, part)}" for name, part in parts.items())
+        yield (
+            f"  {_describe_shift(comparison.label(bus), shift)}; the file's lines and loads give "
+            f"{expected:+.3f} A"
+        )
+
+
+def _describe_shift(subject: str, shift: MeasuredShift) -> str:
+    return f"DC response of {subject}: {shift.voltage:+.3f} V, {shift.current:+.3f} A"
 
 
 def _describe_time(bounds: TimeBounds, declared: float) -> str:

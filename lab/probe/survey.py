@@ -35,13 +35,15 @@ _Driver = TypeVar("_Driver", Unit, Driver)
 
 
 class Row(NamedTuple):
+    """One register as it was read."""
+
     cell: Cell
     raw: bytes | None
     """As on the wire; None if the device refused the read."""
 
 
 class Survey(NamedTuple):
-    """One device or meter."""
+    """The registers of one device or meter, and what looks wrong with them."""
 
     connection: Connection
     rows: list[Row]
@@ -49,12 +51,14 @@ class Survey(NamedTuple):
 
 
 class Timing(NamedTuple):
+    """The seconds that each of some requests took, and why any others failed."""
+
     seconds: list[float]
     problem: str | None = None
 
 
 class Findings(NamedTuple):
-    """One generator."""
+    """All that reading showed of one generator."""
 
     name: str
     surveys: list[Survey]
@@ -70,6 +74,7 @@ class Findings(NamedTuple):
 
     @property
     def problems(self) -> list[str]:
+        """Those of the registers, or else that of the timed reads."""
         found = [problem for survey in self.surveys for problem in survey.problems]
         return found or ([self.timing.problem] if self.timing.problem else [])
 
@@ -116,7 +121,7 @@ async def probe_generator(grid: Grid, name: str, samples: int) -> Findings:
 
 
 async def probe_broker(grid: Grid, credentials: Credentials, samples: int) -> Timing:
-    """Times messages to ourselves, which pass the broker as one between two nodes does."""
+    """Time messages to ourselves, which pass the broker as one between two nodes does."""
     topic = f"gridloop/{slug(grid.name)}/probe/{secrets.token_hex(8)}"
     echoes: asyncio.Queue[float] = asyncio.Queue()
     link = Link(grid.broker, credentials, [topic], lambda *_: echoes.put_nowait(perf_counter()))

@@ -21,6 +21,7 @@ _PATIENCE = 2.5  # seconds in which a reading must follow a change, unless more 
 _LOOK_INTERVAL = 0.1  # seconds between looks at whether the readings so far are enough
 _ENOUGH_CHANGES = 30  # if so many show no refresh time, more will not
 _RETRY_PAUSE = 0.02
+_LIVE_VOLTAGE = 0.5  # of the rated voltage; below it a converter does not count as live
 
 
 def now() -> float:
@@ -42,6 +43,7 @@ class WatchedGenerator:
         """Seconds to leave between polls that time something."""
         self.polls: list[Poll] = []
         self.refresh: TimeBounds | None = None
+        self._live_voltage = _LIVE_VOLTAGE * grid.rating.voltage
         self._register_step = found.register_step
         self._noise = dict.fromkeys(CHANNELS, 0.0)
         self._interval = request_interval(filter(None, connections(grid, self.name)))
@@ -51,6 +53,16 @@ class WatchedGenerator:
     def reading(self) -> Reading:
         """The latest one."""
         return self.polls[-1].reading
+
+    @property
+    def is_live(self) -> bool:
+        """Whether its output is on, as far as the latest reading tells."""
+        return self.reading.enabled is not False and self.reading.voltage >= self._live_voltage
+
+    def is_regulating(self, reading: Reading) -> bool:
+        """Whether it held its set-point then. A supply that gives no current does not."""
+        idle = self.generator.supply and reading.current <= self.resolution("current")
+        return not (reading.limited or idle)
 
     async def ask(self, request: Callable[[], Awaitable[T]]) -> T:
         """Repeat the request until it succeeds, for as long as a node waits before it trips."""

@@ -2,19 +2,24 @@ import asyncio
 import re
 import socket
 import time
+import tomllib
 
 import pytest
 from click.testing import CliRunner
 
 from gridloop.cli.main import main
+from gridloop.configs.components import Battery
 from gridloop.configs.devices import connections
+from gridloop.configs.grid import Grid
+from gridloop.configs.schema import convert
 from gridloop.configs.signals import Reading
 from gridloop.configs.wiring import Endpoint
-from gridloop.lab.probe.hints import check_bench
+from gridloop.lab.probe.cross_checks import check_bench
 from gridloop.lab.probe.summary import describe, recommend
 from gridloop.lab.probe.survey import Findings, Survey, Timing, probe_generator
 from gridloop.testbed.broker import LocalBroker
 from support.modbus import PLAIN, grid_of, in_loop, scripted
+from support.slow_supplies import COMMON_BUS, FEEDER, STAR, SlowSupplies, grid_text
 
 FLOATS = """
 register = [
@@ -126,6 +131,58 @@ def test_a_current_that_is_ten_times_too_small_shows_against_the_loads():
     (problem,) = check_bench(grid, {"dg1": Reading(48.0, 0.4), "dg2": Reading(47.5, 1.97)})
     assert problem.startswith("dg1: current reads 0.4 A")
     assert "10 times" in problem
+
+
+def bench_problems(layout, scales=(1, 1, 1), text=None):
+    """What the probe makes of an emulated bench's true readings, with the currents scaled."""
+    grid = convert(tomllib.loads(text or grid_text(1, 1, layout=layout)), Grid, "grid")
+    volts, amps = SlowSupplies(layout=layout).truth()
+    return check_bench(grid, dict(zip(grid.names, map(Reading, volts, amps * scales), strict=True)))
+
+
+@pytest.mark.parametrize(
+    ("layout", "scales", "subject"),
+    [
+        (COMMON_BUS, (0.1, 0.1, 0.1), "bus1: the currents add up to 1.19 A"),
+        (STAR, (1, 1, 0.1), "psu3: current reads"),
+        (FEEDER, (0.1, 0.1, 1), "bus1: the currents add up to"),
+    ],
+)
+def test_a_wrong_scale_shows_on_shared_buses_and_through_load_buses(layout, scales, subject):
+    assert bench_problems(layout) == []
+    (problem,) = bench_problems(layout, scales)
+    assert problem.startswith(subject)
+    assert "10 times" in problem
+
+
+def test_pv_is_counted_but_may_be_dark():
+    text = grid_text(1, 1, layout=COMMON_BUS).replace("resistance = 2.0", "current = 40")
+    grid = convert(tomllib.loads(text.replace("load =", "pv.power = 864\nload =")), Grid, "grid")
+
+    def problems(amps):
+        return check_bench(grid, dict.fromkeys(grid.names, Reading(24.0, amps / 3)))
+
+    # The PV gives 36 A of the load's 40 A. At night the generators give ten times the rest.
+    assert problems(4) == problems(40) == []
+    assert "draw 4 A" in problems(0.4)[0]
+
+
+def test_generators_that_read_different_voltages_are_not_on_one_bus():
+    grid = convert(tomllib.loads(grid_text(1, 1, layout=COMMON_BUS)), Grid, "grid")
+    readings = {"psu1": Reading(24.0, 6.0), "psu2": Reading(23.9, 6.0)}
+    assert check_bench(grid, readings | {"psu3": Reading(0.0, 0.0, enabled=False)}) == []
+    (problem,) = check_bench(grid, readings | {"psu3": Reading(22.0, 0.0)})
+    assert problem.startswith("psu1 reads 24 V and psu3 22 V")
+
+
+@pytest.mark.parametrize(("raw", "hint"), [(1, None), (80, "0.01 (80%)"), (805, "0.001 (80%)")])
+@in_loop
+async def test_a_charge_in_percent_is_pointed_out(raw, hint):
+    text = PLAIN.replace("register = [", 'register = [{ name = "charge", address = 9 },', 1)
+    async with scripted(words={0: 4800, 9: raw}) as fake:
+        grid = grid_of(fake.endpoint, profiles={"test": text}, battery=Battery(10.0))
+        problems = (await probe_generator(grid, "dg1", 1)).problems
+    assert [problem.partition("scale = ")[2] for problem in problems] == [f"{hint}."] * bool(hint)
 
 
 def test_ticks_add_up_on_a_shared_line_and_a_slow_broker_lengthens_max_age():

@@ -1,104 +1,16 @@
 """The probe's measurements on emulated supplies whose true times are known, in virtual time."""
 
-import asyncio
 import re
-import selectors
 import signal
-import tomllib
 from itertools import pairwise
-from types import SimpleNamespace
 
 import pytest
 
-from gridloop.configs.grid import Grid
-from gridloop.configs.schema import convert
-from gridloop.configs.signals import Reading, Setting
 from gridloop.drivers.errors import BusyError, DeviceError, RefusedError
-from gridloop.lab.probe import measurement
-from gridloop.lab.probe.dc_response import expected_currents
+from gridloop.lab.probe.dc_network import amps_per_volt
 from support import slow_supplies as emulator
-from support.slow_supplies import LINES, SET_POINT, SlowSupplies, grid_text
-
-
-class VirtualLoop(asyncio.SelectorEventLoop):
-    """Jumps to the next timer in place of waiting for it."""
-
-    def __init__(self):
-        self.now = 0.0
-        selector = selectors.SelectSelector()
-        selector.select = self._skip
-        super().__init__(selector)
-
-    def time(self):
-        return self.now
-
-    def _skip(self, seconds):
-        self.now += seconds
-        return []
-
-
-class Trial:
-    """An emulated bench behind stand-ins for the drivers. `on_request` may raise, or meddle."""
-
-    def __init__(self, reply_time=0.01, text=None, **truth):
-        self.loop, self.reply_time = VirtualLoop(), reply_time
-        self.bench = SlowSupplies(clock=self.loop.time, **truth)
-        self.grid = convert(tomllib.loads(text or grid_text(1, 1)), Grid, "grid")
-        self.on_request = lambda index, kind: None
-        self.said, self.peak_currents = [], [0.0] * 3
-
-    def run(self, volts=0.5, names=("psu1",)):
-        findings = [SimpleNamespace(name=name, register_step=lambda _: 0.01) for name in names]
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(measurement, "open_device", self._device)
-            work = measurement.measure(self.grid, findings, volts, self.said.append)
-            try:
-                return self.loop.run_until_complete(work)
-            finally:
-                self.loop.close()
-
-    def written(self, index=0):
-        """The set-points that a supply got, in volts. It must have got nothing else."""
-        writes = self.bench.supplies[index].writes
-        assert {address for _, address, _ in writes} <= {SET_POINT}
-        return [raw / 100 for _, _, raw in writes]
-
-    @property
-    def set_points(self):
-        return [supply.set_point for supply in self.bench.supplies]
-
-    def _device(self, grid, name, read_only):
-        index = grid.names.index(name)
-
-        async def ask(kind, action):
-            await asyncio.sleep(self.reply_time / 2)
-            self.on_request(index, kind)
-            reply = action()
-            await asyncio.sleep(self.reply_time / 2)
-            return reply
-
-        async def read():
-            words = await ask("read", lambda: self.bench.read(index))
-            volts, amps = words[emulator.VOLTAGE] / 100, words[emulator.CURRENT] / 100
-            self.peak_currents[index] = max(self.peak_currents[index], amps)
-            return Reading(volts, amps, bool(words[emulator.LIMITED]), bool(words[emulator.OUTPUT]))
-
-        async def read_setting():
-            words = await ask("setting", lambda: self.bench.read(index))
-            return Setting(bool(words[emulator.OUTPUT]), words[SET_POINT] / 100, None)
-
-        async def write(volts):
-            assert not read_only
-            await ask("write", lambda: self.bench.write(index, SET_POINT, round(100 * volts)))
-
-        return SimpleNamespace(
-            read=read,
-            read_setting=read_setting,
-            write=write,
-            prepare=lambda: ask("prepare", lambda: None),
-            close=lambda: asyncio.sleep(0),
-        )
-
+from support.probe_trial import Trial
+from support.slow_supplies import COMMON_BUS, FEEDER, MESH, SET_POINT, STAR, grid_text
 
 ALL = ("psu1", "psu2", "psu3")
 
@@ -160,26 +72,109 @@ def test_supplies_that_are_as_declared_and_wired_as_filed_raise_no_problem():
     assert set(measured.times()) == set(ALL)
 
 
+def on_layout(filed, true=None, device="", **truth):
+    """A trial whose grid file has one layout, and whose bench may have another."""
+    truth = {"refresh": 0.1, "lag": 0.05} | truth
+    return Trial(0.03, grid_text(1, 1, device, layout=filed), layout=true or filed, **truth)
+
+
+LAYOUTS = pytest.mark.parametrize(
+    "layout", [MESH, COMMON_BUS, STAR, FEEDER], ids=["mesh", "common bus", "star", "feeder"]
+)
+
+
+@LAYOUTS
+@pytest.mark.parametrize("names", [ALL, ("psu1",)], ids=len)
+def test_any_layout_that_is_as_filed_is_measured_and_raises_no_problem(layout, names):
+    trial = on_layout(layout, refresh=0.6, lag=0.2, noise=0.002)
+    measured = trial.run(names=names)
+    assert (measured.problems, list(measured.times())) == ([], list(names))
+    assert "Warning" not in "".join(trial.said)
+    for times in measured.times().values():
+        assert 0.6 <= times["refresh"] <= 0.75
+        # A reading's time is known only to within the requests round the write and round itself.
+        assert 0.2 <= times["response_time"] <= 0.2 + 6 * trial.reply_time
+    assert trial.set_points == [24] * 3
+    assert trial.peak_currents[0] < 6
+
+
 @pytest.mark.parametrize(
-    ("lines", "finding"),
+    ("filed", "lines", "finding"),
     [
-        (LINES | {(0, 1): 0.4}, r"psu1 and psu2 has about 0\.(39|4|41) Ω; the file has 0\.8 Ω"),
-        (LINES | {(0, 2): 2.0}, r"psu1 and psu3 has about (1\.[89]|2|2\.[12]) Ω; the file has 1 Ω"),
-        (LINES | {(0, 2): 1e9}, "psu1 and psu3 is open"),
+        (MESH, {(0, 1): 0.4}, r"psu1 and psu2 has about 0\.(39|4|41) Ω \(the file has 0\.8 Ω"),
+        (MESH, {(0, 2): 2.0}, r"psu1 and psu3 has about (1\.[89]|2|2\.[12]) Ω \(the file has 1 Ω"),
+        (MESH, {(0, 2): 1e9}, "psu1 and psu3 is open"),
+        (STAR, {(0, 3): 0.6}, r"psu1 and bus4 has about 0\.(5[789]|6|6[123]) Ω"),
+        (
+            STAR,
+            {(0, 1): 0.5},
+            r"psu1 and psu2 has about 0\.(4[6-9]|5|5[1-4]) Ω \(the file has none",
+        ),
     ],
 )
-def test_a_line_that_differs_from_the_file_is_named(lines, finding):
-    problems = Trial(0.03, refresh=0.1, lag=0.05, lines=lines).run(names=ALL).problems
-    assert re.search(finding, problems[0])
+def test_a_line_that_differs_from_the_file_is_named(filed, lines, finding):
+    problems = on_layout(filed, filed.with_lines(lines)).run(names=ALL).problems
+    assert re.search(f"Likely the line between {finding}", problems[0])
 
 
-def test_the_expected_dc_response_agrees_with_the_emulated_network():
-    trial = Trial(refresh=0, lag=0)
+def test_lines_in_series_cannot_be_told_apart_and_are_all_named():
+    problems = on_layout(FEEDER, FEEDER.with_lines({(2, 3): 0.5})).run(names=ALL).problems
+    assert re.search(r"bus3 and bus4 has about 0\.(4[4-9]|5|5[1-6]) Ω", problems[-1])
+    assert problems[-1].count("the line between") == 3
+
+
+def test_a_wrong_output_resistance_is_a_problem_on_a_common_bus_and_else_a_warning():
+    resistances = (0.2, 0.05, 0.05)
+    problems = on_layout(COMMON_BUS, COMMON_BUS._replace(resistances=resistances)).run().problems
+    assert re.search(r"output resistance of psu1 is about 0\.(19|2|21) Ω", problems[0])
+    trial = on_layout(MESH, MESH._replace(resistances=resistances))
+    assert trial.run().problems == []
+    assert re.match(r"Warning: .* of psu1 is about 0\.(19|2|21) Ω", trial.said[-1])
+
+
+def test_leads_that_the_file_leaves_out_of_a_common_bus_are_named():
+    problems = on_layout(COMMON_BUS, STAR).run(names=ALL).problems
+    assert "join it to bus1 with a [[line]]" in problems[0]
+
+
+def test_one_wrong_scale_among_the_currents_of_a_common_bus_is_named():
+    trial = on_layout(COMMON_BUS)
+    read = trial.bench.read
+    trial.bench.read = lambda k: (
+        (words := read(k)) | {emulator.CURRENT: words[emulator.CURRENT] // (10 if k == 1 else 1)}
+    )
+    assert "current of psu2 has 10 times the profile's scale" in trial.run(names=ALL).problems[0]
+
+
+def test_a_supply_on_a_common_bus_that_is_off_or_idle_is_no_misfit():
+    for key, value in [("on", False), ("set_point", 23.0)]:
+        trial = on_layout(COMMON_BUS)
+        setattr(trial.bench.supplies[0], key, value)
+        trial.bench.supplies[0].target = 0.0
+        trial.loop.now += 5
+        measured = trial.run(names=ALL)
+        assert [p for p in measured.problems if not p.startswith("psu1 was not measured")] == []
+        assert all("response_time" in measured.times()[name] for name in ALL[1:])
+
+
+@pytest.mark.parametrize(
+    ("charge", "lowest", "highest"), [(0.5, 24, 24.5), (0.05, 23.5, 24), (0.99, 24, 24.5)]
+)
+def test_an_empty_battery_is_not_discharged_further(charge, lowest, highest):
+    battery = f'name = "psu1"\nbattery = {{ capacity = 10, charge = {charge} }}'
+    trial = Trial(0.03, grid_text(1, 1).replace('name = "psu1"', battery), refresh=0.1)
+    assert trial.run().problems == []
+    assert (min(trial.written()), max(trial.written())) == (lowest, highest)
+
+
+@LAYOUTS
+def test_the_expected_dc_response_agrees_with_the_emulated_network(layout):
+    trial = on_layout(layout, refresh=0, lag=0)
     trial.loop.close()
     before = trial.bench.truth()[1]
-    trial.bench.write(1, SET_POINT, 2450)
-    expected = expected_currents(trial.grid, {"psu1": 0, "psu2": 0.5, "psu3": 0}, {})
-    assert list(expected.values()) == pytest.approx(trial.bench.truth()[1] - before)
+    trial.bench.write(1, SET_POINT, 2410)
+    expected = list(amps_per_volt(trial.grid, "psu2", ALL).values())
+    assert expected == pytest.approx((trial.bench.truth()[1] - before) / 0.1)
 
 
 @pytest.mark.parametrize(
@@ -203,7 +198,9 @@ def test_a_step_that_is_too_large_is_cut_to_the_limits(limits, lowest, highest):
 
 
 def test_a_trial_step_finds_lines_that_are_far_stiffer_than_filed():
-    trial = Trial(0.03, lines={ends: ohms / 10 for ends, ohms in LINES.items()})
+    trial = Trial(
+        0.03, layout=MESH.with_lines({ends: ohms / 10 for ends, ohms in MESH.lines.items()})
+    )
     trial.run(1.0)
     assert 2.5 < trial.peak_currents[0] < 5.5
     assert trial.set_points == [24] * 3

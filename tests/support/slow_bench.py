@@ -21,7 +21,7 @@ class SlowBench(contextlib.ExitStack):
         self.callback(broker.stop)
         broker.start()
         port = self.enter_context(self.supplies.served())
-        self.grid_file.write_text(grid_text(port, broker.port, device))
+        self.grid_file.write_text(grid_text(port, broker.port, device, layout=self.supplies.layout))
 
     def design(self, grid_file=None):
         result = gridloop("design", grid_file or self.grid_file, "-o", self.design_file)

@@ -13,15 +13,31 @@ import struct
 import threading
 import time
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 VOLTS = 24.0
 RATINGS = (5.0, 10.0, 15.0)
-LOADS = (12.0, 6.0, 4.0)
-LINES = {(0, 1): 0.8, (1, 2): 0.6, (0, 2): 1.0}
-OUTPUT_RESISTANCE = 0.05
 SET_POINT, CURRENT_LIMIT, VOLTAGE, CURRENT, LIMITED, OUTPUT = 8, 9, 10, 11, 17, 18
+
+
+class Layout(NamedTuple):
+    """Ohms of load at each bus and of each line; each supply's bus, and its output resistance."""
+
+    loads: tuple
+    lines: dict
+    bus_of: tuple = (0, 1, 2)
+    resistances: tuple = (0.05, 0.05, 0.05)
+
+    def with_lines(self, lines):
+        return self._replace(lines=self.lines | lines)
+
+
+MESH = Layout((12.0, 6.0, 4.0), {(0, 1): 0.8, (1, 2): 0.6, (0, 2): 1.0})
+COMMON_BUS = Layout((2.0,), {}, (0, 0, 0))
+STAR = Layout((1e6, 1e6, 1e6, 2.0), {(0, 3): 0.3, (1, 3): 0.2, (2, 3): 0.1})
+FEEDER = Layout((8.0, 12.0, 1e6, 6.0), {(0, 2): 0.2, (2, 3): 0.1, (3, 1): 0.15}, (0, 0, 1))
 
 PROFILE = """
 [profile.emulated]
@@ -42,21 +58,27 @@ register = [
 """
 
 
-def grid_text(port, broker_port, device="", period=0.1, limits=""):
+def grid_text(port, broker_port, device="", period=0.1, limits="", layout=MESH):
     """The grid file of the emulated bench. `device` holds more keys for every device."""
     text = (
         f'# Three emulated supplies.\nname = "slow"\n\n[grid]\nvoltage = {VOLTS}  # rated\n\n'
         f"[control]\nperiod = {period}\n\n[limits]\n{limits}\n\n[broker]\nport = {broker_port}\n"
     )
-    for k, (amps, ohms) in enumerate(zip(RATINGS, LOADS, strict=True), 1):
+    owners = {bus: k for k, bus in enumerate(layout.bus_of, 1) if layout.bus_of.count(bus) == 1}
+    names = [f"psu{owners[b]}" if b in owners else f"bus{b + 1}" for b in range(len(layout.loads))]
+    loads = [f"load = {{ resistance = {ohms} }}" for ohms in layout.loads]
+    for k, (amps, bus, ohms) in enumerate(zip(RATINGS, *layout[2:], strict=True), 1):
+        place = loads[bus] if bus in owners else f'bus = "{names[bus]}"'
         text += (
-            f'\n[[dg]]\nname = "psu{k}"\nrated_current = {amps}\nload = {{ resistance = {ohms} }}\n'
-            f"supply = {{ resistance = {OUTPUT_RESISTANCE}, time_constant = 0.01, "
+            f'\n[[dg]]\nname = "psu{k}"\nrated_current = {amps}\n{place}\n'
+            f"supply = {{ resistance = {ohms}, time_constant = 0.01, "
             f"capacitance = 0.001, current_limit = {1.2 * amps} }}\n"
             f'device = {{ profile = "emulated", port = {port}, unit = {k}{device} }}  # shelf {k}\n'
         )
-    for (one, other), ohms in LINES.items():
-        text += f'\n[[line]]\nbetween = ["psu{one + 1}", "psu{other + 1}"]\nresistance = {ohms}\n'
+    for bus, load in enumerate(loads):
+        text += "" if bus in owners else f'\n[[bus]]\nname = "{names[bus]}"\n{load}\n'
+    for (one, other), ohms in layout.lines.items():
+        text += f'\n[[line]]\nbetween = ["{names[one]}", "{names[other]}"]\nresistance = {ohms}\n'
     return text + PROFILE
 
 
@@ -83,11 +105,11 @@ class SlowSupplies:
         self, refresh=0.6, lag=0.2, *, fall=None, noise=0.0, jitter=0.0, on=True, seed=0, **keys
     ):
         self.clock = keys.pop("clock", time.monotonic)
-        self.lines = keys.pop("lines", LINES)
+        self.layout = keys.pop("layout", MESH)
         assert not keys, keys
         self.refresh, self.noise, self.jitter = refresh, noise, jitter
         self.rise, self.fall = lag, lag if fall is None else fall
-        self.drawn = np.zeros(len(RATINGS))
+        self.drawn = np.zeros(len(self.layout.loads))
         self._random, self._lock, self._time = random.Random(seed), threading.RLock(), self.clock()
         self.supplies = []
         for amps in RATINGS:
@@ -98,7 +120,7 @@ class SlowSupplies:
             self._sample(k)
 
     def truth(self):
-        """The buses' volts and the supplies' amperes at this moment."""
+        """The supplies' volts and amperes at this moment."""
         with self._lock:
             self._advance()
             return self._solve()[:2]
@@ -192,16 +214,18 @@ class SlowSupplies:
 
     def _solve(self):
         """Guess which supplies regulate, solve Kirchhoff's laws, and repeat until that holds."""
-        network = np.diag(1 / np.array(LOADS))
-        for ends, ohms in self.lines.items():
+        loads, lines, bus_of, resistances = self.layout
+        network, feeds = np.diag(1 / np.array(loads)), np.eye(len(loads))[:, bus_of]
+        for ends, ohms in lines.items():
             network[np.ix_(ends, ends)] += np.array([[1, -1], [-1, 1]]) / ohms
         targets = np.array([supply.target for supply in self.supplies])
         limits = np.array([supply.current_limit * supply.on for supply in self.supplies])
         regulating, fixed = limits > 0, np.zeros(len(limits))
         for _ in range(50):
-            slope = regulating / OUTPUT_RESISTANCE
-            volts = np.linalg.solve(network + np.diag(slope), slope * targets + fixed - self.drawn)
-            wanted = (targets - volts) / OUTPUT_RESISTANCE
+            slope = regulating / resistances
+            fed = feeds @ (slope * targets + fixed) - self.drawn
+            volts = np.linalg.solve(network + np.diag(feeds @ slope), fed) @ feeds
+            wanted = (targets - volts) / resistances
             amps = np.where(regulating, wanted, fixed)
             wrong = np.abs(amps - wanted.clip(0, limits))
             if wrong.max() < 1e-9:
