@@ -5,6 +5,7 @@ import os
 import re
 import tomllib
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -18,7 +19,7 @@ from ..configs.shipped import locate, shipped
 from ..configs.tick_budget import shortest_period
 from ..configs.wiring import DEFAULT_PROFILE
 
-_LONGEST_PERIOD = 60
+_LONGEST_PERIOD = 60  # seconds; the most that a grid file takes
 _HEAD = """\
 # A gridloop grid file. SI units throughout: volts, amps, ohms, henries, farads, seconds.
 # The circuit values are examples: put in your bench's. Lines that start with "#" and hold a key
@@ -58,6 +59,12 @@ port = 1883
 # A meter = {{ ... }} with the same keys measures in the device's place.
 # The keys refresh and response_time say how slow a device is, in place of its profile's figures.
 # `gridloop probe FILE --step VOLTS --save COPY` measures them.
+# It has a bus of its own, unless it names a [[bus]], which may hold any number of generators:
+#   bus = "main"
+# It may have a battery behind it (ampere-hours, and the fraction that it holds at the start):
+#   battery = {{ capacity = 40.0, charge = 0.8 }}
+# A [[dg]] or a [[bus]] may have PV, which feeds in these watts outside the sharing:
+#   pv = {{ power = {pv_power:.4g} }}
 # A profile is a file's path from this folder, or one of these:
 {profiles}
 """
@@ -66,8 +73,17 @@ _GENERATOR = """
 name = "dg{number}"
 rated_current = {current:g}  # generators share the load in proportion to this
 {stage}
-load = {{ resistance = {load:.4g} }}  # at this bus; may also have current and power
+{bus_or_load}
 device = {{ profile = {profile}, {place} }}
+"""
+_LOAD = "load = {{ resistance = {ohms:.4g} }}  # at this bus; may also have current and power"
+_COMMON_BUS = """
+# The generators' output resistances alone decide how a difference in their set-points moves the
+# currents here, so check them with `gridloop probe FILE --step VOLTS`.
+[[bus]]
+name = "main"
+# capacitance = 0.001  # beside the generators' own
+{load}
 """
 _LINE = """
 [[line]]
@@ -82,10 +98,13 @@ def write_starter(
     voltage: float | None = None,
     profile: str = DEFAULT_PROFILE,
     serial_ports: Sequence[str] = (),
+    *,
+    common_bus: bool = False,
 ) -> None:
     """`profile` is a shipped profile's name, or a path from the current folder.
 
-    The devices are on TCP, or all on one serial port, or each on its own.
+    The devices are on TCP, or all on one serial port, or each on its own. The generators form a
+    chain of buses, each with a load, or with `common_bus` all feed one.
     """
     if os.path.lexists(path):
         raise InputError(f"{path}: exists already, and is never overwritten. Choose another name.")
@@ -100,14 +119,15 @@ def write_starter(
     places = _places(generators, profile, device, serial_ports)
     is_supply = any(write.value == "current_limit" for write in device.start)
     period = 0.1 if is_supply or serial_ports else 0.02
-    draft = convert(tomllib.loads(_text(voltage, period, profile, places, is_supply)), Grid, "init")
+    text = partial(_text, voltage, profile, places, is_supply, common_bus)
+    draft = convert(tomllib.loads(text(period)), Grid, "init")
     period = max(period, shortest_period(replace(draft, profiles={profile: device})))
     if period > _LONGEST_PERIOD:
         raise InputError(
             f"these devices need a period of {period:g} s, and the longest is {_LONGEST_PERIOD} s. "
             "Give --serial-port once for each generator."
         )
-    write_atomically(path, _text(voltage, period, profile, places, is_supply))
+    write_atomically(path, text(period))
 
 
 def _places(count: int, reference: str, profile: Profile, ports: Sequence[str]) -> list[str]:
@@ -139,8 +159,14 @@ def _places(count: int, reference: str, profile: Profile, ports: Sequence[str]) 
 
 
 def _text(
-    voltage: float | None, period: float, reference: str, places: Sequence[str], is_supply: bool
+    voltage: float | None,
+    reference: str,
+    places: Sequence[str],
+    is_supply: bool,
+    common_bus: bool,
+    period: float,
 ) -> str:
+    """The file's text, with example values that load the generators to half of their ratings."""
     voltage = voltage or (24.0 if is_supply else 48.0)
     current = 4.0 if is_supply else 10.0
     ohms = voltage / current
@@ -153,21 +179,25 @@ def _text(
         under_voltage=0.6 * voltage,
         over_voltage=1.25 * voltage,
         over_current=2.5 * current,
+        pv_power=voltage * current / 10,
         profiles="\n".join(
             f"#   {name:16} {load_profile(path).description}"
             for name, path in sorted(shipped("profiles").items())
         ),
     )
     for number, place in enumerate(places, 1):
+        load = _LOAD.format(ohms=ohms / (0.4 if number % 2 else 0.6))
         text += _GENERATOR.format(
             number=number,
             current=current,
             stage=_stage(ohms, is_supply),
-            load=ohms / (0.4 if number % 2 else 0.6),
+            bus_or_load='bus = "main"' if common_bus else load,
             profile=_quote(reference),
             place=place,
         )
-    text += "\n# The power lines. They must join all generators."
+    if common_bus:
+        return text + _COMMON_BUS.format(load=_LOAD.format(ohms=2 * ohms / len(places)))
+    text += "\n# The power lines. They must join all buses. A generator stands for its bus."
     numbers = range(1, len(places))
     lines = (_LINE.format(number=k, following=k + 1, resistance=ohms / 10) for k in numbers)
     return text + "".join(lines)

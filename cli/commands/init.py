@@ -26,8 +26,18 @@ from ..options import PATH
     help="Put the devices on this RTU line, not on TCP. Repeat it to give each its own. Devices "
     "that cannot share a line get the ports that follow it in number.",
 )
+@click.option(
+    "--common-bus",
+    is_flag=True,
+    help="Put all generators on one bus with one load, not each on its own in a chain of lines.",
+)
 def command(
-    path: Path, generators: int, voltage: float | None, profile: str, ports: tuple[str, ...]
+    path: Path,
+    generators: int,
+    voltage: float | None,
+    profile: str,
+    ports: tuple[str, ...],
+    common_bus: bool,
 ) -> None:
     """Write a commented grid file to start from (by default grid.toml)."""
     from ...lab.starter import write_starter
@@ -35,7 +45,7 @@ def command(
     # Not a FloatRange, which lets NaN through.
     if voltage is not None and not 1 <= voltage <= 100_000:
         raise click.BadParameter("must be from 1 to 100000.", param_hint="--voltage")
-    write_starter(path, generators, voltage, profile, ports)
+    write_starter(path, generators, voltage, profile, ports, common_bus=common_bus)
     click.echo(
         f"Wrote {path}. Put in your bench's values, then check the devices with: "
         f"gridloop probe {shlex.quote(str(path))}"

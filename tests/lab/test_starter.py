@@ -23,6 +23,8 @@ def init(tmp_path, monkeypatch):
         [],
         ["--voltage", "800", "--generators", "2"],
         ["--profile", "ea-ps"],
+        ["--common-bus"],
+        ["--common-bus", "--profile", "riden-rd6012"],
         ["--profile", "dps5005", "--serial-port", 'a "port" \\ é'],
     ],
 )
@@ -55,6 +57,19 @@ def test_commented_keys_are_real_and_show_the_default_limits(init, tmp_path):
     assert full.limits.over_current
     generator = plain.generators[0]
     assert full.limits_of(generator) == pytest.approx(plain.limits_of(generator))
+
+
+def test_a_common_bus_holds_every_generator_and_takes_the_commented_examples(init, tmp_path):
+    init("--common-bus", "--generators=4")
+    path = tmp_path / "grid.toml"
+    text = re.sub(r"(?m)^# (\w+ = )", r"\1", path.read_text())
+    examples = "".join(re.findall(r"(?m)^#   ((?:battery|pv) = .*\n)", text))
+    path.write_text(text.replace('name = "dg1"\n', f'name = "dg1"\n{examples}'))
+    grid = load_grid(path)
+    assert (grid.bus_names, grid.lines) == (("main",), ())
+    assert 48 / grid.buses[0].load.resistance == pytest.approx(4 * 10 / 2)
+    assert grid.buses[0].capacitance > 0
+    assert (grid.generators[0].battery.capacity, grid.generators[0].pv.power) == (40, 48)
 
 
 def test_an_own_profile_is_found_from_the_grids_folder(init, tmp_path):
