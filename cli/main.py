@@ -10,6 +10,13 @@ from ..configs.errors import GridloopError, InputError
 from ..lab.clock import now
 from . import INTERRUPTED, TYPED, commands
 
+_ORDER_OF_USE = {
+    "Design": ("init", "design", "verify", "compare"),
+    "Simulate": ("demo", "sil", "plant"),
+    "Bench": ("probe", "deploy", "node", "start", "set", "apply", "collect", "stop", "reset"),
+    "Watch": ("status", "monitor", "record", "report"),
+}
+
 
 class _Commands(click.Group):
     """Imports a command only when it is asked for, so a node never loads the solver."""
@@ -21,6 +28,21 @@ class _Commands(click.Group):
         if cmd_name not in self.list_commands(ctx):
             return None
         return importlib.import_module(f"{commands.__name__}.{cmd_name}").command
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """List the commands in their order of use, and last any that has no group yet."""
+        found = {name: self.get_command(ctx, name) for name in self.list_commands(ctx)}
+        column = max(map(len, found))
+        groups = {**_ORDER_OF_USE, "Other": tuple(found)}
+        for title, names in groups.items():
+            rows = [
+                (name.ljust(column), command.get_short_help_str(limit=200))
+                for name in names
+                if (command := found.pop(name, None))
+            ]
+            if rows:
+                with formatter.section(title):
+                    formatter.write_dl(rows)
 
     def invoke(self, ctx: click.Context) -> Any:
         ctx.meta[TYPED] = now()
