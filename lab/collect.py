@@ -41,6 +41,7 @@ _REMEDIES: dict[str, str] = {
 
 class Experiment(NamedTuple):
     """The signal to add: `amplitude` in volts either way, for `duration` seconds."""
+
     amplitude: float
     duration: float
     seed: int
@@ -50,6 +51,7 @@ class Experiment(NamedTuple):
 
 class Written(NamedTuple):
     """How many rows were written, and what the user must know about them."""
+
     rows: int
     """For each generator, in the folder itself."""
     warnings: list[str]

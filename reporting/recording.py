@@ -114,6 +114,7 @@ class Recording:
         return msgspec.structs.replace(summary, set_points=tuple(self._set_points) or msgspec.UNSET)
 
     def close(self) -> None:
+        """Close the nodes' records."""
         for track in self._tracks.values():
             track.recorder.close()
 

@@ -63,9 +63,11 @@ class BackgroundLog(logging.Handler):
         self._lines = Background(self._write)
 
     def emit(self, record: logging.LogRecord) -> None:
+        """Queue the line, or drop it if too many are waiting."""
         self._lines.submit(self.format(record))
 
     def close(self) -> None:
+        """Write the waiting lines, for at most 2 s."""
         self._lines.close()
         super().close()
 

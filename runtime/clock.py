@@ -19,13 +19,15 @@ class Clock:
         self._epoch = time.time() - time.monotonic()
 
     def now(self) -> float:
+        """The time in seconds."""
         return (time.monotonic() + self._epoch) * self.scale
 
     def monotonic_ns(self, instant: float) -> int:
+        """What `time.monotonic_ns` reads at this instant of the clock."""
         return round((instant / self.scale - self._epoch) * _BILLION)
 
 
-class Metronome:
+class TickTimer:
     """Wakes at `phase` plus whole periods. Uses a timerfd where there is one, else sleeps."""
 
     def __init__(self, clock: Clock, period: float, phase: float, *, precise: bool = True) -> None:
@@ -67,6 +69,7 @@ class Metronome:
         self._wake()
 
     def close(self) -> None:
+        """Release the timer."""
         if self._timer:
             self._loop.remove_reader(self._timer.descriptor)
             os.close(self._timer.descriptor)

@@ -1,4 +1,4 @@
-"""Everything that a node decides: the law inside its limits, under the safety states.
+"""A node's decisions: it runs the control law within the limits, as the safety state allows.
 
 Pure: readings and times come in, writes to make go out.
 """
@@ -36,12 +36,16 @@ Resume = Literal["no", "if live", "only if live"]
 
 
 class Write(NamedTuple):
+    """What to send to the converter: switch on with a command, a command in volts, or a stop."""
+
     kind: Literal["start", "command", "stop"]
     command: float = 0.0
     local_loop: LocalLoop | None = None
 
 
 class Controller:
+    """Each tick, call `observe`, `begin` if `needs_setting`, `announce`, `decide` and `confirm`."""
+
     def __init__(
         self,
         plan: Plan,
@@ -192,6 +196,7 @@ class Controller:
 
     @property
     def has_reading(self) -> bool:
+        """Whether this tick's reading came, and is plausible."""
         return self._reading is not None
 
     def begin(self, setting: Setting | None) -> None:

@@ -12,6 +12,8 @@ _MAX_LEAD = 60.0
 
 
 class Exciter:
+    """A seeded random binary signal. Raises if the node can't take this excitation now."""
+
     def __init__(self, excitation: Excitation, plan: Plan, now: float) -> None:
         largest = MAX_AMPLITUDE * plan.grid.rating.voltage
         if excitation.amplitude > largest or excitation.duration > MAX_DURATION:

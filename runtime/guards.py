@@ -1,4 +1,4 @@
-"""Watches on readings and on timing. Pure: they are told the time."""
+"""Detects trips, late ticks, frozen readings and unequal shares. Pure: no I/O and no clock."""
 
 import math
 from typing import NamedTuple
@@ -136,6 +136,7 @@ class TimingWatch:
         self._bad_share = 0.0
 
     def note(self, on_time: bool) -> None:
+        """Count one tick."""
         self._bad_share += ((not on_time) - self._bad_share) / 20
         self.late = self._bad_share > (0.1 if self.late else 0.4)
 

@@ -49,6 +49,8 @@ class _Neighbour:
 
 
 class Neighbours:
+    """The latest usable message of each neighbour. Times are on this node's clock."""
+
     def __init__(
         self, names: Iterable[str], design: bytes, session: int, max_age: float, voltage: float
     ) -> None:
@@ -60,6 +62,7 @@ class Neighbours:
         self._max_volts = _MAX_PER_UNIT * voltage
 
     def receive(self, name: str, payload: bytes, arrival: float) -> None:
+        """Take in a message, unless it is malformed, implausible, outdated or of another design."""
         neighbour = self._table.get(name)
         message = decode_broadcast(payload)
         if neighbour is None or message is None or message.design != self._design:
@@ -113,6 +116,7 @@ class Neighbours:
         return len(fresh) > 1 or any(self._table[name].role == Role.SHARING for name in fresh)
 
     def echoes(self, now: float) -> list[tuple[int, float]]:
+        """For each neighbour's session, the most seconds by which our clock is ahead of it."""
         return [
             (neighbour.session, neighbour.lead + _DRIFT * abs(now - neighbour.heard))
             for neighbour in self._table.values()
@@ -120,6 +124,7 @@ class Neighbours:
         ]
 
     def ages(self, now: float) -> dict[str, float | None]:
+        """The seconds since each neighbour's latest usable measurement; None if it has none."""
         return {
             name: now - neighbour.measured if math.isfinite(neighbour.measured) else None
             for name, neighbour in self._table.items()

@@ -49,7 +49,7 @@ _log = logging.getLogger(__name__)
 
 
 class Ports(NamedTuple):
-    """A node's ways to the world. None but the converter may wait."""
+    """A node's inputs and outputs. Only the converter's calls may wait."""
 
     converter: Converter
     now: Callable[[], float]
@@ -59,6 +59,8 @@ class Ports(NamedTuple):
 
 
 class Node:
+    """Joins a controller to its converter, its neighbours, its log and its record."""
+
     def __init__(
         self,
         plan: Plan,
@@ -90,11 +92,15 @@ class Node:
         self._alarm_logs: dict[str, BoundedLog] = {}
         self._published = b""
         self._twins = TwinWatch(self.identity, self._period, plan.grid.max_age)
-        # After a crash the converter is this node's, and its watchdog can't wait.
+        # After a crash there is no time to listen: the converter's watchdog would run out.
         self._listens_first = start == "arm" and saved_state.state not in ENERGISED
         self._meet_neighbours(plan)
 
     async def tick(self, lateness: float = 0.0, skipped: int = 0) -> None:
+        """Measure, publish, decide and command.
+
+        `lateness` is in seconds, and `skipped` counts the ticks that were missed before this one.
+        """
         ports, controller = self._ports, self.controller
         if self._cpu_at_start is None:
             self._cpu_at_start, skipped = time.process_time(), 0
@@ -124,6 +130,7 @@ class Node:
         self._report(sample)
 
     def receive(self, topic: str, payload: bytes) -> None:
+        """Take in a message on one of the topics in `subscriptions`."""
         if topic == self._output_topic:
             message = None if payload == self._published else decode_broadcast(payload)
             if message and message.session != self.session:
@@ -158,6 +165,7 @@ class Node:
         self._meet_neighbours(plan)
 
     def status(self, samples: list[Sample]) -> Status:
+        """The node's status message, with these ticks in it."""
         now, controller, start = self._ports.now(), self.controller, self._cpu_at_start
         return Status(
             state=controller.state,

@@ -36,6 +36,8 @@ _HOLD = 10  # half periods
 
 
 class Stage(Enum):
+    """How far a node has gone to end an oscillation, in order."""
+
     CALM = auto()
     BACKED_OFF = auto()
     HOLDING = auto()
@@ -61,6 +63,8 @@ class _Trial(NamedTuple):
 
 
 class OscillationWatch:
+    """One node's part in the trials. The controller follows `held_command` and `gain`."""
+
     def __init__(self, rated_voltage: float, period: float, delay: float, can_lower: bool) -> None:
         """`delay` is the seconds of message age and device time that the design allows for."""
         self.stage, self.gain = Stage.CALM, 1.0

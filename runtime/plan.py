@@ -1,4 +1,4 @@
-"""What one node is to run: its part of a design, or the rated voltage while it has none."""
+"""What one node runs: its part of a design or, without a design, a fixed voltage."""
 
 import traceback
 from collections.abc import Callable, Mapping
@@ -28,6 +28,8 @@ class _RatedVoltage(ControlLaw):
 
 
 class Plan(NamedTuple):
+    """The grid, this node's generator in it, and the design and law that it runs."""
+
     grid: Grid
     name: str
     design: Design | None = None
@@ -35,6 +37,7 @@ class Plan(NamedTuple):
 
     @property
     def seal(self) -> str:
+        """The design's fingerprint; empty without a design."""
         return self.design.seal if self.design else ""
 
     @property
@@ -97,6 +100,7 @@ class Plan(NamedTuple):
         )
 
     def new_law(self) -> ControlLaw:
+        """A law in its initial state. An error in setting it up names its file and line."""
         if self.design is None:
             return _RatedVoltage(self.grid.rating.voltage)
         try:

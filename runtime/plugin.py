@@ -12,6 +12,7 @@ from .law import ControlLaw, DesignedLaw
 
 
 def load_law(reference: str | None) -> type[ControlLaw]:
+    """The class that `reference` names, or the designed law for None."""
     if reference is None:
         return DesignedLaw
     source, _, name = reference.rpartition(":")

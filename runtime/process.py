@@ -24,7 +24,7 @@ from ..drivers.mqtt.messages import order_topic
 from . import supervision
 from .background import Background, BackgroundLog, in_own_thread
 from .blocked_law import LoopWatch
-from .clock import Clock, Metronome
+from .clock import Clock, TickTimer
 from .host import ServiceWatchdog, claim_processor, run_on_fastest_loop, until_one_ends
 from .node import STATUS_INTERVAL, Node, Ports, Start
 from .order_service import Facilities, OrderService
@@ -44,6 +44,7 @@ _log = logging.getLogger(__name__)
 
 class Options(NamedTuple):
     """The options of `gridloop node`."""
+
     start: Start
     state_folder: Path
     credentials: Credentials = Credentials()
@@ -111,12 +112,12 @@ async def _run(plan: Plan, options: Options) -> None:
             interval = min(interval, _LOCKSTEP_STATUS_TICKS * grid.control.period)
         watch.last_resort = lambda: _stop_and_exit(device, store, options.start == "read-only")
         node = Node(plan, ports, options.start, saved_state, interval)
-        metronome = None
+        tick_timer = None
         if not gate:
             # Staggered, so that nodes on one machine or one serial bus take turns.
             phase = grid.control.period * grid.names.index(plan.name) / len(grid.names)
-            metronome = Metronome(clock, grid.control.period, phase)
-            stack.callback(metronome.close)
+            tick_timer = TickTimer(clock, grid.control.period, phase)
+            stack.callback(tick_timer.close)
         orders_topic = order_topic(grid.name)
 
         def subscribe() -> None:
@@ -129,15 +130,15 @@ async def _run(plan: Plan, options: Options) -> None:
             beside_tick=in_own_thread,
             clock_rate=options.time_scale,
         )
-        if metronome:
-            facilities = facilities._replace(hurry=metronome.hurry, align=metronome.align)
+        if tick_timer:
+            facilities = facilities._replace(hurry=tick_timer.hurry, align=tick_timer.align)
         orders = OrderService(node, now, link.publish, facilities)
         subscribe()
         await stack.enter_async_context(link.kept())
 
         jobs: list[Coroutine[Any, Any, object]] = [shutdown.wait()]
-        if metronome:
-            jobs.append(_keep_ticking(node, orders, link, metronome, clock))
+        if tick_timer:
+            jobs.append(_keep_ticking(node, orders, link, tick_timer, clock))
             jobs.append(_do_chores(node, orders, link))
             watch.patience = lambda: _time_for_law(node, clock)
         if options.supervised:
@@ -168,11 +169,11 @@ def _recording(path: Path | None, stack: contextlib.AsyncExitStack) -> Callable[
 
 
 async def _keep_ticking(
-    node: Node, orders: OrderService, link: Link, metronome: Metronome, clock: Clock
+    node: Node, orders: OrderService, link: Link, tick_timer: TickTimer, clock: Clock
 ) -> None:
     watchdog, plan, always = ServiceWatchdog(), None, True
     for count in itertools.count():
-        lateness, skipped = await metronome.wait()
+        lateness, skipped = await tick_timer.wait()
         if node.controller.plan is not plan:
             plan = node.controller.plan
             always = _must_listen(plan, clock)

@@ -1,4 +1,4 @@
-"""Going from whatever the converter does now to the law, without a bump."""
+"""Soft start and bumpless transfer: from the converter's present output to the law's command."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence

@@ -4,6 +4,8 @@ from enum import Enum, StrEnum, auto
 
 
 class State(StrEnum):
+    """A node's state, as its status and its record spell it."""
+
     READ_ONLY = "read-only"
     STANDBY = "standby"
     STARTING = "starting"

@@ -25,6 +25,7 @@ _MAX_LINE = 64 << 20
 
 class Delivery(msgspec.Struct, frozen=True, array_like=True):
     """The output that `sender` stamped with `stamp` counts as arriving at `arrival`."""
+
     sender: str
     stamp: float
     arrival: float
@@ -84,9 +85,11 @@ class Inbox:
         self._held: defaultdict[str, deque[tuple[float, bytes]]] = defaultdict(deque)
 
     def hold(self, sender: str, stamp: float, payload: bytes) -> None:
+        """Keep a message until it is taken."""
         self._held[sender].append((stamp, payload))
 
     def has(self, delivery: Delivery) -> bool:
+        """Whether that message has arrived."""
         held = self._held[delivery.sender]
         return any(stamp == delivery.stamp for stamp, _ in held)
 
@@ -111,9 +114,11 @@ class Gate:
         self._arrived = asyncio.Event()
 
     def now(self) -> float:
+        """The time of the latest tick, in seconds."""
         return self._time
 
     def hold(self, sender: str, payload: bytes) -> None:
+        """Keep a message from the broker until a step names it."""
         if message := decode_broadcast(payload):
             self._inbox.hold(sender, message.stamp, payload)
             self._arrived.set()

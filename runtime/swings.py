@@ -15,6 +15,8 @@ _LARGE = 8.0  # thresholds; a swing this large and growing can't wait for five o
 
 
 class Rhythm(NamedTuple):
+    """A run of swings that may be an oscillation."""
+
     size: float
     """The last swing from peak to peak, in thresholds."""
     half_period: float

@@ -10,12 +10,12 @@ from time import thread_time_ns
 
 from gridloop.cli.main import main
 from gridloop.drivers.mqtt.link import Link
-from gridloop.runtime.clock import Metronome
+from gridloop.runtime.clock import TickTimer
 from gridloop.runtime.controller import Controller
 from gridloop.runtime.node import Node
 
 PHASES = {
-    "Sleeping and waking": [(Metronome, "wait")],
+    "Sleeping and waking": [(TickTimer, "wait")],
     "Reading messages": [(Link, "collect")],
     "Modbus read": [(Node, "_measure")],
     "Publishing": [(Node, "_publish")],

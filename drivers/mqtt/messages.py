@@ -153,6 +153,7 @@ class Status(msgspec.Struct, frozen=True):
 
 class Excitation(msgspec.Struct, frozen=True):
     """A random binary signal: `amplitude` in volts either way, for `duration` seconds."""
+
     amplitude: Annotated[float, msgspec.Meta(gt=0)]
     duration: Annotated[float, msgspec.Meta(gt=0)]
     seed: int

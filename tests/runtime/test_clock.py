@@ -3,7 +3,7 @@ import time
 
 import pytest
 
-from gridloop.runtime.clock import Clock, Metronome
+from gridloop.runtime.clock import Clock, TickTimer
 
 
 def test_deadlines_keep_their_grid_through_late_and_skipped_ticks(monkeypatch):
@@ -12,11 +12,11 @@ def test_deadlines_keep_their_grid_through_late_and_skipped_ticks(monkeypatch):
         monkeypatch.setattr(time, "monotonic_ns", lambda: now[0])
         clock = Clock()
         monkeypatch.setattr(clock, "monotonic_ns", lambda instant: round(instant * 1e9))
-        metronome = Metronome(clock, 0.02, phase=0.005, precise=False)
+        tick_timer = TickTimer(clock, 0.02, phase=0.005, precise=False)
         seen = []
         for milliseconds in (6, 32, 45, 111, 125, 1_000_005):
             now[0] = 10_000_000_000 + milliseconds * 1_000_000
-            lateness, skipped = await metronome.wait()
+            lateness, skipped = await tick_timer.wait()
             seen.append((round(1e3 * lateness), skipped))
         return seen
 
@@ -28,13 +28,13 @@ def test_no_tick_comes_early_on_either_timer(precise):
     async def run():
         clock = Clock(scale=0.5)
         first = clock.now() + 0.0005
-        metronome, count = Metronome(clock, 0.001, first, precise=precise), 0
+        tick_timer, count = TickTimer(clock, 0.001, first, precise=precise), 0
         for _ in range(30):
-            lateness, skipped = await metronome.wait()
+            lateness, skipped = await tick_timer.wait()
             count += skipped
             assert 0 <= lateness < 0.001
             assert clock.now() >= first + 0.001 * count - 1e-6
             count += 1
-        metronome.close()
+        tick_timer.close()
 
     asyncio.run(run())
