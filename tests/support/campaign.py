@@ -17,7 +17,8 @@ from support.unwired import UnwiredNodes
 
 DURATION = 12.0
 SUPPLIES = shipped("grids")["bench-supplies"].read_text()
-GRIDS = (SIX, SIX_IN_NODE, RING, TRIO, SUPPLIES)
+COMMON_BUS = shipped("grids")["common-bus"].read_text()
+GRIDS = (SIX, SIX_IN_NODE, RING, TRIO, SUPPLIES, COMMON_BUS)
 FAULTS = ("silent", "refusing", "voltage", "current", *LIES)
 HARMLESS = ("load steps", "noise", "pulsed load", "collect")
 
@@ -27,12 +28,15 @@ class Result(NamedTuple):
     violations: list
 
 
-def random_event(grid, rng):
+def random_event(design, rng):
+    grid, weights = design.grid, design.weight_range
     generator, span = rng.choice(grid.generators), rng.uniform(0.05, 4)
     dg, amps, volts = generator.name, generator.rated_current, grid.rating.voltage
     line = {"between": list(rng.choice(grid.lines).between)}
+    weight = rng.uniform(weights.lowest, weights.highest) if weights else 1.0
     return rng.choice(
         [
+            {"kind": "set", "voltage": rng.uniform(0.95, 1.05) * volts, "dg": dg, "weight": weight},
             {"kind": "load", "dg": dg, "add_current": rng.uniform(-1, 3) * amps},
             {"kind": "disturb", "dg": dg, "add_voltage": rng.uniform(-0.5, 0.5) * volts},
             {"kind": "message_loss", "probability": rng.random(), "duration": span},
@@ -70,7 +74,7 @@ def run_schedule(design, seed):
             for name in grid.names
         ]
         for _ in range(rng.randint(3, 15)):
-            bed.inject(at=rng.uniform(0, DURATION), **random_event(grid, rng))
+            bed.inject(at=rng.uniform(0, DURATION), **random_event(design, rng))
         typing, pair = sorted(rng.uniform(0, DURATION - 2) for _ in range(rng.randint(2, 8))), []
 
         def operate():

@@ -7,7 +7,7 @@ from support.campaign import GRIDS, HARMLESS, SUPPLIES, run_harmless, run_schedu
 from support.designs import TRIO, design_from
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(12))
 def test_no_fault_schedule_breaks_a_rule(seed):
     counts, violations = run_schedule(design_from(GRIDS[seed % len(GRIDS)]), seed)
     assert counts["writes"] > 0
