@@ -6,7 +6,11 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import random
 import time
+from itertools import pairwise
 
+from msgspec.structs import replace
+
+from gridloop.configs.components import Battery, Bus, Pv
 from gridloop.configs.grid import Filter, Generator, Grid, Line, Load, Rating, Supply
 from gridloop.configs.plant_effects import LoadStep
 from gridloop.sim_plant.plant import Plant
@@ -29,6 +33,15 @@ def ring(size: int, hertz: float = 160.0, power: float = 0.0, supplies: bool = F
     )
     lines = tuple(Line((f"g{k}", f"g{(k + 1) % size}"), 0.8) for k in range(size))
     return Grid(Rating(48.0), generators, lines)
+
+
+def with_load_buses(grid: Grid, count: int) -> Grid:
+    """The grid with batteries, and with a chain of buses that have constant power and PV."""
+    buses = tuple(Bus(f"b{k}", load=Load(power=20.0), pv=Pv(10.0)) for k in range(count))
+    ends = pairwise([grid.names[0], *(bus.name for bus in buses)])
+    lines = grid.lines + tuple(Line(pair, 0.05) for pair in ends)
+    packs = tuple(replace(dg, battery=Battery(40.0)) for dg in grid.generators)
+    return replace(grid, generators=packs, buses=buses, lines=lines)
 
 
 def seconds_per_period(grid: Grid, irregular: bool) -> float:
@@ -57,6 +70,7 @@ def main() -> None:
         "6 supplies at their limit": ring(6, supplies=True),
         "6 with constant power": ring(6, power=100),
         "6 with constant power, 2 kHz": ring(6, 2000, power=100),
+        "6 batteries, 10 load buses": with_load_buses(ring(6), 10),
         "100 linear": ring(100),
     }
     print(f"{'Generators, at 20 ms':30} {'one step a period':>22} {'a step per request':>22}")

@@ -19,6 +19,8 @@ class Point(NamedTuple):
     share: float | None = None
     lateness: float | None = None
     latency: float | None = None
+    charge: float | None = None
+    """Of its battery, in percent."""
 
 
 class History:
@@ -39,6 +41,7 @@ class History:
             elif status.time > before.time:
                 pace = min((now - then) / (status.time - before.time), 1e6)
         self._previous = status, now
+        charge = None if status.charge is None else 100 * status.charge
         for sample in status.samples:
             time = self._slot(now - pace * max(0.0, status.time - sample.time))
             lateness, latency = sample.lateness, sample.latency
@@ -49,7 +52,7 @@ class History:
                 time, lateness = last.time, max(lateness, last.lateness)
                 latency = max(latency, last.latency)
             share = share_of(sample.current, self._generator, status.weight)
-            self._points.append(Point(time, sample.voltage, share, lateness, latency))
+            self._points.append(Point(time, sample.voltage, share, lateness, latency, charge))
 
     def since(self, time: float) -> list[Point]:
         """Oldest first. A point without values marks a gap."""

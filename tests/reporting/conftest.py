@@ -52,11 +52,13 @@ def broker():
 
 
 @pytest.fixture
-def nodes(broker, tmp_path):
+def nodes(broker, tmp_path, request):
+    """Talking nodes of `chain()`, or of the grid that is given as an indirect parameter."""
+    grid = replace(getattr(request, "param", chain()), broker=Broker(HOST, broker.port))
     client = paho.Client(paho.CallbackAPIVersion.VERSION2)
     client.connect(HOST, broker.port)
     client.loop_start()
-    with Nodes(replace(chain(), broker=Broker(HOST, broker.port)), client, tmp_path) as nodes:
+    with Nodes(grid, client, tmp_path) as nodes:
         yield nodes
     client.disconnect()
     client.loop_stop()

@@ -13,7 +13,7 @@ from gridloop.cli.main import main
 from gridloop.configs.run_folder import load_summary, node_record
 from gridloop.reporting.report import write_report
 from gridloop.reporting.run_reader import load_run
-from support.telemetry import HTML_NAME, NAMES, started
+from support.telemetry import HTML_NAME, NAMES, started, with_buses
 
 
 def gridloop(*arguments):
@@ -56,6 +56,17 @@ def test_the_monitor_follows_the_nodes_and_shows_what_is_stale(nodes, broker, pa
         monitor.send_signal(signal.SIGINT)
         assert monitor.wait(60) == 0
         page.wait_for_selector("body.offline #offline")
+
+
+@pytest.mark.needs("chromium")
+@pytest.mark.parametrize("nodes", [with_buses()], indirect=True, ids=["buses"])
+def test_the_monitor_draws_buses_and_plots_charges(nodes, page):
+    nodes.changes["a"] = {"charge": 0.25}
+    with started("monitor", nodes.design_file, "--port", 0) as monitor:
+        page.goto(url_of(monitor))
+        page.wait_for_function("() => charts.charge.data[1].includes(25)")
+        assert page.locator("svg .bus title").first.text_content() == "main"
+        assert [page.locator(part).count() for part in ("img", "svg .bus")] == [0, 2]
 
 
 def test_the_monitor_answers_only_its_own_pages(nodes):
