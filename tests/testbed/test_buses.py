@@ -79,3 +79,8 @@ def test_a_testbed_records_the_charge_of_a_battery(gridloop_testbed):
     record = bed.run(2.0)
     assert set(record.charge["dg1"][record.time <= 0]) == {0.9}
     assert record.charge["dg1"][-1] == pytest.approx(0.9 - 2 * record.current[-1, 0] / 36, abs=1e-3)
+
+
+def test_converters_on_one_bus_share_although_their_voltage_sensors_disagree(gridloop_testbed):
+    plant = {"dg": [{"name": "dg2", "sensor": {"voltage_offset": 0.2}}]}
+    assert gridloop_testbed(GRID, design(), plant=plant).run(3.0).sharing_error[-1] < 0.1
