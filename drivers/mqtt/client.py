@@ -123,10 +123,13 @@ class LeanClient(aiomqtt.Client):
 
     def release(self) -> None:
         """Close the socket, which aiomqtt leaves open after a failed or abandoned connection."""
+        self.write_directly()
+        self._client.on_socket_open = None
         if self._client.socket():
-            self.write_directly()
             self._client.disconnect()
             self._client._sock_close()
+        # aiomqtt's thread may still be connecting. Its socket must not call on a loop that is gone.
+        self._client.on_socket_close = None
         for outcome in (self._connected, self._disconnected):
             if outcome.done() and not outcome.cancelled():
                 outcome.exception()

@@ -146,7 +146,8 @@ def test_a_deployed_bench_shares_through_a_partition_and_refuses_strangers(tmp_p
 
         def operate(*words, credentials=site / "operator/credentials.toml"):
             design = site / "operator/design.json"
-            return gridloop(*words, design, "--credentials", credentials, prefix=hub)
+            options = "--credentials", credentials, "--timeout", 30
+            return gridloop(*words, design, *options, prefix=hub)
 
         def spread(names):
             poll = shlex.split("mbpoll -1 -q -0 -B -t 3:float -r 2 -o 10 -p 5020 -a 1:6 10.78.0.20")
@@ -179,7 +180,7 @@ def test_a_deployed_bench_shares_through_a_partition_and_refuses_strangers(tmp_p
             (good.replace("ca.crt", str(stranger)), "CERTIFICATE_VERIFY_FAILED"),
         ):
             (site / "operator/wrong.toml").write_text(wrong)
-            result = operate("stop", credentials=site / "operator/wrong.toml")
+            result = operate("start", "--arm", credentials=site / "operator/wrong.toml")
             assert (result.returncode, words in result.stderr) == (1, True), result.stderr
         node = next(site.glob(f"node-*-{near[0]}"))
         assert "Not authorized" in publish(node, ("10.77.0.11", 8883), "gridloop/six-dg/order", hub)

@@ -1,7 +1,9 @@
 import asyncio
+import gc
 import re
 import signal
 import socket
+import threading
 
 import aiomqtt
 import psutil
@@ -104,6 +106,33 @@ def test_failed_connections_say_why_and_leak_no_socket():
             assert psutil.Process().num_fds() <= before + 2
 
     run(scenario())
+
+
+def test_a_connection_that_opens_after_its_link_has_ended_is_closed_quietly(monkeypatch):
+    connecting, ended, connect = threading.Event(), threading.Event(), socket.create_connection
+
+    def connect_late(*arguments, **keys):
+        connecting.set()
+        ended.wait(60)
+        return connect(*arguments, **keys)
+
+    async def scenario():
+        async with link_to(server.getsockname()[1])[0].kept():
+            await asyncio.to_thread(connecting.wait, 60)
+        ended.set()
+
+    errors = []
+    gc.collect()
+    monkeypatch.setattr(socket, "create_connection", connect_late)
+    monkeypatch.setattr("sys.unraisablehook", lambda error: errors.append(repr(error.exc_value)))
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        run(scenario())
+        gc.collect()
+        with server.accept()[0] as late:
+            late.settimeout(10)
+            while late.recv(256):
+                pass
+    assert errors == []
 
 
 @pytest.mark.needs("mosquitto")
