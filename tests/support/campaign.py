@@ -7,6 +7,7 @@ from typing import NamedTuple
 import msgspec
 
 from gridloop.configs.plant_effects import PlantEffects, Sensor
+from gridloop.configs.set_points import voltage_limit
 from gridloop.configs.shipped import shipped
 from gridloop.drivers.mqtt.messages import Excitation, Order
 from gridloop.lab.collect import hold_for
@@ -145,8 +146,18 @@ def run_harmless(design, kind, seed):
                 times = [1 + cycle * (edge + part) for edge in edges for part in (0, duty)]
             for number, at in enumerate(times):
                 bed.inject("load", at=at, dg=generator.name, add_current=size * (-1) ** number)
-        bed.run(duration)
-        return [note.text for note in bed.alarms + bed.trips]
+        record = bed.run(duration)
+        alarms = [note for note in bed.alarms if not _is_at_voltage_limit(note, record)]
+        return [note.text for note in alarms + bed.trips]
+
+
+def _is_at_voltage_limit(alarm, record):
+    """A load within the ratings can take a weak bus to its limit, and then that alarm is true."""
+    if "voltage limit" not in alarm.text:
+        return False
+    grid, before = record.grid, (alarm.time - 1.5 < record.time) & (record.time <= alarm.time)
+    voltage = record.voltage[before, grid.names.index(alarm.text.split()[0])]
+    return abs(voltage - grid.rating.voltage).max() > 0.95 * voltage_limit(grid.rating, False)
 
 
 def _collect(grid, effects, duration, rng):
