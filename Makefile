@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: demo test lowest lint bench install
+.PHONY: demo test lowest lint bench mutants install
 
 demo: $(READY)
 	$(BIN)/gridloop demo
@@ -25,10 +25,15 @@ lint: $(READY)
 	$(BIN)/basedpyright --pythonpath $(BIN)/python
 
 # `make bench ONLY=tick` runs benchmarks/tick.py alone.
-ONLY ?= tick simulation plant modbus settling unseen_grids design_scale record_length data_trials campaign slow_supplies
+ONLY ?= tick simulation plant modbus settling unseen_grids design_scale record_length data_trials alarms campaign slow_supplies
 bench: $(READY)
 	@set -e; for name in $(ONLY); do \
 		printf '\n== %s\n' $$name; $(BIN)/python benchmarks/$$name.py; done
+
+# `make mutants MODULES=guards` plants faults in runtime/guards.py alone.
+mutants: $(READY)
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[mutants]'
+	$(BIN)/python benchmarks/mutants.py $(MODULES)
 
 install: $(READY)
 

@@ -196,7 +196,7 @@ def _dispatch(status: Status) -> str:
     """A node's set-points and its battery, where it has any."""
     voltage, charge = status.set_points.voltage, status.charge
     parts = (
-        voltage and f"mean voltage set to {voltage:g} V",
+        voltage is not None and f"mean voltage set to {voltage:g} V",
         abs(status.weight - 1) >= 0.005 and f"weight {status.weight:.2f}",
         charge is not None and f"charge {100 * charge:.1f}%",
     )

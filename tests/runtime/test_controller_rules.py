@@ -78,6 +78,7 @@ class Node:
         self.watches = watches = SimpleNamespace(
             oscillation=oscillation, hold_reason="", trip_reason="", held_command=None
         )
+        watches.dispatch = dispatch
         watches.observe = lambda *seen: vars(watches).update(seen=seen)
         return watches
 
@@ -313,6 +314,26 @@ def test_what_cannot_be_taken_over_is_ramped(make, setting, law):
     assert node.tick().command == 104
 
 
+def test_a_supply_that_only_looks_live_is_taken_over_without_a_local_loop(make):
+    text = GRID.replace('"converter"', '"node"').replace(FILTER, SUPPLY, 1)
+    text = text.replace('name = "a"', 'name = "a"\ndevice.profile = "riden-rd6018"')
+    node = make(round_plan(text), Setting(None, 101.0, None))
+    node.controller.arm("only if live")
+    assert node.tick(UNTOLD) == ("start", 101.0, None)
+
+
+def test_a_setting_that_comes_after_a_stop_is_not_started_from(make):
+    node = make()
+    node.controller.arm()
+    node.controller.observe(node.now, UNTOLD)
+    node.controller.obey("stop")
+    node.controller.begin(LIVE)
+    node.controller.arm()
+    node.tick(UNTOLD)
+    node.controller.begin(SWITCHED_OFF)
+    assert node.commands(2) == [100.5, 101.0]
+
+
 def test_a_restart_does_not_switch_on_what_it_finds_off(make):
     node = make(setting=SWITCHED_OFF)
     node.controller.arm("only if live")
@@ -405,6 +426,7 @@ def test_a_rival_makes_a_start_give_way_and_trips_a_node_that_has_written(make):
         node.controller.arm()
         node.ticks(ticks)
         node.controller.note_rival(False)
+        assert node.controller.reason != rival
         node.controller.note_rival(True)
         assert (node.controller.state, node.controller.reason) == (state, rival)
 
@@ -488,6 +510,31 @@ def test_the_law_goes_on_from_a_held_command_with_the_gain_that_was_found(node):
         node.law.volts += 0.5
         assert node.tick().command == held + 0.5
         node.law.calls.clear()
+
+
+def test_the_dispatch_gives_the_share_and_moves_on_only_while_the_node_shares(make):
+    told = []
+    dispatch = SimpleNamespace(
+        limit=None,
+        use=lambda *arguments: told.append(arguments),
+        share=lambda *arguments: told.append(arguments) or 0.75,
+        advance=lambda: told.append("advance"),
+        follow=told.append,
+    )
+    node = make(dispatch=dispatch)
+    node.controller.arm()
+    node.tick(others=OTHERS)
+    assert told[1:] == [(node.now, GOOD, 10.0, False), (node.plan, node.law), OTHERS]
+    assert node.watches.dispatch is dispatch
+    node.ticks_to_run()
+    told.clear()
+    node.tick()
+    assert (told, node.announced[1].share) == ([(node.now, GOOD, 10.0, True)], 0.75)
+    for offset in (0.0, 0.125):
+        dispatch.limit = SimpleNamespace(share_offset=offset)
+        node.tick(others=OTHERS)
+        assert node.announced[1] == node.watches.seen[2] == OWN._replace(share=0.75 + offset)
+        assert (node.law.inputs[0].share, told[-1]) == (0.75, "advance")
 
 
 def test_an_excitation_is_added_to_the_law(node):

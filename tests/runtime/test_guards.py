@@ -159,7 +159,8 @@ class Metered:
 
 def test_a_reading_that_ignores_the_command_is_first_waited_for_and_then_frozen():
     meter = Metered()
-    assert FrozenWatch(100.0, 10.0, PERIOD, DeviceTiming()).held_command is None
+    fresh = FrozenWatch(100.0, 10.0, PERIOD, DeviceTiming())
+    assert (fresh.frozen, fresh.held_command) == ("", None)
     meter.feed([GOOD] * 2, 102.1)
     assert meter.found == ("", False, None)
     meter.feed([GOOD], 102.1)
@@ -196,6 +197,13 @@ def test_a_meter_must_show_four_of_its_steps_but_never_under_half_a_percent(step
     meter.feed([GOOD] * 5, 100.01 + move)
     assert meter.found == ("", True, 102.01 if move == 2 else None)
     assert meter.feed([GOOD] * 50, 100.01 + move) == 16
+
+
+def test_the_law_waits_for_an_overdue_reading_only_after_a_move_of_over_two_percent():
+    meter = Metered(reading=GOOD._replace(voltage=99.75))
+    meter.feed([GOOD], 100.0)
+    meter.feed([GOOD] * 5, 102.0)
+    assert meter.found == ("", True, None)
 
 
 def test_a_converter_at_its_limit_or_an_idle_supply_need_not_follow():

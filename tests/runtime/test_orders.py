@@ -408,6 +408,29 @@ def test_a_second_collect_neither_replaces_nor_ends_the_first():
     assert desk.send("excite", "end", offer="third") == [Excite(None), desk.reply(id="end")]
 
 
+def test_an_end_that_names_no_excitation_ends_any():
+    desk = Desk(State.RUNNING)
+    desk.send("excite", "first", excitation=SIGNAL)
+    assert desk.send("excite", "end")[0] == Excite(None)
+
+
+def test_a_second_stop_overtakes_what_was_given_at_its_own_instant():
+    desk = Desk(State.RUNNING)
+    desk.send("stop", "first", old=True)
+    assert desk.send("reset") == []
+    desk.send("stop", "second", old=True)
+    assert Log("reset", rules.OVERTAKEN) in desk.log
+
+
+def test_only_so_many_pings_are_kept():
+    desk = Desk()
+    for number in range(rules.BACKLOG + 1):
+        desk.send("ping", str(number), old=True)
+    desk.stop(at=101)
+    details = [old_reset(desk, f"r{number}", 102) for number in range(rules.BACKLOG + 1)]
+    assert details == [rules.OVERTAKEN] * rules.BACKLOG + ["standby"]
+
+
 def test_an_excitation_that_arrives_after_its_end_does_not_begin():
     desk = Desk(State.RUNNING)
     desk.send("excite", "end", offer="x")
@@ -501,3 +524,26 @@ def test_a_stop_does_not_wait_for_a_design_nor_cancel_it():
     assert desk.send("stop", "s", old=True, at=101) == [Obey("stop")]
     assert desk.advance(unsafe=False, stop_verified=True)[0].evidence == "read back"
     assert desk.finish(NEW) == [desk.reply()]
+
+
+def test_of_two_orders_to_set_one_value_the_later_given_stands():
+    desk, checked = Desk(State.RUNNING, OLD), []
+    desk.controller.dispatch = SimpleNamespace(check=lambda *both: checked.append(both))
+    assert desk.send("set", voltage=49.0) == [SetPoints(49.0), desk.reply()]
+    assert checked == [(SetPoints(49.0), OLD)]
+    early = {"issued": {"a": 99.0}, "weights": {"a": 2.0, "b": 3.0}}
+    assert desk.send("set", "1", voltage=47.0, **early) == [desk.reply(rules.SUPERSEDED, "1")]
+    assert desk.send("set", "2", **early)[0] == SetPoints(weight=2.0)
+    assert desk.send("set", "3", voltage=47.0)[0] == SetPoints(47.0)
+    assert desk.send("set", "4", weights={"b": 3.0}) == [desk.reply(rules.NOTHING_TO_SET, "4")]
+
+
+@pytest.mark.parametrize("vetted", [NEW, None])
+def test_a_design_that_cannot_keep_the_set_points_is_refused(vetted):
+    def check(points, plan):
+        raise GridloopError(f"{points} is too much for {plan.seal}")
+
+    desk = Desk(State.RUNNING, OLD)
+    desk.controller.dispatch = SimpleNamespace(check=check, set_points="50 V")
+    (reply,) = desk.prepare(vetted)
+    assert reply.detail.endswith(f"under that design, 50 V is too much for {(vetted or OLD).seal}")

@@ -118,6 +118,8 @@ def test_without_known_filters_only_the_lines_count():
     grid = grid_from(STIFF)
     bare = replace(grid, generators=tuple(replace(dg, filter=None) for dg in grid.generators))
     assert ramp_rates(bare, None, [0, 0, 0.875]).together == pytest.approx(15 * 0.1)
+    short = replace(bare, lines=tuple(replace(line, resistance=0.01) for line in grid.lines))
+    assert ramp_rates(short, None, [0, 0, 0.875]).together == pytest.approx(15 * 0.01)
 
 
 def test_supplies_limit_their_own_current():
@@ -147,6 +149,12 @@ def on_buses(a, b, c, *lines):
 )
 def test_converters_on_shared_buses_drive_current_through_each_other(text, ohms):
     assert gap_of(text) == pytest.approx(15 * ohms)
+
+
+def test_where_no_resistance_is_known_the_ramp_still_moves():
+    grid = grid_from(on_buses("x", "x", "x"))
+    bare = replace(grid, generators=tuple(replace(dg, filter=None) for dg in grid.generators))
+    assert ramp_rates(bare, None, [0, 0, 0.875]) == (10, 100)
 
 
 def test_a_lone_converter_has_nobody_to_lead():
