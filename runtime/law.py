@@ -144,7 +144,7 @@ class DesignedLaw(ControlLaw):
         limit, share_step = self.limit, 0.0
         error = own.voltage - self._voltage + limit.bias
         if (limit.side or limit.idle) and self._winds_up(error, neighbours):
-            error = 0.0
+            error = limit.bias = 0.0
         consensus_step = self._voltage_gain * error
         for name, other in neighbours.items():
             share_weight, consensus_weight = self._weights[name]
@@ -155,6 +155,7 @@ class DesignedLaw(ControlLaw):
             consensus_step = self._consensus_mean = 0.0
         trim_step = self._scale * limit.step(
             share_step - consensus_step,
+            share_step,
             own.voltage,
             own.current / self._rated_current,
             self._drive(own),

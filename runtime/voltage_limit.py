@@ -16,7 +16,6 @@ _GAIN_OVER_RESTORATION = 3.0
 _GAIN_BY_DELAY = 0.3  # an integrator with this gain times its delay doesn't overshoot
 _OFFSET_RATE = 0.3  # per tick
 _BIAS_BY_RESTORATION = 0.4  # two integrators in series at this ratio have a damping of 0.8
-_MOST_OFFSET = 20.0  # rated currents
 _AT_BOUND = 0.02  # of the rated current
 _IDLE_CURRENT = 0.01  # likewise
 _IDLE_MARGIN = 0.01  # of the rated voltage
@@ -57,8 +56,14 @@ class VoltageLimit:
         self.bias = 0.0
         """The volts that the node adds to its own voltage error."""
 
-    def step(self, wanted: float, voltage: float, current: float, drive: float) -> float:
-        """The trim's step in place of `wanted`, in volts. `drive` is the converter's set-point."""
+    def step(
+        self, wanted: float, pull: float, voltage: float, current: float, drive: float
+    ) -> float:
+        """The trim's step in place of `wanted`, in volts.
+
+        `pull` is the part of `wanted` that comes from unequal shares. `drive` is the converter's
+        set-point.
+        """
         outside = voltage - self._rated
         if abs(outside) > self._onset:
             self.side = 1 if outside > 0 else -1
@@ -71,7 +76,8 @@ class VoltageLimit:
         self.idle = no_current and step <= 0 and drive < voltage - _IDLE_MARGIN * self._rated
         if self.idle:
             step = 0.0
-        offset = _clip((wanted - step) / self._share_gain, _MOST_OFFSET)
+        # Never beyond the neighbours' mean, or nodes that all override would drift off together.
+        offset = sorted((0.0, wanted - step, pull))[1] / self._share_gain
         self.share_offset = _faded(self.share_offset + _OFFSET_RATE * (offset - self.share_offset))
         self._move_bias(outside, current)
         return step
@@ -108,11 +114,7 @@ class VoltageLimit:
         if side * (current - self._bound(side)) >= _AT_BOUND:
             change = min(change, 0.0) - abs(self.bias)
         size = min(abs(self.bias) + self._bias_rate * change, 2 * self._count * self._reach)
-        self.bias = side * _faded(max(size, 0.0))
-
-
-def _clip(value: float, most: float) -> float:
-    return max(-most, min(value, most))
+        self.bias = side * _faded(max(size, 0.0)) if side * outside > self._reach / 2 else 0.0
 
 
 def _faded(value: float) -> float:

@@ -1,9 +1,11 @@
 """What a design tells its user about the bench's devices and sources."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 from ...configs.devices import connections, device_timing
 from ...configs.tick_budget import period_warnings
+from ..norm import Array
 from .model.grid_model import GridModel
 
 WARNING = "Warning: "
@@ -34,6 +36,31 @@ def device_notes(model: GridModel) -> Iterator[str]:
             f"The refresh or response_time of {_listed(assumed)} is a cautious default, not the "
             "device's own, so sharing may be slower than it need be. Measure both with "
             "`gridloop probe GRID --step VOLTS --save FILE`."
+        )
+
+
+def reach_notes(model: GridModel, gain: Array) -> Iterator[str]:
+    """Converters whose command limits keep them from sinking their rated current.
+
+    A local gain in the converter acts as a series resistance, which the command must overcome.
+    """
+    grid, circuit = model.grid, model.circuit
+    has_surplus = circuit.pv_power.any() or any(each.battery for each in grid.generators)
+    if grid.control.local_loop != "converter" or not has_surplus:
+        return
+    needed = {}
+    for k, each in enumerate(grid.generators):
+        if each.filter:
+            ohms = each.filter.resistance - gain[k, 2 * k + 1]
+            swing = (1 + model.equilibrium.share) * each.rated_current
+            volts = model.equilibrium.command[each.name] - ohms * swing
+            if volts < grid.limits_of(each).command_min:
+                needed[each.name] = volts
+    if needed:
+        yield (
+            f"In a surplus, {_listed(list(needed))} would stop at limits.command_min before "
+            f"sinking the rated current. Lower it to {math.floor(min(needed.values()))} V, or set "
+            'control.local_loop = "node".'
         )
 
 

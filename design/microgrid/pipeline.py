@@ -22,7 +22,7 @@ from .model.closed_loop import law_of
 from .model.grid_model import GridModel, model_of
 from .model.matrices import Pairs
 from .model.sampled_plant import SampledPlant, require_stable
-from .notes import device_notes
+from .notes import device_notes, reach_notes
 from .progress import Progress, one_thread, quiet
 from .sharing.gain_tuning import GainTuner, TunedLayer
 from .sharing.link_count import SharingDesigner
@@ -81,7 +81,7 @@ def draft(plant: SampledPlant, certificate: Certificate, notes: tuple[str, ...])
         certificate=certificate,
         timing=plant.model.timing,
         identified=plant.model.identified,
-        notes=(*notes, *device_notes(plant.model)),
+        notes=(*notes, *device_notes(plant.model), *reach_notes(plant.model, plant.gain)),
     )
 
 

@@ -36,24 +36,32 @@ class Settling(NamedTuple):
     """Mean voltage within 0.1%."""
 
 
-def predicted_settling(law: LinearLaw) -> Settling:
+def predicted_settling(law: LinearLaw, meter_error: float = 0.0) -> Settling:
     """The later of two predictions: for devices as slow as declared, and for instant ones."""
-    times = [settling(step_response(law))]
+    times = [settling(step_response(law, meter_error=meter_error))]
     if law.plant.is_slow:
-        times.append(settling(step_response(law.on(law.plant.with_instant_devices))))
+        instant = law.on(law.plant.with_instant_devices)
+        times.append(settling(step_response(instant, meter_error=meter_error)))
     return Settling(*np.max(times, axis=0).tolist())
 
 
-def step_response(law: LinearLaw, samples_per_octave: int = 12) -> Response:
+def step_response(
+    law: LinearLaw, samples_per_octave: int = 12, meter_error: float = 0.0
+) -> Response:
     """The response to the test steps, with messages a tick old and commands half a tick late.
 
     It runs until the loop is at rest, and the interval between its samples doubles every octave.
+    With `meter_error`, each voltmeter in turn also starts to differ from the others by that fraction.
     """
     model = law.plant.model
     rated, voltage, current = model.circuit.rated_current, *model.measured.reshape(-1, 2).T
     mean_voltage = model.voltage.mean()
-    a, _, load, *_ = law.loop(_COMMAND_DELAY, age=1, held=True)
+    a, terms, load, *_ = law.loop(_COMMAND_DELAY, age=1, held=True)
     push = load * _TEST_STEP * model.load_ratings
+    if meter_error:
+        count = law.count
+        volts = meter_error * mean_voltage * (np.eye(count) - 1 / count)
+        push = np.hstack([push, terms[:, count : 2 * count] @ volts * law.sharing.voltage_gain])
     state, tick, stride = np.zeros_like(push), 0, 1
     rows = [(0.0, 0.0, 0.0)]
     while True:

@@ -25,6 +25,9 @@ _TARGET_REACTIONS = 6.0
 _HEADROOM = 0.96
 # A held reading counts in a node's own terms and in its neighbours', a message only in the latter.
 _HOLD_WEIGHT = 2.0
+# No load step parts the voltages of generators on one bus, so alone it would leave θ's consensus
+# far too weak for real voltmeters, which differ by about this fraction.
+_METER_ERROR = 0.005
 
 
 class GainShape(NamedTuple):
@@ -154,7 +157,8 @@ class GainTuner:
         return LinearLaw(self.plant, graph.links, sharing)
 
     def _settling_ratio(self, law: LinearLaw) -> float:
-        times, sharing = predicted_settling(law), law.sharing
+        meter_error = _METER_ERROR if self.plant.grid.buses else 0.0
+        times, sharing = predicted_settling(law, meter_error), law.sharing
         # However little the test steps move the mean voltage, an error of 2% must fade in time.
         fading = math.log(20) * self.plant.period / sharing.voltage_gain / (1 + sharing.momentum)
         if self.plant.grid.buses:
