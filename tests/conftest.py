@@ -1,11 +1,16 @@
 import os
 import shutil
+import signal
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 # Debian installs daemons such as Mosquitto outside an ordinary user's PATH.
 os.environ["PATH"] += os.pathsep + "/usr/sbin"
+
+# A shell's background job ignores Ctrl-C, and so would the commands that the tests interrupt.
+if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile(
     "seeded",

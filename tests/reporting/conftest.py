@@ -35,8 +35,9 @@ def page():
         )
         page = browser.new_page()
         page.set_default_timeout(60_000)
-        page.on("pageerror", troubles.append)
-        page.on("dialog", troubles.append)
+        # Older releases of Playwright take no built-in method as a handler.
+        page.on("pageerror", lambda error: troubles.append(error))
+        page.on("dialog", lambda dialog: troubles.append(dialog))
         page.on("request", on_request)
         yield page
         browser.close()

@@ -13,6 +13,7 @@ from gridloop.cli.main import main
 from gridloop.configs.run_folder import load_summary, node_record
 from gridloop.reporting.report import write_report
 from gridloop.reporting.run_reader import load_run
+from support.bench import until
 from support.telemetry import HTML_NAME, NAMES, started, with_buses
 
 
@@ -37,7 +38,7 @@ def test_the_monitor_follows_the_nodes_and_shows_what_is_stale(nodes, broker, pa
         page.goto(url_of(monitor))
         page.wait_for_selector(".tile:has-text('3 of 3')")
         page.wait_for_selector(f"#links li:has-text('a ↔ {HTML_NAME} 21 ms')")
-        page.wait_for_function("() => charts.share.data[2].filter(y => y == 50).length > 10")
+        until(lambda: page.evaluate("() => charts.share.data[2].filter(y => y == 50).length > 10"))
         assert page.locator("#nodes td:first-child").all_inner_texts() == list(NAMES)
 
         nodes.changes["a"] = {"alarms": ("<img src=z> oscillating",)}
@@ -45,8 +46,10 @@ def test_the_monitor_follows_the_nodes_and_shows_what_is_stale(nodes, broker, pa
         nodes.changes["a"] = None
         nodes.changes[HTML_NAME] = {"state": "tripped", "reason": "<img src=y> 61 V"}
         page.wait_for_selector(".banner:has-text('tripped: <img src=y> 61 V')")
-        page.wait_for_function(
-            "() => document.querySelectorAll('tr.silent, svg .link.lost').length == 2"
+        until(
+            lambda: page.evaluate(
+                "() => document.querySelectorAll('tr.silent, svg .link.lost').length == 2"
+            )
         )
         page.wait_for_selector("tr.silent + tr:has-text('last heard')")
         assert page.locator("img").count() == 0
@@ -64,7 +67,7 @@ def test_the_monitor_draws_buses_and_plots_charges(nodes, page):
     nodes.changes["a"] = {"charge": 0.25}
     with started("monitor", nodes.design_file, "--port", 0) as monitor:
         page.goto(url_of(monitor))
-        page.wait_for_function("() => charts.charge.data[1].includes(25)")
+        until(lambda: page.evaluate("() => charts.charge.data[1].includes(25)"))
         assert page.locator("svg .bus title").first.text_content() == "main"
         assert [page.locator(part).count() for part in ("img", "svg .bus")] == [0, 2]
 
