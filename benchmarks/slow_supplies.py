@@ -1,6 +1,6 @@
 """Current sharing on slow supplies, in real time: node processes, Mosquitto and an emulator.
 
-python benchmarks/slow_supplies.py [declared] [measured] [undeclared] [accuracy]
+python benchmarks/slow_supplies.py [CASE ...]
 
 The supplies refresh every 0.6 s and lag by 0.2 s, and the period is 0.1 s. Shares are the
 emulator's true currents over the ratings, and their spread is in percentage points. The case
@@ -19,7 +19,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from support.bench import gridloop
 from support.probe_trial import Trial
 from support.slow_bench import DECLARED, SlowBench
-from support.slow_supplies import COMMON_BUS, FEEDER, MESH, RATINGS, STAR, grid_text
+from support.slow_supplies import COMMON_BUS, FEEDER, MESH, RATINGS, STAR, Layout, grid_text
 
 WATCH = 10.0  # seconds for which the shares are followed after each load step
 
@@ -28,7 +28,7 @@ def load_steps(bench: SlowBench) -> None:
     """Add 30% of each supply's rating at its bus, and take it away again."""
     for index, rating in enumerate(RATINGS):
         for amps in (0.3 * rating, -0.3 * rating):
-            bench.supplies.add_load(index, amps)
+            bench.supplies.add_load(bench.supplies.layout.bus_of[index], amps)
             spreads = bench.follow(WATCH)
             settled = max((at for at, spread in spreads if spread > 1.5), default=0.0)
             later = max(spread for at, spread in spreads if at >= 5)
@@ -53,8 +53,8 @@ def declared(folder: Path) -> None:
         print(f"  status exits with {gridloop('status', bench.design_file).returncode}")
 
 
-def measured(folder: Path) -> None:
-    with SlowBench(folder) as bench:
+def measured(folder: Path, layout: Layout = MESH) -> None:
+    with SlowBench(folder, layout=layout) as bench:
         began, copy = time.monotonic(), folder / "measured.toml"
         result = gridloop("probe", bench.grid_file, "--step", 0.5, "--save", copy)
         print(result.stdout[result.stdout.index("Recommended") :], end="")
@@ -66,6 +66,15 @@ def measured(folder: Path) -> None:
         time.sleep(WATCH)
         load_steps(bench)
         print(f"  status exits with {gridloop('status', bench.design_file).returncode}")
+
+
+def common_bus(folder: Path) -> None:
+    measured(folder, COMMON_BUS)
+
+
+def soft_common_bus(folder: Path) -> None:
+    """Five times the output resistance, so that a count of a set-point moves a fifth as much."""
+    measured(folder, COMMON_BUS._replace(resistances=(0.25, 0.25, 0.25)))
 
 
 def undeclared(folder: Path) -> None:
@@ -109,7 +118,8 @@ def accuracy(_folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    cases = {case.__name__: case for case in (declared, measured, undeclared, accuracy)}
+    every = declared, measured, common_bus, soft_common_bus, undeclared, accuracy
+    cases = {case.__name__: case for case in every}
     if unknown := set(sys.argv[1:]) - set(cases):
         sys.exit(f"no case named {min(unknown)}. Choose from: {', '.join(cases)}")
     for name in sys.argv[1:] or cases:

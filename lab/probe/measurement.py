@@ -19,6 +19,7 @@ from .watch import WatchedGenerator, now
 
 # Suspending the probe would also leave a step in force.
 _SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGTSTP")
+_COARSE = 1.0  # points of share; a set-point whose one count moves more gets a warning
 _NODE_TIME = 0.5  # seconds, or three periods if more, in which a running node moves its set-point
 
 
@@ -134,7 +135,7 @@ class Measurement:
             self._say(f"Warning: {own.name} needed its profile's prepare writes, which stay.")
         if result:
             self._results[own.name] = result
-            self._report(own, result)
+            self._report(own, result, set_point.count)
         else:
             # The next generator's test must start from a bench at rest.
             deadline = now() + own.patience
@@ -142,10 +143,18 @@ class Measurement:
                 await asyncio.sleep(0.1)
         self._check()
 
-    def _report(self, own: WatchedGenerator, result: StepResult) -> None:
+    def _report(self, own: WatchedGenerator, result: StepResult, count: float) -> None:
+        """`count` is the least change of the set-point, in volts."""
         comparison = DcComparison(self._grid, result.dc)
         lines = [*describe_step(result, own.declared), *describe_dc_response(result.dc, comparison)]
         self._say("\n".join(lines))
+        slope = result.dc.shifts[own.name].current / result.dc.volts
+        if (points := 100 * count * slope / own.generator.rated_current) > _COARSE:
+            self._say(
+                f"Warning: one count of the set-point of {own.name} ({count:.2g} V) moves its "
+                f"share by {points:.1f} points, so shares will hunt by about that much. For closer "
+                "sharing, add resistance in its leads, and enter it in the grid file."
+            )
         if misfit := comparison.network_misfit():
             self.problems.append(misfit)
         elif misfit := comparison.stiffness_misfit():

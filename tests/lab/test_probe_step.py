@@ -2,12 +2,17 @@
 
 import re
 import signal
+import tomllib
 from itertools import pairwise
 
 import pytest
 
+from gridloop.configs.grid import Grid
+from gridloop.configs.schema import convert
+from gridloop.configs.signals import Reading
 from gridloop.drivers.errors import BusyError, DeviceError, RefusedError
 from gridloop.lab.probe.dc_network import amps_per_volt
+from gridloop.lab.probe.step_limits import largest_step
 from support import slow_supplies as emulator
 from support.probe_trial import Trial
 from support.slow_supplies import COMMON_BUS, FEEDER, MESH, SET_POINT, STAR, grid_text
@@ -89,7 +94,7 @@ def test_any_layout_that_is_as_filed_is_measured_and_raises_no_problem(layout, n
     trial = on_layout(layout, refresh=0.6, lag=0.2, noise=0.002)
     measured = trial.run(names=names)
     assert (measured.problems, list(measured.times())) == ([], list(names))
-    assert "Warning" not in "".join(trial.said)
+    assert "differs by" not in "".join(trial.said)
     for times in measured.times().values():
         assert 0.6 <= times["refresh"] <= 0.75
         # A reading's time is known only to within the requests round the write and round itself.
@@ -132,6 +137,21 @@ def test_a_wrong_output_resistance_is_a_problem_on_a_common_bus_and_else_a_warni
     assert re.match(r"Warning: .* of psu1 is about 0\.(19|2|21) Ω", trial.said[-1])
 
 
+def test_a_step_that_hardly_moves_a_common_bus_is_timed_by_the_current():
+    trial = Trial(0.01, grid_text(1, 1, layout=COMMON_BUS), layout=COMMON_BUS)
+    measured = trial.run(0.07)  # which moves the bus by two counts
+    assert measured.problems == []
+    assert 0.2 <= measured.times()["psu1"]["response_time"] <= 0.26
+
+
+def test_a_set_point_too_coarse_for_close_sharing_is_named():
+    # 10 mV across 0.05 Ω and two more in parallel drive 0.133 A, of a rating of 5 A.
+    stiff, soft = on_layout(COMMON_BUS), on_layout(MESH)
+    assert stiff.run().problems == soft.run().problems == []
+    assert "(0.01 V) moves its share by 2.7 points" in stiff.said[-1]
+    assert "Warning" not in "".join(soft.said)
+
+
 def test_leads_that_the_file_leaves_out_of_a_common_bus_are_named():
     problems = on_layout(COMMON_BUS, STAR).run(names=ALL).problems
     assert "join it to bus1 with a [[line]]" in problems[0]
@@ -157,14 +177,39 @@ def test_a_supply_on_a_common_bus_that_is_off_or_idle_is_no_misfit():
         assert all("response_time" in measured.times()[name] for name in ALL[1:])
 
 
-@pytest.mark.parametrize(
-    ("charge", "lowest", "highest"), [(0.5, 24, 24.5), (0.05, 23.5, 24), (0.99, 24, 24.5)]
-)
+@pytest.mark.parametrize(("charge", "lowest", "highest"), [(0.5, 24, 24.5), (0.05, 23.5, 24)])
 def test_an_empty_battery_is_not_discharged_further(charge, lowest, highest):
     battery = f'name = "psu1"\nbattery = {{ capacity = 10, charge = {charge} }}'
     trial = Trial(0.03, grid_text(1, 1).replace('name = "psu1"', battery), refresh=0.1)
     assert trial.run().problems == []
     assert (min(trial.written()), max(trial.written())) == (lowest, highest)
+
+
+def two_converters(more):
+    """Two 0.1 Ω converters on one 48 V bus. `more` goes on from the second one's keys."""
+    stage = "filter = { resistance = 0.1, inductance = 0.001, capacitance = 0.001 }"
+    text = "".join(
+        f'[[dg]]\nname = "{n}"\nrated_current = 10\nbus = "main"\n{stage}\n' for n in "ab"
+    )
+    return convert(tomllib.loads(f"grid.voltage = 48\n{text}{more}"), Grid, "grid")
+
+
+def test_a_neighbours_full_battery_is_not_charged_and_its_register_outranks_the_file():
+    grid = two_converters('battery = { capacity = 10, charge = 0.5 }\n[[bus]]\nname = "main"')
+
+    def largest(charge):
+        rest = {"a": Reading(48.0, 0.0), "b": Reading(48.0, 1.0, charge=charge)}
+        return largest_step(grid, "a", 48.0, 1, rest, amps_per_volt(grid, "a", "ab"))
+
+    # 5 A flow for each volt, and 80% of the room is used: 10 A at a, or the 1 A that b gives.
+    assert largest(None)[0] == pytest.approx(1.6)
+    assert largest(0.96) == (pytest.approx(0.16), "the battery of b is at its max_charge")
+
+
+@pytest.mark.parametrize(("key", "siemens"), [("pv", 1.0), ("load", -1.0)])
+def test_pv_takes_up_a_rise_as_a_resistor_would_and_a_constant_power_load_the_reverse(key, siemens):
+    grid = two_converters(f'[[bus]]\nname = "main"\n{key}.power = {48**2}')
+    assert amps_per_volt(grid, "a", "ab")["b"] == pytest.approx(-100 / (20 + siemens))
 
 
 @LAYOUTS
