@@ -10,7 +10,7 @@ from .charge import ChargeCounter
 from .law import ControlLaw, DesignedLaw, Output
 from .plan import Plan
 from .voltage_limit import VoltageLimit
-from .weighting import Weighting, WeightRule, Weights
+from .weighting import WeightedShare, WeightRule, Weights
 
 _VOLTAGE_RAMP = 0.05  # of the rated voltage, in one time constant of the weights' filter
 _NO_DESIGN = "it runs no design. Apply one first"
@@ -31,7 +31,7 @@ class Dispatch:
         self._first_charge = charge
         self._plan, self._law = plan, None
         self._rule: WeightRule | None = None
-        self._weighting: Weighting | None = None
+        self._weighting: WeightedShare | None = None
         """None while every weight is 1, so that such a node's tick has nothing to do here."""
         self._reference = self._share = 0.0
 
@@ -65,7 +65,7 @@ class Dispatch:
             return
         self._rule = rule = WeightRule(design, plan.name)
         if rule.has_batteries or self.set_points.weight not in (None, 1):
-            self._weighting = Weighting(rule, design.sharing.weight_rate, self._weights(rule))
+            self._weighting = WeightedShare(rule, design.sharing.weight_rate, self._weights(rule))
         self._reference = self.set_points.voltage or design.equilibrium.voltage[plan.name]
         if self.set_points.voltage:
             law.restore_to(self._reference)
@@ -84,7 +84,9 @@ class Dispatch:
         """Ramp to these set-points, which have passed `check`."""
         self.set_points, design = self.set_points.updated(change), self._plan.design
         if change.weight and design and self._rule and not self._weighting:
-            self._weighting = Weighting(self._rule, design.sharing.weight_rate, Weights(1.0, 1.0))
+            self._weighting = WeightedShare(
+                self._rule, design.sharing.weight_rate, Weights(1.0, 1.0)
+            )
             self._weighting.join(self._share)
 
     def note_outage(self, outage: bool) -> None:

@@ -3,7 +3,7 @@
 A node whose bus is beyond its limit regulates the bus to the limit instead of sharing, with no
 more than its rated current. It then publishes its neighbours' share as its own, so that they go on
 sharing among themselves. Where its own current is not enough, it biases the voltage restoration,
-and the whole grid's voltage gives way. docs/method.md has the equations.
+and the whole grid's voltage gives way.
 """
 
 import math

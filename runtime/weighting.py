@@ -72,7 +72,7 @@ class WeightRule:
         return Weights(*(max(lowest, min(each, highest)) for each in balanced))
 
 
-class Weighting:
+class WeightedShare:
     """Turns a node's current into the share that it works with."""
 
     def __init__(self, rule: WeightRule, rate: float, weights: Weights) -> None:

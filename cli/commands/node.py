@@ -21,7 +21,9 @@ from ..options import PATH, credentials_option, law_option, load_grid_or_design
 @click.option("--read-only", is_flag=True, help="Never write to the device, whatever is ordered.")
 @click.option("--reset", is_flag=True, help="Clear a latched trip or stop.")
 @click.option(
-    "--forget-applied", is_flag=True, help="Run this file, not a design that was applied over it."
+    "--forget-applied",
+    is_flag=True,
+    help="Run this file, without what `apply` and `set` have changed.",
 )
 @click.option("--record", type=PATH, help="Append every tick to this CSV file.")
 @click.option(

@@ -40,6 +40,7 @@ class Desk:
                 self.orders.finish(effect, offer)
             elif isinstance(effect, Reply):
                 return "" if effect.done else effect.detail
+        raise AssertionError("no answer")
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from gridloop.configs.components import Battery
 from gridloop.configs.signals import Reading
 from gridloop.runtime.charge import ChargeCounter
-from gridloop.runtime.weighting import Weighting, WeightRule, Weights
+from gridloop.runtime.weighting import WeightedShare, WeightRule, Weights
 from support.designs import TRIO, design_from, each_generator
 
 charges, weights = st.floats(0, 1), st.floats(0.2, 5)
@@ -40,7 +40,7 @@ def test_a_pack_at_a_limit_leaves_in_that_direction_alone(weight, empty, full):
 
 @given(weights, st.floats(-0.99, 0.99))
 def test_at_rest_the_share_is_the_current_over_the_weight_and_a_step_passes_whole(weight, current):
-    weighting = Weighting(rule(), 0.3, Weights(weight, weight))
+    weighting = WeightedShare(rule(), 0.3, Weights(weight, weight))
     for _ in range(400):
         weighting.track(weighting.share(current))
     if abs(current) > 1e-6:

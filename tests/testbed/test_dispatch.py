@@ -176,7 +176,8 @@ def test_a_stored_design_without_a_range_takes_no_weight(gridloop_testbed):
 def test_a_run_in_processes_is_judged_and_reported_by_its_set_points(tmp_path):
     (tmp_path / "grid.toml").write_text(TRIO)
     (tmp_path / "set.toml").write_text(
-        'duration = 9.0\n[[event]]\nat = 0.2\nkind = "set"\nvoltage = 49.0\ndg = "b"\nweight = 1.5\n'
+        'duration = 9.0\n[[event]]\nat = 0.2\nkind = "set"\nvoltage = 49.0\n'
+        'dg = "b"\nweight = 1.5\n'
         "[expect]\nsharing_error = 0.5\nmean_voltage_error = 0.001\nno_trip = true\n"
     )
     result = gridloop(

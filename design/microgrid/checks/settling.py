@@ -15,7 +15,7 @@ _COMMAND_DELAY = 0.5
 _MAX_TICKS = 1 << 24
 
 
-class Response(NamedTuple):
+class StepResponse(NamedTuple):
     """The worst of the load steps, at growing intervals."""
 
     time: Array
@@ -47,11 +47,11 @@ def predicted_settling(law: LinearLaw, meter_error: float = 0.0) -> Settling:
 
 def step_response(
     law: LinearLaw, samples_per_octave: int = 12, meter_error: float = 0.0
-) -> Response:
+) -> StepResponse:
     """The response to the test steps, with messages a tick old and commands half a tick late.
 
     It runs until the loop is at rest, and the interval between its samples doubles every octave.
-    With `meter_error`, each voltmeter in turn also starts to differ from the others by that fraction.
+    With `meter_error`, each voltmeter in turn also becomes that fraction off the others.
     """
     model = law.plant.model
     rated, voltage, current = model.circuit.rated_current, *model.measured.reshape(-1, 2).T
@@ -75,11 +75,11 @@ def step_response(
             rows.append((tick * law.plant.period, *row))
         at_rest = moved < 1e-3 and (not law.shares or max(rows[-1][1:]) < 0.01)
         if at_rest or tick > _MAX_TICKS or not moved < 1e6:
-            return Response(*np.array(rows).T)
+            return StepResponse(*np.array(rows).T)
         a, push, stride = a @ a, a @ push + push, 2 * stride
 
 
-def settling(response: Response) -> Settling:
+def settling(response: StepResponse) -> Settling:
     """When the response last leaves each of the three bands."""
     return Settling(
         _last_above(response.time, response.spread, 1.0),

@@ -10,7 +10,7 @@ from ....configs.design_file import Design, Method
 from ....configs.errors import GridloopError
 from ....configs.grid import Grid
 from ..checks.certificate import CertificateFrame
-from ..checks.settling import Response, Settling, predicted_settling, step_response
+from ..checks.settling import StepResponse, Settling, predicted_settling, step_response
 from ..checks.verification import measure
 from ..methods import design_grid
 from ..model.closed_loop import law_of
@@ -33,7 +33,7 @@ class Comparison(NamedTuple):
     """Each method's design, and its predicted response to the test steps."""
 
     designs: dict[Method, Design]
-    responses: dict[Method, Response]
+    responses: dict[Method, StepResponse]
     failures: dict[Method, str]
     """Why a baseline has no verified design."""
 
