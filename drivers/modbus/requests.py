@@ -84,7 +84,7 @@ class ModbusRequest(NamedTuple):
         return DeviceError(f"{what} got a reply that does not match it: {flaw} ({shown})")
 
 
-class Bus(ABC):
+class ModbusBus(ABC):
     """The transport to one device: it sends a request and returns the reply."""
 
     @property

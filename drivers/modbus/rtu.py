@@ -16,7 +16,7 @@ import serial
 from ...configs.wiring import Connection, os_reason
 from ..errors import DeviceError, SilenceError, TurnedAwayError
 from .bus_lock import PATIENCE, BusLock, Ticket
-from .requests import EXCEPTION_FLAG, Bus, Guard, ModbusRequest
+from .requests import EXCEPTION_FLAG, Guard, ModbusBus, ModbusRequest
 from .rtu_frames import ENVELOPE, frame_of, last_reply, odd_reply
 from .stream import ONLY_CONNECTION, Stream
 
@@ -128,7 +128,7 @@ class _Gateway:
             self._stream.abort()
 
 
-class RtuBus(Bus):
+class RtuBus(ModbusBus):
     """Takes the line's lock for each request, and holds it until the reply or its timeout."""
 
     def __init__(self, connection: Connection) -> None:

@@ -19,7 +19,7 @@ from weakref import WeakSet
 from ...configs.wiring import Connection
 from ..errors import DeviceError, SilenceError, TurnedAwayError
 from .bus_lock import PATIENCE, BusLock, Notices
-from .requests import Bus, Guard, ModbusRequest
+from .requests import Guard, ModbusBus, ModbusRequest
 
 _IN_TURNS, _TURNED_AWAY, _UNANSWERED = "in_turns", "turned_away", "unanswered"
 _NOTICE_LIFETIME = 120.0
@@ -35,10 +35,10 @@ _log = logging.getLogger(__name__)
 _in_this_process: "WeakSet[SharedServer]" = WeakSet()
 
 
-class SharedServer(Bus):
+class SharedServer(ModbusBus):
     """Wraps the bus of a device whose host and port another device of the grid also names."""
 
-    def __init__(self, connection: Connection, bus: Bus) -> None:
+    def __init__(self, connection: Connection, bus: ModbusBus) -> None:
         self._connection, self._bus = connection, bus
         self._address = connection.endpoint.bus
         self._loop = asyncio.get_running_loop()

@@ -10,7 +10,7 @@ from time import monotonic
 
 from ...configs.wiring import Connection
 from ..errors import DeviceError, SilenceError, TurnedAwayError
-from .requests import Bus, Guard, ModbusRequest, wrong_unit_error
+from .requests import Guard, ModbusBus, ModbusRequest, wrong_unit_error
 from .stream import ONLY_CONNECTION, Stream
 
 _HEADER = struct.Struct(">HHHB")  # transaction id, protocol id, bytes that follow, unit id
@@ -20,7 +20,7 @@ _GRACE = 0.002
 _HURRIED_TIMEOUT = 0.25
 
 
-class TcpBus(Bus):
+class TcpBus(ModbusBus):
     """Takes one request at a time. Late replies are told apart by their transaction id."""
 
     def __init__(self, connection: Connection) -> None:

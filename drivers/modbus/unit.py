@@ -11,7 +11,7 @@ from ..bounded_log import BoundedLog
 from ..errors import DeviceError, WithdrawnError
 from .codec import Cell, cells_of
 from .gap import Gap
-from .requests import Bus, Guard, ModbusRequest, ReadBlock, plan_reads
+from .requests import Guard, ModbusBus, ModbusRequest, ReadBlock, plan_reads
 from .rtu import RtuBus
 from .shared_server import SharedServer
 from .tcp import TcpBus
@@ -165,7 +165,7 @@ class Unit:
         self._losses.flush()
 
 
-def _bus_of(connection: Connection) -> Bus:
+def _bus_of(connection: Connection) -> ModbusBus:
     transport = connection.endpoint.transport
     bus = TcpBus(connection) if transport == "tcp" else RtuBus(connection)
     return SharedServer(connection, bus) if connection.shared and transport != "rtu" else bus

@@ -10,7 +10,7 @@ from ....configs.design_file import Design, Method
 from ....configs.errors import GridloopError
 from ....configs.grid import Grid
 from ..checks.certificate import CertificateFrame
-from ..checks.settling import StepResponse, Settling, predicted_settling, step_response
+from ..checks.settling import Settling, StepResponse, predicted_settling, step_response
 from ..checks.verification import measure
 from ..methods import design_grid
 from ..model.closed_loop import law_of

@@ -13,7 +13,6 @@ from ..checks.error_bounds import hold_gains
 from ..checks.message_age import NormPeak, age_gain, likely_peak, tuning_sweep
 from ..checks.settling import Settling, predicted_settling
 from ..model.closed_loop import LinearLaw
-from ..model.matrices import laplacian
 from ..model.sampled_plant import LARGE, SampledPlant
 from .link_search import Graph
 
@@ -161,22 +160,8 @@ class GainTuner:
         times, sharing = predicted_settling(law, meter_error), law.sharing
         # However little the test steps move the mean voltage, an error of 2% must fade in time.
         fading = math.log(20) * self.plant.period / sharing.voltage_gain / (1 + sharing.momentum)
-        if self.plant.grid.buses:
-            times = times._replace(fine=max(times.fine, _consensus_time(law)))
         parts = np.array(times._replace(voltage=max(times.voltage, fading))) / _TARGET
         return float(np.linalg.norm(parts, 16)) / self._target_stretch
-
-
-def _consensus_time(law: LinearLaw) -> float:
-    """Seconds until a disagreement of the nodes' θ has fallen to a twentieth.
-
-    Generators on one bus measure the same voltage, so no load step makes them disagree. A sensor's
-    offset or a start at different times does, and the shares stay apart for as long as it lasts.
-    """
-    weights = np.array(law.sharing.consensus_weights)
-    rates = np.linalg.eigvalsh(laplacian(law.count, law.links, weights))[1:]
-    slowest = float(rates.min(initial=math.inf)) * (1 + law.sharing.momentum)
-    return math.log(20) * law.plant.period / slowest
 
 
 def _target_stretch(plant: SampledPlant) -> float:
