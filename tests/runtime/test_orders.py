@@ -534,6 +534,7 @@ def test_of_two_orders_to_set_one_value_the_later_given_stands():
     early = {"issued": {"a": 99.0}, "weights": {"a": 2.0, "b": 3.0}}
     assert desk.send("set", "1", voltage=47.0, **early) == [desk.reply(rules.SUPERSEDED, "1")]
     assert desk.send("set", "2", **early)[0] == SetPoints(weight=2.0)
+    assert desk.send("set", "5", voltage=47.0, issued={"a": 99.5})[0].detail == rules.SUPERSEDED
     assert desk.send("set", "3", voltage=47.0)[0] == SetPoints(47.0)
     assert desk.send("set", "4", weights={"b": 3.0}) == [desk.reply(rules.NOTHING_TO_SET, "4")]
 
