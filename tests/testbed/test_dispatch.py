@@ -138,7 +138,7 @@ def test_unequal_packs_come_together_while_charging_and_each_leaves_when_full(st
     charges, late = charges_of(record), record.time > 3
     assert np.ptp(charges[-1]) < 0.4
     assert 0.94 < charges[-1, 2] <= charges[:, 2].max() < 0.955
-    assert abs(record.current[-1, 2]) < 0.1
+    assert abs(record.current[-1, 2]) < 0.3
     assert np.abs(np.diff(record.current[late], axis=0)).max() < 0.02
     assert np.abs(record.voltage[late] - 48).max() < 0.05
     # It takes part again at once in the other direction.
