@@ -3,6 +3,7 @@
 import hashlib
 import json
 import re
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple
 
@@ -148,7 +149,7 @@ class Verification(Table, frozen=True):
     """The same for a mean voltage within 0.1%."""
 
 
-class Design(Table, frozen=True):
+class Design(Table, frozen=True, dict=True):
     format: int
     grid: Grid
     equilibrium: Equilibrium
@@ -222,11 +223,16 @@ class Design(Table, frozen=True):
 
     def neighbours(self, name: str) -> dict[str, int]:
         """Each neighbour of `name`, with the index of their link."""
-        return {
-            other if one == name else one: index
-            for index, (one, other) in enumerate(self.links)
-            if name in (one, other)
-        }
+        ends = ((index, *self.links[index]) for index in self._links_at.get(name, ()))
+        return {other if one == name else one: index for index, one, other in ends}
+
+    @cached_property
+    def _links_at(self) -> dict[str, list[int]]:
+        links: dict[str, list[int]] = {}
+        for index, link in enumerate(self.links):
+            for name in link:
+                links.setdefault(name, []).append(index)
+        return links
 
     def timing_of(self, name: str) -> DeviceTiming:
         """How slow the generator's devices may be for the verification to hold."""
@@ -283,13 +289,18 @@ def save_design(design: Design, path: str | Path) -> None:
     write_atomically(Path(path), format_json(design))
 
 
+@cache
+def _sealed_fields(kind: type[msgspec.Struct]) -> list[msgspec.structs.FieldInfo]:
+    return [field for field in msgspec.structs.fields(kind) if field.name not in _UNSEALED]
+
+
 def _essence(value: Any) -> Any:
     """Plain data without default values, so that a key added later leaves old seals valid."""
     if isinstance(value, msgspec.Struct):
         return {
             field.encode_name: _essence(getattr(value, field.name))
-            for field in msgspec.structs.fields(value)
-            if field.name not in _UNSEALED and getattr(value, field.name) != field.default
+            for field in _sealed_fields(type(value))
+            if getattr(value, field.name) != field.default
         }
     if isinstance(value, dict):
         return {key: _essence(item) for key, item in value.items()}

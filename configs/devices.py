@@ -1,12 +1,12 @@
 """What a grid file says about each generator's devices, with the defaults filled in."""
 
-from itertools import combinations
+from collections import defaultdict
 
 from .errors import InputError
 from .grid_tables import Grid
 from .profile import load_profile
 from .registers import ADDRESSES, DataTable, Quantity
-from .wiring import Connection, DeviceTiming, Endpoint
+from .wiring import UNITS_PER_LINE, Connection, DeviceTiming, Endpoint
 
 _THIS_MACHINE = ("127.0.0.1", "::1", "localhost")
 
@@ -14,17 +14,18 @@ _THIS_MACHINE = ("127.0.0.1", "::1", "localhost")
 def connections(grid: Grid, name: str) -> tuple[Connection, Connection | None]:
     """The generator's device, and its meter if it has one."""
     generator = grid.generator(name)
-    buses = [at.bus for each in grid.generators for at in (each.device, each.meter) if at]
 
     def resolve(endpoint: Endpoint) -> Connection:
         profile = grid.profiles.get(endpoint.profile) or load_profile(endpoint.profile)
-        connection = endpoint.resolve(profile, grid.generators.index(generator) + 1)
-        if not all(0 <= address < ADDRESSES for _, address in _addresses(connection)):
+        connection = endpoint.resolve(profile, grid.place(name) + 1)
+        if endpoint.address_offset and not all(
+            0 <= address < ADDRESSES for _, address in addresses(connection)
+        ):
             raise InputError(
                 f"{name}: address_offset = {endpoint.address_offset} moves a register of "
                 f"{endpoint.profile!r} out of its table. Correct the offset."
             )
-        return connection._replace(shared=buses.count(endpoint.bus) > 1)
+        return connection._replace(shared=grid.devices_per_line[endpoint.bus] > 1)
 
     device, meter = resolve(generator.device), generator.meter and resolve(generator.meter)
     if "command" not in device.profile.names:
@@ -75,7 +76,7 @@ def lacks_gain_registers(grid: Grid, name: str) -> str | None:
 def collide(one: Connection, other: Connection) -> bool:
     """Whether the two name the same registers of the same device."""
     same_device = (one.endpoint.bus, one.unit) == (other.endpoint.bus, other.unit)
-    return same_device and not _addresses(one).isdisjoint(_addresses(other))
+    return same_device and not addresses(one).isdisjoint(addresses(other))
 
 
 def check_devices(grid: Grid) -> None:
@@ -96,21 +97,35 @@ def check_devices(grid: Grid) -> None:
                 f"{name}: the device's watchdog ({watchdog:g} s) is shorter than two periods. "
                 "Shorten control.period."
             )
-    # A serial port or a loopback address may be another one on each node's own machine.
-    remote = {
-        name: device
-        for name, device in devices.items()
-        if not device.endpoint.serial_port and device.endpoint.host not in _THIS_MACHINE
-    }
-    for one, other in combinations(remote, 2):
-        if collide(remote[one], remote[other]):
+    _require_own_addresses(grid, devices)
+
+
+def _require_own_addresses(grid: Grid, devices: dict[str, Connection]) -> None:
+    lines = defaultdict[str, dict[int, list[str]]](dict)
+    for name, device in devices.items():
+        endpoint, units = device.endpoint, lines[device.endpoint.bus]
+        earlier = units.setdefault(device.unit, [])
+        numbered = endpoint.unit is None and device.profile.unit is None
+        wrapped = numbered and grid.place(name) >= UNITS_PER_LINE
+        if len(units) > UNITS_PER_LINE or (wrapped and earlier):
             raise InputError(
-                f"{one} and {other} both command {remote[one]}. Give each its own host, port, "
-                "unit or address_offset."
+                f"{name}: has no unit id of its own on {endpoint.bus}, as one Modbus line holds "
+                f"at most {UNITS_PER_LINE} devices. Give it a free unit, or another host, port or "
+                "serial_port."
             )
+        # A serial port or a loopback address may be another one on each node's own machine.
+        if not endpoint.serial_port and endpoint.host not in _THIS_MACHINE:
+            for other in earlier:
+                if collide(devices[other], device):
+                    raise InputError(
+                        f"{other} and {name} both command {device}. Give each its own host, port, "
+                        "unit or address_offset."
+                    )
+        earlier.append(name)
 
 
-def _addresses(connection: Connection) -> set[tuple[DataTable, int]]:
+def addresses(connection: Connection) -> set[tuple[DataTable, int]]:
+    """Every register and bit of the device that its profile names."""
     spans = map(connection.profile.span, connection.profile.registers)
     offset = connection.endpoint.address_offset
     return {(table, address + offset) for table, span in spans for address in span}

@@ -1,6 +1,8 @@
 """The grid file's tables: generators, buses, lines, limits and control settings, in SI units."""
 
+from collections import Counter
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Annotated, Literal, NamedTuple
 
 import msgspec
@@ -12,9 +14,9 @@ from .profile import Profile
 from .schema import NonNegative, Positive, Table, listed, require_name, suggest
 from .wiring import Broker, Endpoint
 
-MAX_GENERATORS = 247  # the unit ids that one Modbus bus can address
-MAX_BUSES = 1000
-MAX_LINES = 2000
+MAX_GENERATORS = 4000
+MAX_BUSES = 4000
+MAX_LINES = 16000
 MAX_AGE_TICKS = 1000
 
 
@@ -117,7 +119,7 @@ class Topology(Table, frozen=True):
     forbidden: tuple[tuple[str, str], ...] = ()
 
 
-class Grid(Table, frozen=True):
+class Grid(Table, frozen=True, dict=True):
     rating: Rating = field(name="grid")
     generators: Annotated[tuple[Generator, ...], Meta(min_length=1, max_length=MAX_GENERATORS)] = (
         field(name="dg")
@@ -140,18 +142,26 @@ class Grid(Table, frozen=True):
         ends, kind = self.bus_index(), "bus or generator" if self.buses else "generator"
         for number, line in enumerate(self.lines, 1):
             _require_pair(line.between, ends, f"line #{number}", kind)
-        nodes = {name: number for number, name in enumerate(self.names)}
         for pair in self.topology.required + self.topology.forbidden:
-            _require_pair(pair, nodes, "links", "generator")
+            _require_pair(pair, self._places, "links", "generator")
         _require_connected(self)
         for generator in self.generators:
             _require_ordered(self.limits_of(generator), self.rating.voltage, generator.name)
 
-    @property
+    @cached_property
     def names(self) -> tuple[str, ...]:
         return tuple(generator.name for generator in self.generators)
 
-    @property
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        return {name: place for place, name in enumerate(self.names)}
+
+    @cached_property
+    def devices_per_line(self) -> Counter[str]:
+        """How many devices and meters name each serial line or Modbus server."""
+        return Counter(at.bus for each in self.generators for at in (each.device, each.meter) if at)
+
+    @cached_property
     def bus_names(self) -> tuple[str, ...]:
         """Every bus: the generators that are their own, then the [[bus]] tables."""
         own = (generator.name for generator in self.generators if generator.bus is None)
@@ -176,13 +186,16 @@ class Grid(Table, frozen=True):
         own = (generator.broker for generator in self.generators if generator.broker)
         return tuple(dict.fromkeys((self.broker, *own)))
 
+    def place(self, name: str) -> int:
+        """The generator's index in `generators`."""
+        if name not in self._places:
+            raise InputError(
+                f"the grid {self.name!r} has no generator {name!r}. {suggest(name, self.names)}"
+            )
+        return self._places[name]
+
     def generator(self, name: str) -> Generator:
-        for generator in self.generators:
-            if generator.name == name:
-                return generator
-        raise InputError(
-            f"the grid {self.name!r} has no generator {name!r}. {suggest(name, self.names)}"
-        )
+        return self.generators[self.place(name)]
 
     def broker_of(self, name: str) -> Broker:
         return self.generator(name).broker or self.broker

@@ -3,9 +3,10 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import groupby
 from typing import NamedTuple
 
-from .devices import collide, connections
+from .devices import addresses, connections
 from .grid import Grid
 from .profile import LOCAL_LOOP, Profile
 from .registers import BIT_TABLES
@@ -73,12 +74,19 @@ def period_warnings(grid: Grid) -> list[str]:
     ]
 
 
-def longest_tick(grid: Grid, name: str) -> float:
-    """Seconds: a tick that connects, reads, starts and stops, if every request takes its timeout.
+def longest_ticks(grid: Grid) -> dict[str, float]:
+    """Seconds for each node to connect, read, start and stop, if every request takes its timeout.
 
     On a shared line or gateway, each request also waits for one of every other device there.
     """
-    device, meter = connections(grid, name)
+    wiring, turns = {name: connections(grid, name) for name in grid.names}, defaultdict(float)
+    for pair in wiring.values():
+        for each in filter(None, pair):
+            turns[each.endpoint.bus] += _longest_turn(each)
+    return {name: _longest_tick(turns, *pair) for name, pair in wiring.items()}
+
+
+def _longest_tick(turns: dict[str, float], device: Connection, meter: Connection | None) -> float:
     profile = device.profile
     setting = with_scales(profile, ("enabled", "output", "command", *LOCAL_LOOP))
     requests = (
@@ -89,17 +97,15 @@ def longest_tick(grid: Grid, name: str) -> float:
         + len(profile.writes)
         + 2  # reading the stop back, before and after the state's delay
     )
-    seconds = STATE_DELAY[1] + _longest_requests(grid, device, requests)
+    seconds = STATE_DELAY[1] + _longest_requests(turns, device, requests)
     if meter:
         reads = (group_reads(meter.profile, each(meter.profile)) for each in (identifying, metered))
-        seconds += _longest_requests(grid, meter, sum(map(len, reads)))
+        seconds += _longest_requests(turns, meter, sum(map(len, reads)))
     return seconds
 
 
-def _longest_requests(grid: Grid, connection: Connection, count: int) -> float:
-    everything = [each for name in grid.names for each in connections(grid, name) if each]
-    sharing = [each for each in everything if each.endpoint.bus == connection.endpoint.bus]
-    turn = sum(map(_longest_turn, sharing)) + connection.profile.gap
+def _longest_requests(turns: dict[str, float], connection: Connection, count: int) -> float:
+    turn = turns[connection.endpoint.bus] + connection.profile.gap
     connecting = 0.0 if connection.endpoint.serial_port else 2 * connection.timeout
     return connecting + count * turn
 
@@ -120,8 +126,11 @@ def _demands(grid: Grid) -> Iterator[_Demand]:
     for bus in _buses([traffic for tick in ticks for traffic in tick]):
         if bus[0].connection.endpoint.transport != "tcp" and len(_generators(bus)) > 1:
             yield _line_demand(bus)
-        for unit in dict.fromkeys(traffic.connection.unit for traffic in bus):
-            yield from _device_demands([each for each in bus if each.connection.unit == unit])
+        units = defaultdict[int, list[_Traffic]](list)
+        for traffic in bus:
+            units[traffic.connection.unit].append(traffic)
+        for device in units.values():
+            yield from _device_demands(device)
 
 
 def _generator_demand(tick: list[_Traffic]) -> _Demand:
@@ -203,16 +212,25 @@ def _write_size(profile: Profile, group: RegisterGroup) -> int:
 def _buses(everything: list[_Traffic]) -> list[list[_Traffic]]:
     """Devices that would collide are apart, as on nodes that each have their own /dev/ttyUSB0."""
     by_address = defaultdict[str, list[list[_Traffic]]](list)
-    for traffic in everything:
-        own = traffic.connection
-        buses = by_address[own.endpoint.bus]
-        for bus in buses:
-            others = (other for other in bus if other.generator != traffic.generator)
-            if not any(collide(own, other.connection) for other in others):
-                bus.append(traffic)
-                break
-        else:
-            buses.append([traffic])
+    taken = defaultdict[tuple[object, ...], set[int]](set)  # by register: the lines that have it
+    lowest_free = defaultdict[tuple[object, ...], int](int)
+    for _, tick in groupby(everything, lambda traffic: traffic.generator):
+        claims = []  # a generator's own device and meter never part
+        for traffic in tick:
+            own = traffic.connection
+            keys = [(own.endpoint.bus, own.unit, *each) for each in addresses(own)]
+            number = max(lowest_free[key] for key in keys)
+            while any(number in taken[key] for key in keys):
+                number += 1
+            buses = by_address[own.endpoint.bus]
+            if number == len(buses):
+                buses.append([])
+            buses[number].append(traffic)
+            claims += [(key, number) for key in keys]
+        for key, number in claims:
+            taken[key].add(number)
+            while lowest_free[key] in taken[key]:
+                lowest_free[key] += 1
     return [bus for buses in by_address.values() for bus in buses]
 
 

@@ -4,11 +4,13 @@ import os
 from typing import Annotated, Literal, NamedTuple
 
 from msgspec import Meta
+from msgspec.structs import replace
 
 from .profile import Baudrate, Delay, Parity, Profile, Timeout, Unit
 from .schema import Port, Table
 
 DEFAULT_PROFILE = "gridloop-sim"
+UNITS_PER_LINE = 247  # the unit ids that one Modbus line can address
 
 _Host = Annotated[str, Meta(pattern=r"^[A-Za-z0-9_.:-]{1,253}(%[A-Za-z0-9_.-]{1,64})?\Z")]
 """A name or an address. An IPv6 address may end in its zone, as in fe80::1%eth0."""
@@ -22,7 +24,8 @@ class Endpoint(Table, frozen=True):
     host: _Host = "127.0.0.1"
     port: Port = 5020
     unit: Unit | None = None
-    """Unset: the profile's unit id, else the generator's place in the file, from 1."""
+    """Unset: the profile's unit id, else the generator's place in the file, from 1 to 247 and
+    then from 1 again."""
     address_offset: Annotated[int, Meta(ge=-65535, le=65535)] = 0
     """Added to every address of the profile."""
     serial_port: Annotated[str, Meta(pattern=r"^[^\x00]{1,1000}\Z")] | None = None
@@ -51,14 +54,19 @@ class Endpoint(Table, frozen=True):
 
     def resolve(self, profile: Profile, number: int) -> "Connection":
         """Fill in what is unset, for the generator at place `number` in the file, from 1."""
-        unit = next(unit for unit in (self.unit, profile.unit, number) if unit is not None)
+        full_lines, place = divmod(number - 1, UNITS_PER_LINE)
+        unit = next(unit for unit in (self.unit, profile.unit, place + 1) if unit is not None)
+        endpoint = self
+        if full_lines and self.unit is None and profile.unit is None and self.bus == Endpoint().bus:
+            # The simulator's default address is full, so it goes on at the ports that follow.
+            endpoint = replace(self, port=self.port + full_lines, unit=unit)
         line = SerialLine(
             self.baudrate or profile.baudrate,
             self.parity or profile.parity,
             self.stop_bits or profile.stop_bits,
         )
         timeout = self.timeout or profile.timeout or (0.25 if self.transport == "tcp" else 0.15)
-        return Connection(self, profile, unit, line, timeout)
+        return Connection(endpoint, profile, unit, line, timeout)
 
 
 class DeviceTiming(Table, frozen=True):

@@ -16,7 +16,7 @@ from ..configs.files import claim_folder, write_atomically
 from ..configs.grid import Grid
 from ..configs.run_folder import DESIGN, GRID
 from ..configs.schema import format_json
-from ..configs.tick_budget import longest_tick
+from ..configs.tick_budget import longest_ticks
 from ..configs.wiring import Broker
 from ..drivers.mqtt.messages import MAX_ORDER_BYTES
 from . import access
@@ -114,7 +114,7 @@ class _Deployment:
         generators = (replace(g, broker=g.broker and _secured(g.broker)) for g in grid.generators)
         self._grid = grid = replace(grid, broker=_secured(grid.broker), generators=(*generators,))
         self._prefix, self._listen = prefix, listen
-        self._authority = Authority()
+        self._authority, self._longest_ticks = Authority(), longest_ticks(grid)
         self._main_file = DESIGN if design else GRID
         self._common = {
             self._main_file: format_json(replace(design, grid=grid) if design else grid),
@@ -170,7 +170,8 @@ class _Deployment:
         return Bundle(folder, f"the broker at {broker.host}:{broker.port}", files)
 
     def _node(self, number: int, name: str) -> Bundle:
-        serial_ports, watchdog = _serial_ports(self._grid, name), _watchdog_time(self._grid, name)
+        serial_ports = _serial_ports(self._grid, name)
+        watchdog = _watchdog_time(self._grid, name, self._longest_ticks[name])
         # The number keeps apart names that differ only in what a unit's name can't hold.
         label = "-".join([str(number), *re.findall(r"[A-Za-z0-9_]+", name)])
         folder = f"node-{label}"
@@ -204,9 +205,9 @@ def _serial_ports(grid: Grid, name: str) -> list[PurePosixPath]:
     return [PurePosixPath(each.serial_port) for each in endpoints if each and each.serial_port]
 
 
-def _watchdog_time(grid: Grid, name: str) -> int:
+def _watchdog_time(grid: Grid, name: str, longest_tick: float) -> int:
     """Seconds. A node reports after a tick, if a quarter of this time has passed since it did."""
-    between_ticks = grid.control.period + longest_tick(grid, name)
+    between_ticks = grid.control.period + longest_tick
     device_timeout = grid.limits_of(grid.generator(name)).device_timeout
     return math.ceil(max(between_ticks / 0.75, 4 * device_timeout))
 

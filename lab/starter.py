@@ -17,7 +17,7 @@ from ..configs.profile import Profile, load_profile
 from ..configs.schema import convert
 from ..configs.shipped import locate, shipped
 from ..configs.tick_budget import shortest_period
-from ..configs.wiring import DEFAULT_PROFILE
+from ..configs.wiring import DEFAULT_PROFILE, UNITS_PER_LINE
 
 _LONGEST_PERIOD = 60  # seconds; the most that a grid file takes
 _HEAD = """\
@@ -136,7 +136,8 @@ def _places(count: int, reference: str, profile: Profile, ports: Sequence[str]) 
     if not ports:
         # A profile with a fixed unit id needs a port for each device.
         if unit is None:
-            return [f'host = "127.0.0.1", port = 5020, unit = {k}' for k in numbers]
+            places = (divmod(k, UNITS_PER_LINE) for k in range(count))
+            return [f'host = "127.0.0.1", port = {5020 + n}, unit = {k + 1}' for n, k in places]
         return [f'host = "127.0.0.1", port = {5019 + k}, unit = {unit}' for k in numbers]
     lines = [f'transport = "rtu", serial_port = {_quote(port)}' for port in ports]
     if len(ports) == len(set(ports)) == count:
@@ -147,6 +148,11 @@ def _places(count: int, reference: str, profile: Profile, ports: Sequence[str]) 
             "one port that all share, or one for each."
         )
     if unit != 0:
+        if count > UNITS_PER_LINE:
+            raise InputError(
+                f"one Modbus line holds at most {UNITS_PER_LINE} devices, not {count}. Give "
+                "--serial-port once for each generator."
+            )
         return [f"{lines[0]}, unit = {k}" for k in numbers]
     # Unit 0 is no address on a shared line, so the devices get this port and those that follow it.
     if not (numbered := re.fullmatch(r"(.*?)(\d{1,3})", ports[0])):

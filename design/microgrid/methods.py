@@ -7,7 +7,7 @@ from ...configs.errors import InputError
 from ...configs.grid import Grid
 from ...configs.schema import suggest
 from .baselines import along_lines, dense, droop
-from .pipeline import codesign
+from .pipeline import codesign, require_small
 from .progress import Progress, one_thread, quiet
 
 _BASELINES = {"lines": along_lines, "droop": droop, "dense": dense}
@@ -25,6 +25,7 @@ def design_grid(
 
     `links` asks the co-design for exactly that many. `progress` is told of each stage.
     """
+    require_small(grid)
     if method == "codesign":
         return codesign(grid, links=links, progress=progress or quiet)
     if method not in _BASELINES:

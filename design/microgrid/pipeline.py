@@ -27,9 +27,21 @@ from .progress import Progress, one_thread, quiet
 from .sharing.gain_tuning import GainTuner, TunedLayer
 from .sharing.link_count import SharingDesigner
 
+MAX_WHOLE_GRID = 247
+"""The most generators for a design from the whole grid's matrices, whose time grows as the cube."""
 _RETUNINGS = 8
 # The aim for slow devices is about a 30% step, which settles this much sooner than the test step.
 _SLOW_DEVICE_ALLOWANCE = 1.4
+
+
+def require_small(grid: Grid) -> None:
+    """Refuse at once a grid that a design from the whole grid's matrices would not finish."""
+    if (count := len(grid.generators)) > MAX_WHOLE_GRID:
+        raise GridloopError(
+            f"the grid {grid.name!r} has {count:,} generators, and this method takes at most "
+            f"{MAX_WHOLE_GRID}, as it works on the whole grid at once. Use --method modular, with "
+            "each generator's filter or supply in the grid file."
+        )
 
 
 def codesign(grid: Grid, *, links: int | None = None, progress: Progress = quiet) -> Design:

@@ -6,7 +6,7 @@ from msgspec.structs import replace
 from gridloop.configs.grid import Control
 from gridloop.configs.profile import load_profile
 from gridloop.configs.shipped import shipped
-from gridloop.configs.tick_budget import longest_tick, period_warnings, shortest_period
+from gridloop.configs.tick_budget import longest_ticks, period_warnings, shortest_period
 from gridloop.configs.wiring import Endpoint
 from support.modbus import PLAIN, grid_of, in_loop, opened, scripted
 
@@ -80,13 +80,13 @@ async def test_the_longest_tick_allows_a_timeout_for_each_request_that_the_drive
             await device.start(48.0, None)
             await device.stop()
     made = len(fake.requests) + len(meter.requests)
-    assert made + 2 <= longest_tick(grid, "dg1") / fake.endpoint.timeout <= made + 10
+    assert made + 2 <= longest_ticks(grid)["dg1"] / fake.endpoint.timeout <= made + 10
 
 
 def test_each_device_on_a_shared_line_lengthens_the_longest_tick():
     def longest(count):
         line = [on_line("port", unit, timeout=1) for unit in range(1, count + 1)]
-        return longest_tick(grid_of(*line, profiles={"test": PLAIN}), "dg1")
+        return longest_ticks(grid_of(*line, profiles={"test": PLAIN}))["dg1"]
 
     # A dead device holds the line for two timeouts before each of at least six requests.
     assert longest(3) - longest(2) >= 12

@@ -11,6 +11,7 @@ from ....configs.design_file import Design, sealed
 from ....configs.errors import GridloopError, InputError
 from ....configs.grid import Grid
 from ...network import NoDesign
+from ..pipeline import require_small
 from ..progress import Progress, quiet
 from .fit_circuit import fit_circuit
 from .per_generator import design_from_captures
@@ -34,6 +35,7 @@ def design_from_data(
     `noise` bounds the volts and amps, as root mean squares, that no linear model explains from
     one row to the next. Without it the bound is estimated, and labelled so.
     """
+    require_small(grid)
     if noise and not all(1e-15 < each < math.inf for each in noise):
         raise InputError("the noise bound is two positive numbers: volts, then amps.")
     bound, progress = Noise(*noise) if noise else None, progress or quiet
