@@ -11,6 +11,7 @@ import msgspec
 from msgspec import Meta
 
 from .data_evidence import DataEvidence
+from .devices import command_lags
 from .errors import GridloopError, InputError
 from .files import read_text, write_atomically
 from .grid import MAX_AGE_TICKS, Grid
@@ -28,6 +29,8 @@ _UNSEALED = {"seal", "device", "meter", "broker", "profiles"}
 # Per tick. At twice this, a third of the random grids fail the check of the widest weight range.
 _FASTEST_WEIGHT_RATE = 0.03
 _WEIGHT_NOTE = re.compile(r"Verified for weights from (0\.\d{1,6}) to ([1-9]\d?(?:\.\d{1,6})?)\.")
+_LATE_NOTE = "Verified for function 23, with its later commands, only at dg #{}."
+_LATE_PLACES = re.compile(_LATE_NOTE.format(r"(\d{1,9}(?:, #\d{1,9})*)"))
 
 
 class Equilibrium(Table, frozen=True):
@@ -238,6 +241,21 @@ class Design(Table, frozen=True, dict=True):
         """How slow the generator's devices may be for the verification to hold."""
         return (self.timing or {}).get(name, DeviceTiming())
 
+    def allows_late_commands(self, name: str) -> bool:
+        """Whether the generator was verified with commands a tick late, as function 23 sends them.
+
+        `command_delay` tells whether any was, and a note tells which, unless all were.
+        """
+        figures = self.verification
+        if figures is None or figures.command_delay < 1.5 * self.grid.control.period:
+            return False
+        return self._late_places is None or self.grid.place(name) + 1 in self._late_places
+
+    @cached_property
+    def _late_places(self) -> frozenset[int] | None:
+        stated = next(filter(None, map(_LATE_PLACES.fullmatch, self.notes)), None)
+        return frozenset(map(int, stated[1].split(", #"))) if stated else None
+
     def local_gain(self, name: str) -> tuple[float, float]:
         return self.gain.get(name, {}).get(name, (0.0, 0.0))
 
@@ -255,7 +273,16 @@ def fingerprint(design: Design) -> str:
 
 
 def sealed(design: Design) -> Design:
-    """Mark a design as verified. Only the verifier's caller may do so."""
+    """Mark a design as verified. Only the verifier's caller may do so.
+
+    The seal leaves out the wiring, so a note first states which devices had late commands.
+    """
+    names = design.grid.names
+    late = [str(place) for place, name in enumerate(names, 1) if command_lags(design.grid, name)]
+    notes = [note for note in design.notes if not _LATE_PLACES.fullmatch(note)]
+    if 0 < len(late) < len(names):
+        notes.append(_LATE_NOTE.format(", #".join(late)))
+    design = msgspec.structs.replace(design, notes=tuple(notes))
     return msgspec.structs.replace(design, seal=fingerprint(design))
 
 

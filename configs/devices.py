@@ -53,6 +53,11 @@ def device_timing(grid: Grid, name: str) -> DeviceTiming:
     )
 
 
+def command_lags(grid: Grid, name: str) -> bool:
+    """Whether a command only reaches the generator's device with the next read, by function 23."""
+    return bool(connections(grid, name)[0].profile.command_lag)
+
+
 def quantities(grid: Grid, name: str) -> dict[Quantity, float]:
     """The values that a profile can take from the grid file."""
     generator = grid.generator(name)

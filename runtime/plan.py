@@ -6,7 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 from ..configs.design_file import Design
-from ..configs.devices import device_timing
+from ..configs.devices import command_lags, device_timing
 from ..configs.errors import GridloopError
 from ..configs.grid import Grid
 from ..configs.profile import Profile
@@ -82,7 +82,7 @@ class Plan(NamedTuple):
     @property
     def reads_carry_commands(self) -> bool:
         """Whether a command only reaches the device with the next read, by function 23."""
-        return self._profile.write_function == 23
+        return command_lags(self.grid, self.name)
 
     @property
     def _profile(self) -> Profile:

@@ -3,9 +3,10 @@
 import msgspec
 
 from ..configs.design_file import Design, parse_design, require_sealed
-from ..configs.devices import connections, lacks_gain_registers, quantities
+from ..configs.devices import command_lags, connections, quantities
 from ..configs.errors import GridloopError
 from ..configs.grid import Grid
+from ..configs.verified_wiring import require_verified_wiring
 from ..configs.wiring import Connection
 from ..drivers.mqtt.messages import identify
 from .plan import Plan
@@ -65,11 +66,12 @@ def adopt(current: Plan, design: Design) -> Plan:
     grid = msgspec.structs.replace(
         new, generators=generators, profiles=old.profiles, broker=old.broker
     )
+    require_verified_wiring(design, grid, [name], "the design")
+    if command_lags(grid, name) and not command_lags(new, name):
+        raise GridloopError("the design was not made for its function 23, which delays commands")
     plan = current._replace(grid=grid, design=design)
     if new.control.local_loop == "converter":
         voltage_gain, current_gain = design.local_gain(name)
-        if lack := lacks_gain_registers(grid, name):
-            raise GridloopError(f"the design runs a gain in the converter, but {lack}")
         if voltage_gain >= 1 or current_gain > (after.circuit.resistance if after.circuit else 0):
             raise GridloopError("its new gain is not passive, so changing to it takes a restart")
     return plan

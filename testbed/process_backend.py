@@ -11,6 +11,7 @@ from msgspec.structs import replace
 from ..configs.design_file import Design, save_design
 from ..configs.grid import Grid
 from ..configs.run_folder import LIVE_DESIGN, node_log, node_record
+from ..configs.verified_wiring import require_verified_wiring
 from ..configs.wiring import Broker, Endpoint
 from ..drivers.mqtt.messages import Status
 from ..runtime.plugin import law_reference
@@ -28,6 +29,7 @@ class ProcessBackend:
     """The `Backend` of real-time and lock-step runs."""
 
     def __init__(self, setup: Setup, *, lockstep: bool, lossy: bool) -> None:
+        require_verified_wiring(setup.design, setup.grid, setup.grid.names, "the design")
         self._setup, self._lockstep = setup, lockstep
         self._law = law_reference(setup.law)
         self._nodes: dict[str, Child] = {}

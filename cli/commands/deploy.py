@@ -3,6 +3,7 @@ from pathlib import Path
 import click
 
 from ...configs.design_file import require_sealed
+from ...configs.verified_wiring import require_verified_wiring
 from ..options import PATH, load_grid_or_design
 
 
@@ -29,6 +30,7 @@ def command(path: Path, out: Path, prefix: str, listen: str | None) -> None:
     grid, design = load_grid_or_design(path)
     if design is not None:
         require_sealed(design, str(path))
+        require_verified_wiring(design, grid, grid.names, str(path))
     for bundle in deploy(grid, design, out, prefix, listen):
         click.echo(f"{out / bundle.folder}: for {bundle.purpose}")
     for note in deployment_notes(grid, listen):

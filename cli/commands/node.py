@@ -5,6 +5,7 @@ import click
 
 from ...configs.credentials import load_credentials
 from ...configs.design_file import require_sealed
+from ...configs.verified_wiring import require_verified_wiring
 from ...runtime.plan import Plan
 from ...runtime.plugin import load_law
 from ...runtime.process import Options, run_node
@@ -59,6 +60,7 @@ def command(
     grid.generator(name)
     if design is not None:
         require_sealed(design, str(path))
+        require_verified_wiring(design, grid, [] if read_only else [name], str(path))
     start = "read-only" if read_only else "arm" if arm else "resume" if resume else "standby"
     run_node(
         Plan(grid, name, design, load_law(law)),

@@ -24,6 +24,18 @@ from ..model.matrices import block_gain
 from .certificate import CertificateFrame
 
 
+def missing_evidence(design: Design) -> str | None:
+    """Why a finished design's fitted model and its evidence don't belong together, if they don't.
+
+    A fitted model stands in for the circuit and its equilibrium, so alone it would prove anything.
+    """
+    if bool(design.identified) != bool(design.data and design.data.whole_grid):
+        return "'identified' and 'data.whole_grid' go together: a fitted model and its evidence"
+    if design.data and design.method != "codesign":
+        return f"the method {design.method!r} makes no design from records, but there is 'data'"
+    return None
+
+
 def check_data(design: Design, data: DataEvidence) -> tuple[bool, str]:
     """Whether the claim about all consistent models holds, and by how much."""
     claim = design.certificate

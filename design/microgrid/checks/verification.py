@@ -5,19 +5,19 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from msgspec.structs import asdict
+from msgspec.structs import asdict, replace
 
 from ....configs.design_file import Design, Verification, fingerprint
 from ....configs.errors import GridloopError
 from ....configs.grid import Grid
+from ....configs.verified_wiring import unverified_wiring
 from ..model.closed_loop import law_of
-from ..model.devices import declared_timing
 from ..model.equilibrium import solve_equilibrium
 from ..model.grid_model import model_in
 from ..model.sampled_plant import instability_remedy
 from ..progress import one_thread
 from .certificate import ROOM, CertificateFrame
-from .data_evidence import check_data
+from .data_evidence import check_data, missing_evidence
 from .error_bounds import age_ticks, error_weights
 from .message_age import NormPeak, certified_ticks, worst_peak
 from .settling import predicted_settling
@@ -48,6 +48,8 @@ def verify_design(design: Design) -> list[Check]:
     """Every check, passed or not. The design is valid only if all have passed."""
     intact = design.seal == fingerprint(design)
     seal = Check("seal", intact, "unchanged since its design" if intact else "the file was edited")
+    if missing := missing_evidence(design):
+        return [Check("data", False, missing), seal]
     try:
         with np.errstate(over="raise", invalid="raise", divide="raise"):
             figures = measure(design).figures
@@ -104,8 +106,10 @@ def judge(design: Design, figures: Verification) -> Iterator[Check]:
     if design.data:
         yield Check("data", *check_data(design, design.data))
     yield _gain(design, figures.true_gain)
-    if design.timing or declared_timing(grid):
-        yield _slow_devices(design)
+    # A design that is being made states no figures yet, and is for the wiring that it has.
+    wiring = wiring_check(design if design.verification else replace(design, verification=figures))
+    if design.timing or not wiring.passed:
+        yield wiring
     stable = figures.spectral_radius < _STABLE
     yield Check(
         "sampled loop",
@@ -147,14 +151,10 @@ def _weights(design: Design) -> Iterator[Check]:
         yield Check("weights", gain < 1, detail)
 
 
-def _slow_devices(design: Design) -> Check:
+def wiring_check(design: Design) -> Check:
     """Wiring and profiles may be edited in a design, but not to slower devices than it is for."""
-    slower = [
-        f"{name} has a {key} of {declared:g} s, but was verified for {verified:g} s"
-        for name, timing in (declared_timing(design.grid) or {}).items()
-        for key, declared in asdict(timing).items()
-        if declared > (verified := getattr(design.timing_of(name), key))
-    ]
+    grid = design.grid
+    slower = [each for name in grid.names for each in unverified_wiring(design, grid, name)]
     return Check("slow devices", not slower, "; ".join(slower[:3]) or "no slower than verified")
 
 

@@ -247,6 +247,12 @@ def test_verify_catches_an_edit_even_under_a_new_seal(request, tmp_path, form, p
     assert "data" in [check.name for check in checks if not check.passed]
 
 
+def test_a_fitted_model_and_its_evidence_go_together(slow, fast):
+    for design in (replace(slow, data=None), replace(slow, data=fast.data)):
+        failed = [check for check in verify_design(sealed(design)) if not check.passed]
+        assert "its evidence" in failed[0].detail
+
+
 def test_the_commands_design_from_a_bare_grid_and_verify_without_a_solver(tmp_path, fast):
     lines = shipped("grids")["six-dg"].read_text().splitlines()
     bare = tmp_path / "grid.toml"
