@@ -21,7 +21,7 @@ from .wiring import DeviceTiming
 FORMAT = 1
 MAX_DESIGN_BYTES = 32 << 20
 
-Method = Literal["codesign", "lines", "droop", "dense"]
+Method = Literal["codesign", "paper", "lines", "droop", "dense"]
 
 # Addresses and register maps may be edited in a finished design; they don't change the law.
 _UNSEALED = {"seal", "device", "meter", "broker", "profiles"}
@@ -211,7 +211,7 @@ class Design(Table, frozen=True, dict=True):
     @property
     def redundant(self) -> bool:
         """Whether it claims to stay connected and certified after any one link fails."""
-        return self.grid.topology.redundant and self.method == "codesign"
+        return self.grid.topology.redundant and self.method in ("codesign", "paper")
 
     @property
     def weight_range(self) -> WeightRange | None:

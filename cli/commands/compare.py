@@ -23,7 +23,7 @@ from ..progress import stage_printer
 )
 @click.option("--trade-off", "with_trade_off", is_flag=True, help="Also plot speed against links.")
 def command(grid: str, out: Path, with_trade_off: bool) -> None:
-    """Compare the co-design for GRID with consensus along the lines, droop and a dense gain."""
+    """Compare the co-design for GRID with the other methods and the baselines."""
     from ...design.microgrid.compare.comparison import compare, table, trade_off
     from ...design.microgrid.compare.plots import comparison_plot, trade_off_plot
 

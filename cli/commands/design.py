@@ -20,7 +20,8 @@ from ..progress import stage_printer
     type=click.Choice(get_args(Method)),
     default="codesign",
     show_default=True,
-    help="The co-design, or a baseline: consensus along the lines, droop, or a dense gain.",
+    help="The co-design, the paper's gains as its LMIs give them, or a baseline: "
+    "consensus along the lines, droop, or a dense gain.",
 )
 @click.option(
     "--links",
@@ -57,7 +58,7 @@ def command(
     if noise and not data:
         raise InputError("--noise is about records. Name their folder with --data.")
     if data and method != "codesign":
-        raise InputError(f"the baseline {method!r} needs a model. Leave out --method or --data.")
+        raise InputError(f"the method {method!r} needs a model. Leave out --method or --data.")
     parsed = load_grid(grid, needs_model=not data)
     if out.is_dir() or (out.exists() and Path(grid).exists() and out.samefile(grid)):
         raise InputError(f"{out}: is a folder or the grid file itself. Give a new file's name.")

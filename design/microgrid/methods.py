@@ -7,7 +7,7 @@ from ...configs.errors import InputError
 from ...configs.grid import Grid
 from ...configs.schema import suggest
 from .baselines import along_lines, dense, droop
-from .pipeline import codesign, require_small
+from .pipeline import codesign, paper, require_small
 from .progress import Progress, one_thread, quiet
 
 _BASELINES = {"lines": along_lines, "droop": droop, "dense": dense}
@@ -28,6 +28,8 @@ def design_grid(
     require_small(grid)
     if method == "codesign":
         return codesign(grid, links=links, progress=progress or quiet)
+    if method == "paper":
+        return paper(grid, links=links, progress=progress or quiet)
     if method not in _BASELINES:
         raise InputError(f"no design method {method!r}. {suggest(method, get_args(Method))}")
     if links is not None:

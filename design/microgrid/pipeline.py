@@ -8,6 +8,7 @@ from ...configs.design_file import (
     FORMAT,
     Certificate,
     Design,
+    Method,
     Sharing,
     sealed,
 )
@@ -18,10 +19,11 @@ from .checks.message_age import NormPeak
 from .checks.verification import LoopFigures, covers_max_age, judge, measure
 from .checks.weight_range import widest_range
 from .local_gain.choice import design_feedback
+from .local_gain.paper import paper_feedback
 from .model.closed_loop import law_of
 from .model.grid_model import GridModel, model_of
 from .model.matrices import Pairs
-from .model.sampled_plant import SampledPlant, require_stable
+from .model.sampled_plant import SampledPlant, instability_remedy, require_stable
 from .notes import device_notes, reach_notes
 from .progress import Progress, one_thread, quiet
 from .sharing.gain_tuning import GainTuner, TunedLayer
@@ -51,12 +53,28 @@ def codesign(grid: Grid, *, links: int | None = None, progress: Progress = quiet
     return complete(model, gain, certificate, notes=notes, links=links, progress=progress)
 
 
+def paper(grid: Grid, *, links: int | None = None, progress: Progress = quiet) -> Design:
+    """The same with the gains of Props. 5 and 4 as they are, or an error that says why not."""
+    model = model_of(grid)
+    try:
+        gain, certificate, _ = paper_feedback(model, progress)
+        if (radius := SampledPlant(model, gain).radius()) >= 1:
+            raise GridloopError(
+                f"the gains of Props. 5 and 4 are certified on the design model, but unstable as "
+                f"deployed (spectral radius {radius:.4g}). {instability_remedy(grid)}"
+            )
+        return complete(model, gain, certificate, method="paper", links=links, progress=progress)
+    except GridloopError as error:
+        raise type(error)(f"{error} Or leave out --method paper.") from None
+
+
 @one_thread()
 def complete(
     model: GridModel,
     gain: Array,
     certificate: Certificate,
     *,
+    method: Method = "codesign",
     notes: tuple[str, ...] = (),
     links: int | None = None,
     progress: Progress | None = None,
@@ -73,7 +91,8 @@ def complete(
             f"Sharing is slower than the design aims for. {quicker} shorter control.period and "
             "max_age usually help; `gridloop compare --trade-off` shows whether more links would.",
         )
-    return with_sharing(draft(plant, certificate, notes), designer.tuner, tuned, progress)
+    design = replace(draft(plant, certificate, notes), method=method)
+    return with_sharing(design, designer.tuner, tuned, progress)
 
 
 def draft(plant: SampledPlant, certificate: Certificate, notes: tuple[str, ...]) -> Design:

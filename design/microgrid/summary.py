@@ -10,7 +10,8 @@ from .model.variants import variants_of
 from .notes import WARNING
 
 _METHODS = {
-    "codesign": "co-designed gains and links",
+    "codesign": "certified gains and designed links",
+    "paper": "the paper's gains, and designed links",
     "lines": "baseline: consensus along the power lines",
     "droop": "baseline: droop",
     "dense": "baseline: dense stabilising gain",
@@ -62,10 +63,25 @@ def _overview(design: Design) -> Section:
     rows = [
         ("equilibrium", f"shares {design.equilibrium.share:.1%}, {volts} V"),
         ("local gain", gain if any(voltage + current) else "none"),
+        *_gain_origin(design),
         ("links", links),
     ]
     buses = f" on {len(grid.bus_names)} bus{'es' * (len(grid.bus_names) > 1)}" * bool(grid.buses)
     return Section(f"{grid.name}: {count} generators{buses}, {_METHODS[design.method]}", rows)
+
+
+def _gain_origin(design: Design) -> list[tuple[str, str]]:
+    """What chose the static gain, and what part the LMIs had in it."""
+    if design.method == "paper":
+        return [("chosen by", "the LMIs of Props. 5 and 4, unchanged")]
+    gains = [(name, other) for name, row in design.gain.items() for other in row if any(row[other])]
+    if design.method not in ("codesign", "lines") or not gains:
+        return []
+    by_lmis = design.certificate.hierarchy or (design.data and design.data.generators)
+    proof = "the LMIs certify it" if by_lmis else "the whole grid's norm certifies it"
+    between = any(name != other for name, other in gains)
+    added = ", and Prop. 4 adds gains between generators" * between
+    return [("chosen by", f"a closed-form damping rule; {proof}{added}")]
 
 
 def _certificate(design: Design, figures: Verification) -> Section:

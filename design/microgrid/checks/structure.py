@@ -20,7 +20,7 @@ def broken_rules(design: Design) -> Iterator[str]:
     claim, fitted = design.certificate, design.identified
     if fitted and (claim.time, claim.time_unit, claim.hierarchy) != ("discrete", fitted.step, None):
         yield "a model fitted to records is certified as a whole, in discrete time at its own step"
-    if design.method != "codesign":
+    if design.method not in ("codesign", "paper"):
         return
     wanted = grid.topology
     if len(links) > (wanted.max_links or len(links)):

@@ -35,7 +35,7 @@ class Comparison(NamedTuple):
     designs: dict[Method, Design]
     responses: dict[Method, StepResponse]
     failures: dict[Method, str]
-    """Why a baseline has no verified design."""
+    """Why a method has no verified design."""
 
 
 @one_thread()
@@ -44,7 +44,7 @@ def compare(grid: Grid, progress: Progress) -> Comparison:
     ours = design_grid(grid, progress=progress)
     result = Comparison({"codesign": ours}, {}, {})
     for method in get_args(Method)[1:]:
-        progress(f"baseline: {method}")
+        progress(f"method: {method}")
         try:
             result.designs[method] = _in_scaling_of(ours, design_grid(grid, method=method))
         except GridloopError as error:
@@ -72,9 +72,10 @@ def table(comparison: Comparison) -> list[str]:
                 "any" if figures.certified_age is None else duration(figures.certified_age),
             )
         )
+    rows += [(method, "refused", *[""] * (len(_HEADINGS) - 2)) for method in comparison.failures]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    lines += [f"{method}: {reason}" for method, reason in comparison.failures.items()]
+    lines += [f"{method} was refused: {reason}" for method, reason in comparison.failures.items()]
     return [*lines, _LEGEND.format(open_loop=open_loop)]
 
 
@@ -97,7 +98,8 @@ def _in_scaling_of(ours: Design, baseline: Design) -> Design:
     """The baseline with its γ in our scaled states and time, so that the two can be compared."""
     plant = law_of(baseline).plant
     frame = CertificateFrame.of_certificate(plant.model, ours.certificate)
-    if baseline.certificate.hierarchy or math.isinf(frame.true_gain(plant.gain)):
+    alike = frame.certificate(1.0) == replace(baseline.certificate, gamma=1.0, hierarchy=None)
+    if alike or math.isinf(frame.true_gain(plant.gain)):
         return baseline
     baseline = replace(baseline, certificate=frame.analysed(plant.gain))
     return verified(baseline, measure(baseline))

@@ -14,6 +14,7 @@ from .comparison import Comparison
 # Told apart by dash as well as by colour.
 _STYLES = {
     "codesign": ("#0072b2", "-"),
+    "paper": ("#d55e00", (0, (6, 1))),
     "lines": ("#e69f00", "--"),
     "droop": ("#009e73", "-."),
     "dense": ("#cc79a7", ":"),

@@ -17,7 +17,7 @@ from ..progress import Progress
 from .lmi_certificate import Gains, certify, nu_bounds, nu_limits
 
 # A more negative k_V would spend the command's range on the trim, which it multiplies by 1 − k_V.
-_VOLTAGE_GAIN = -0.5
+VOLTAGE_GAIN = -0.5
 _MAX_DROOP = 0.15
 """Of the rated voltage, at the rated current."""
 _DAMPING_RATIO = 0.7
@@ -37,14 +37,21 @@ class Feedback(NamedTuple):
 
 def design_feedback(model: GridModel, progress: Progress, *, between: bool = True) -> Feedback:
     """The static gain. With `between`, generators may feed back each other's states."""
-    in_node = model.grid.control.local_loop == "node"
     progress("local stage")
-    # The discrete certificate is about a gain that acts at once, which slow devices rule out.
-    at_once = in_node and not model.timing and lmis_apply(model)
-    if at_once and nu_bounds(model, model.grid.control.period).min() > 0.55:
+    if acts_at_once(model):
         with suppress(NoDesign):
             return _feedback(model, progress, True, between)
     return _feedback(model, progress, False, False)
+
+
+def acts_at_once(model: GridModel) -> bool:
+    """Whether the nodes run the gain quickly enough for a certificate in discrete time.
+
+    That certificate is about a gain that acts at once, which slow devices rule out.
+    """
+    control = model.grid.control
+    quick = control.local_loop == "node" and not model.timing and lmis_apply(model)
+    return quick and nu_bounds(model, control.period).min() > 0.55
 
 
 def _feedback(model: GridModel, progress: Progress, discrete: bool, between: bool) -> Feedback:
@@ -90,9 +97,9 @@ def _proposed(model: GridModel, discrete: bool) -> Gains:
     circuit = model.circuit
     resistance = circuit.resistance
     frame = CertificateFrame.of_energy(
-        model, np.full(len(resistance), _VOLTAGE_GAIN), discrete=discrete
+        model, np.full(len(resistance), VOLTAGE_GAIN), discrete=discrete
     )
-    local = np.tile([_VOLTAGE_GAIN, 0.0], (len(resistance), 1))
+    local = np.tile([VOLTAGE_GAIN, 0.0], (len(resistance), 1))
     limits = (
         zip(frame.subsystems(), next(nu_limits(frame)), strict=True) if lmis_apply(model) else ()
     )
@@ -101,7 +108,7 @@ def _proposed(model: GridModel, discrete: bool) -> Gains:
         with suppress(NoDesign):
             stage = design_local(system, nu_max=nu_max, gain_bound=3 / scale[0])
             local[index] = stage.gain[0] * scale
-    voltage_gain = np.clip(local[:, 0], _VOLTAGE_GAIN, 0)
+    voltage_gain = np.clip(local[:, 0], VOLTAGE_GAIN, 0)
     stiffness = 1 - voltage_gain
     allowed = stiffness * _MAX_DROOP * model.grid.rating.voltage / circuit.rated_current
     capacitance = circuit.capacitance_per_generator

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....configs.design_file import Hierarchy, Witness
+from ....configs.grid import Grid
 from ...network import GlobalDesign, LocalDesign, NoDesign, Subsystem, design_global, design_local
 from ...norm import Array
 from ..checks.certificate import CertificateFrame
@@ -66,11 +67,25 @@ def certify(frame: CertificateFrame, gains: Gains, between: bool) -> tuple[Array
             found = design_global(systems, stages, coupling=coupling, link_price=np.inf)
             if between:
                 found = _with_links(frame.model, systems, stages, coupling, found)
-            witnesses = map(_witness, stages, gains.local, found.weights)
-            named = dict(zip(frame.model.grid.names, witnesses, strict=True))
             gain = block_gain(gains.whole) + found.gain * frame.scale
-            return gain, Hierarchy(float(found.supply.gamma), named)
+            return gain, hierarchy_of(frame.model.grid, stages, gains.local, found)
     raise NoDesign("the hierarchy has no solution for these gains")
+
+
+def hierarchy_of(
+    grid: Grid, stages: list[LocalDesign], local: Array, found: GlobalDesign
+) -> Hierarchy:
+    """Both stages as a design file holds them. `local` has the local stage's gains in SI units."""
+    witnesses = map(_witness, stages, local, found.weights)
+    return Hierarchy(float(found.supply.gamma), dict(zip(grid.names, witnesses, strict=True)))
+
+
+def link_prices(grid: Grid, own: float) -> Array:
+    """Prop. 4's N×N prices: `own` for a generator's own gain, and infinite for forbidden links."""
+    prices = np.where(np.eye(len(grid.names)), own, _LINK_PRICE)
+    for one, other in pairs_of(grid.names, grid.topology.forbidden):
+        prices[one, other] = prices[other, one] = np.inf
+    return prices
 
 
 def _with_links(
@@ -84,9 +99,7 @@ def _with_links(
     grid = model.grid
     if len(systems) > _MAX_FULL_CODESIGN or grid.topology.max_links or grid.topology.redundant:
         return without
-    prices = np.where(np.eye(len(systems)), np.inf, _LINK_PRICE)
-    for one, other in pairs_of(grid.names, grid.topology.forbidden):
-        prices[one, other] = prices[other, one] = np.inf
+    prices = link_prices(grid, own=np.inf)
     with suppress(NoDesign):
         linked = design_global(systems, stages, coupling=coupling, link_price=prices)
         if linked.supply.gamma < _MAX_GAMMA_RATIO * without.supply.gamma:
