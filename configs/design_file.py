@@ -21,7 +21,9 @@ from .wiring import DeviceTiming
 FORMAT = 1
 MAX_DESIGN_BYTES = 32 << 20
 
-Method = Literal["codesign", "paper", "lines", "droop", "dense"]
+Method = Literal["codesign", "paper", "modular", "lines", "droop", "dense"]
+BASELINES = "lines", "droop", "dense"
+"""The methods whose links are fixed, whatever the grid's [links] ask for."""
 
 # Addresses and register maps may be edited in a finished design; they don't change the law.
 _UNSEALED = {"seal", "device", "meter", "broker", "profiles"}
@@ -71,6 +73,23 @@ class Certificate(Table, frozen=True):
     state_scale: tuple[Positive, ...]
     time_unit: Positive
     hierarchy: Hierarchy | None = None
+
+
+class GeneratorCertificate(Table, frozen=True):
+    """What a modular design's checks use of one generator. All of it follows from local data."""
+
+    resistance: float
+    """r: the least ohms between its trim and its bus, local gain included."""
+    impedance: float
+    """ρ at DC: r, and the least ohms that its own lines and load add."""
+    aliasing: float
+    """Γ at DC: siemens of ringing that a reading can hold."""
+    sharing_gain: float
+    """K: the sum of its links' weights a over its rated current squared, in ohms per tick."""
+    consensus_gain: float
+    """The sum of its links' weights b."""
+    fastest_restoration: float
+    """The highest `Sharing.restoration_rate` that its filter's damping and the delays allow."""
 
 
 class Sharing(Table, frozen=True):
@@ -133,12 +152,12 @@ class Identified(Table, frozen=True):
 class Verification(Table, frozen=True):
     """What the checks found. None stands for a figure that the design has no claim to."""
 
-    true_gain: float
+    true_gain: float | None
     """The H∞ norm that `Certificate.gamma` bounds."""
     open_loop_gain: float | None
     local_margin: float | None
     global_margin: float | None
-    spectral_radius: float
+    spectral_radius: float | None
     """Of the sampled loop as deployed, at its worst command delay."""
     command_delay: float
     """The longest time from a measurement to its command that was checked, in seconds."""
@@ -150,6 +169,9 @@ class Verification(Table, frozen=True):
     """The same for 0.1 point."""
     voltage_settling_time: float | None
     """The same for a mean voltage within 0.1%."""
+    sharing_loop_gain: float | None = None
+    consensus_loop_gain: float | None = None
+    """These two are of a modular design: the gains in its small-gain tests, each below 1."""
 
 
 class Design(Table, frozen=True, dict=True):
@@ -159,10 +181,12 @@ class Design(Table, frozen=True, dict=True):
     gain: dict[str, dict[str, tuple[float, float]]]
     links: tuple[tuple[str, str], ...]
     sharing: Sharing
-    certificate: Certificate
+    certificate: Certificate | None = None
+    """A modular design has `generator_certificates` in its place."""
     method: Method = "codesign"
     timing: dict[str, DeviceTiming] | None = None
     """The slow devices that it was verified for. Wiring is not sealed, so they are stated here."""
+    generator_certificates: dict[str, GeneratorCertificate] | None = None
     age_witness: AgeWitness | None = None
     identified: Identified | None = None
     data: DataEvidence | None = None
@@ -192,8 +216,14 @@ class Design(Table, frozen=True, dict=True):
             raise ValueError(f"{misfit}: doesn't fit the grid's generators. Design again.")
 
     def _misfit(self) -> str | None:
-        count, hierarchy = len(self.grid.generators), self.certificate.hierarchy
-        if len(self.certificate.state_scale) != 2 * count:
+        count, claim = len(self.grid.generators), self.certificate
+        is_modular, each = self.method == "modular", self.generator_certificates
+        if (claim is None) != is_modular:
+            return "certificate"
+        if set(each or ()) != set(self.grid.names if is_modular and self.verification else ()):
+            return "generator_certificates"
+        hierarchy = claim and claim.hierarchy
+        if claim and len(claim.state_scale) != 2 * count:
             return "certificate.state_scale"
         if hierarchy and set(hierarchy.generators) != set(self.grid.names):
             return "certificate.hierarchy"
@@ -209,9 +239,16 @@ class Design(Table, frozen=True, dict=True):
         return None
 
     @property
+    def gain_certificate(self) -> Certificate:
+        """The certificate of γ, which every design but a modular one has."""
+        if self.certificate is None:
+            raise GridloopError("a modular design states no γ for the whole grid.")
+        return self.certificate
+
+    @property
     def redundant(self) -> bool:
         """Whether it claims to stay connected and certified after any one link fails."""
-        return self.grid.topology.redundant and self.method in ("codesign", "paper")
+        return self.grid.topology.redundant and self.method not in BASELINES
 
     @property
     def weight_range(self) -> WeightRange | None:

@@ -4,8 +4,9 @@ from pathlib import Path
 from typing import get_args
 
 import click
+from click.core import ParameterSource
 
-from ...configs.design_file import Method, save_design
+from ...configs.design_file import Method, load_design, save_design
 from ...configs.errors import InputError
 from ...configs.grid import load_grid
 from ..options import PATH
@@ -20,8 +21,14 @@ from ..progress import stage_printer
     type=click.Choice(get_args(Method)),
     default="codesign",
     show_default=True,
-    help="The co-design, the paper's gains as its LMIs give them, or a baseline: "
-    "consensus along the lines, droop, or a dense gain.",
+    help="The co-design; the paper's gains as its LMIs give them; modular, which certifies each "
+    "generator from local data; or a baseline: consensus along the lines, droop, or a dense gain.",
+)
+@click.option(
+    "--extend",
+    type=PATH,
+    metavar="OLD_DESIGN",
+    help="Add to this modular design the generators that GRID has beyond it.",
 )
 @click.option(
     "--links",
@@ -45,6 +52,7 @@ def command(
     grid: str,
     out: Path,
     method: Method,
+    extend: Path | None,
     links: int | None,
     data: Path | None,
     noise: tuple[float, float] | None,
@@ -53,8 +61,14 @@ def command(
 
     A design that fails its verification is not written.
     """
-    from ...design import design_from_data, design_grid, summarize
+    from ...design import design_from_data, design_grid, extend_design, summarize
 
+    chosen = click.get_current_context().get_parameter_source("method") != ParameterSource.DEFAULT
+    if extend and (data or links or (chosen and method != "modular")):
+        raise InputError(
+            "--extend keeps the old design's method and links. Leave out --method, --links and "
+            "--data."
+        )
     if noise and not data:
         raise InputError("--noise is about records. Name their folder with --data.")
     if data and method != "codesign":
@@ -62,7 +76,9 @@ def command(
     parsed = load_grid(grid, needs_model=not data)
     if out.is_dir() or (out.exists() and Path(grid).exists() and out.samefile(grid)):
         raise InputError(f"{out}: is a folder or the grid file itself. Give a new file's name.")
-    if data:
+    if extend:
+        design = extend_design(parsed, load_design(extend), progress=stage_printer())
+    elif data:
         design = design_from_data(parsed, data, noise=noise, links=links, progress=stage_printer())
     else:
         design = design_grid(parsed, method=method, links=links, progress=stage_printer())

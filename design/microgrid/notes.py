@@ -39,7 +39,7 @@ def device_notes(model: GridModel) -> Iterator[str]:
         )
 
 
-def reach_notes(model: GridModel, gain: Array) -> Iterator[str]:
+def reach_notes(model: GridModel, current_gain: Array) -> Iterator[str]:
     """Converters whose command limits keep them from sinking their rated current.
 
     A local gain in the converter acts as a series resistance, which the command must overcome.
@@ -51,7 +51,7 @@ def reach_notes(model: GridModel, gain: Array) -> Iterator[str]:
     needed = {}
     for k, each in enumerate(grid.generators):
         if each.filter:
-            ohms = each.filter.resistance - gain[k, 2 * k + 1]
+            ohms = each.filter.resistance - current_gain[k]
             swing = (1 + model.equilibrium.share) * each.rated_current
             volts = model.equilibrium.command[each.name] - ohms * swing
             if volts < grid.limits_of(each).command_min:

@@ -1,7 +1,9 @@
 """The default design, stage by stage: model, local gain, sharing layer, verification, seal."""
 
 import math
+from collections.abc import Iterable, Mapping
 
+import numpy as np
 from msgspec.structs import replace
 
 from ...configs.design_file import (
@@ -16,7 +18,7 @@ from ...configs.errors import GridloopError
 from ...configs.grid import Grid
 from ..norm import Array
 from .checks.message_age import NormPeak
-from .checks.verification import LoopFigures, covers_max_age, judge, measure
+from .checks.verification import Check, LoopFigures, covers_max_age, judge, measure
 from .checks.weight_range import widest_range
 from .local_gain.choice import design_feedback
 from .local_gain.paper import paper_feedback
@@ -102,6 +104,7 @@ def draft(plant: SampledPlant, certificate: Certificate, notes: tuple[str, ...])
         name: {other: (kv, ki) for other, (kv, ki) in zip(names, row, strict=True) if kv or ki}
         for name, row in zip(names, plant.gain.reshape(len(names), -1, 2).tolist(), strict=True)
     }
+    current_gain = np.diag(plant.gain[:, 1::2])
     return Design(
         format=FORMAT,
         grid=plant.grid,
@@ -112,7 +115,7 @@ def draft(plant: SampledPlant, certificate: Certificate, notes: tuple[str, ...])
         certificate=certificate,
         timing=plant.model.timing,
         identified=plant.model.identified,
-        notes=(*notes, *device_notes(plant.model), *reach_notes(plant.model, plant.gain)),
+        notes=(*notes, *device_notes(plant.model), *reach_notes(plant.model, current_gain)),
     )
 
 
@@ -132,17 +135,27 @@ def with_sharing(design: Design, tuner: GainTuner, tuned: TunedLayer, progress: 
 
 def verified(design: Design, findings: LoopFigures) -> Design:
     """The design with its figures and its seal, or an error that names each failed check."""
-    failed = [check for check in judge(design, findings.figures) if not check.passed]
-    if failed:
+    remedies = {"message age": "Lower control.max_age or control.period."}
+    require_passed(judge(design, findings.figures), remedies)
+    return sealed(replace(with_weight_range(design), verification=findings.figures))
+
+
+def require_passed(checks: Iterable[Check], remedies: Mapping[str, str]) -> None:
+    """Raise an error that names each failed check, with the remedy for the last one."""
+    if failed := [check for check in checks if not check.passed]:
         reasons = "; ".join(f"{check.name}: {check.detail.rstrip('.')}" for check in failed)
-        remedy = " Lower control.max_age or control.period." * (failed[-1].name == "message age")
-        raise GridloopError(f"the design failed its verification. {reasons}.{remedy}")
-    if weights := widest_range(law_of(design)):
-        design = replace(design, notes=(*design.remarks, weights.note))
-    elif any(each.battery for each in design.grid.generators):
+        remedy = remedies.get(failed[-1].name, "")
+        raise GridloopError(f"the design failed its verification. {reasons}. {remedy}".rstrip())
+
+
+def with_weight_range(design: Design, *, checkable: bool = True) -> Design:
+    """The design with a note on the weights that it is verified for."""
+    if checkable and (weights := widest_range(law_of(design))):
+        return replace(design, notes=(*design.remarks, weights.note))
+    if any(each.battery for each in design.grid.generators):
         unbalanced = "It is not verified for weights, so the batteries' charges are not balanced."
-        design = replace(design, notes=(*design.remarks, unbalanced))
-    return sealed(replace(design, verification=findings.figures))
+        return replace(design, notes=(*design.remarks, unbalanced))
+    return design
 
 
 def named(grid: Grid, links: Pairs) -> tuple[tuple[str, str], ...]:

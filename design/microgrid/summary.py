@@ -12,6 +12,7 @@ from .notes import WARNING
 _METHODS = {
     "codesign": "certified gains and designed links",
     "paper": "the paper's gains, and designed links",
+    "modular": "modular, with a certificate for each",
     "lines": "baseline: consensus along the power lines",
     "droop": "baseline: droop",
     "dense": "baseline: dense stabilising gain",
@@ -27,10 +28,23 @@ class Section(NamedTuple):
     """Labels with their texts."""
 
 
+_ASSUMED = Section(
+    "Assumed in that proof",
+    [
+        ("restoration", "the voltage error is not fed back into θ: that loop is only tested"),
+        ("timing", "nodes tick together, and each one's command delay and lag are constant"),
+        ("linearity", "no limit acts, weights are 1, and both ends of a link use it"),
+    ],
+)
+
+
 def describe(design: Design) -> list[Section]:
     """The design, its certificate, and its verification as deployed. Notes are apart."""
     sections = [_overview(design)]
-    if figures := design.verification:
+    figures = design.verification
+    if figures and design.method == "modular":
+        sections += [_proved(design, figures), _ASSUMED, _tested(design, figures)]
+    elif figures:
         sections += [_certificate(design, figures), _deployed(design, figures)]
     if design.data:
         sections.append(Section("What the records establish", _data_rows(design, design.data)))
@@ -75,9 +89,11 @@ def _gain_origin(design: Design) -> list[tuple[str, str]]:
     if design.method == "paper":
         return [("chosen by", "the LMIs of Props. 5 and 4, unchanged")]
     gains = [(name, other) for name, row in design.gain.items() for other in row if any(row[other])]
-    if design.method not in ("codesign", "lines") or not gains:
+    if design.method not in ("codesign", "modular", "lines") or not gains:
         return []
-    by_lmis = design.certificate.hierarchy or (design.data and design.data.generators)
+    if design.method == "modular":
+        return [("chosen by", "a closed-form damping rule; no LMI is used")]
+    by_lmis = design.gain_certificate.hierarchy or (design.data and design.data.generators)
     proof = "the LMIs certify it" if by_lmis else "the whole grid's norm certifies it"
     between = any(name != other for name, other in gains)
     added = ", and Prop. 4 adds gains between generators" * between
@@ -85,7 +101,7 @@ def _gain_origin(design: Design) -> list[tuple[str, str]]:
 
 
 def _certificate(design: Design, figures: Verification) -> Section:
-    grid, claim, hierarchy = design.grid, design.certificate, design.certificate.hierarchy
+    grid, claim, hierarchy = design.grid, design.gain_certificate, design.gain_certificate.hierarchy
     by_lmis = (hierarchy and hierarchy.gamma == claim.gamma) or (
         design.data and design.data.generators
     )
@@ -124,6 +140,50 @@ def _deployed(design: Design, figures: Verification) -> Section:
     period, late = duration(grid.control.period), duration(figures.command_delay)
     title = f"Verification, of the loop as deployed (period {period}, commands up to {late} late)"
     return Section(title, rows)
+
+
+def _proved(design: Design, figures: Verification) -> Section:
+    grid = design.grid
+    timing = [design.timing_of(name) for name in grid.names]
+    refresh = max(each.refresh for each in timing)
+    lag = max(each.response_time for each in timing)
+    ohms = _span([each.resistance for each in (design.generator_certificates or {}).values()])
+    period, late = duration(grid.control.period), duration(figures.command_delay)
+    rows = [
+        ("local gain", f"each generator is passive, behind {ohms} Ω"),
+        ("sharing", f"stable: loop gain {figures.sharing_loop_gain:.3g} < 1, ringing included"),
+        ("consensus", f"θ is stable: loop gain {figures.consensus_loop_gain:.3g} < 1"),
+        ("message age", f"any pattern up to {duration(grid.max_age)}"),
+        ("commands", f"every {period}, each node's up to {late} late"),
+    ]
+    if refresh:
+        rows.append(("readings", f"held for 0 to {duration(refresh)}, in whole ticks"))
+    if lag:
+        rows.append(("set-points", f"lagging by 0 to {duration(lag)}, in any mix"))
+    if tolerance := grid.control.tolerance:
+        rows.append(("tolerance", f"filters, loads and lines up to {100 * tolerance:g}% off"))
+    return Section("Proved, for every subset of the generators and of the links", rows)
+
+
+def _tested(design: Design, figures: Verification) -> Section:
+    restoration, weights = "stable together with the sharing, in simulated load steps", "only 1"
+    if figures.spectral_radius is not None:
+        restoration = (
+            f"stable together with the sharing: spectral radius {figures.spectral_radius:.6g}"
+        )
+    if span := design.weight_range:
+        weights = f"{span.lowest:g} to {span.highest:g} for each generator (sampled in frequency)"
+    sharing = "shares are not within 1 point by the end of the simulation"
+    if figures.settling_time is not None:
+        fine = figures.fine_settling_time
+        sharing = f"shares within 1 point in {duration(figures.settling_time)}"
+        sharing += "" if fine is None else f", 0.1 point in {duration(fine)}"
+    rows = [
+        ("restoration", restoration),
+        ("weights", weights),
+        ("load step", f"{sharing} (predicted)"),
+    ]
+    return Section("Only tested, with all generators on", rows)
 
 
 def _ranges(design: Design) -> list[tuple[str, str]]:

@@ -62,6 +62,28 @@ def parsed_grid(seed, count=None, local_loop=None, period=0.02):
     return convert(tomllib.loads(random_grid(seed, count, local_loop, period)), Grid, "random")
 
 
+def large_grid(count, local_loop="converter"):
+    """Rows of 25 generators at 400 V, with cross lines. A larger one starts with a smaller one."""
+    rng, lines = random.Random("large"), []
+    text = [f'name = "large"\n[grid]\nvoltage = 400\n[control]\nlocal_loop = "{local_loop}"']
+    for k in range(count):
+        rated = rng.choice([10, 20, 40])
+        text += [
+            f'[[dg]]\nname = "dg{k + 1}"\nrated_current = {rated}',
+            f"filter = {{ resistance = {rng.uniform(0.1, 0.3):.3f}, inductance = "
+            f"{rng.uniform(0.002, 0.004):.4f}, capacitance = {rng.uniform(2e-4, 4e-4):.5f} }}",
+            f"load = {{ resistance = {400 / rated / rng.uniform(0.4, 0.6):.1f} }}",
+            f"device = {{ port = {5020 + k // 100}, unit = {1 + k % 100} }}",
+        ]
+        earlier = [k - 1] * (k % 25 > 0) + [k - 25] * (k >= 25 and k % 5 == 0)
+        lines += [
+            f'[[line]]\nbetween = ["dg{other + 1}", "dg{k + 1}"]\n'
+            f"resistance = {rng.uniform(0.1, 0.3):.3f}"
+            for other in earlier
+        ]
+    return "\n".join(text + lines) + "\n"
+
+
 def bus_grid(seed, count=None, period=0.02):
     """2 to 8 generators on shared and own buses, among up to 8 buses that have none.
 

@@ -38,7 +38,7 @@ def missing_evidence(design: Design) -> str | None:
 
 def check_data(design: Design, data: DataEvidence) -> tuple[bool, str]:
     """Whether the claim about all consistent models holds, and by how much."""
-    claim = design.certificate
+    claim = design.gain_certificate
     if (claim.time, claim.time_unit) != ("discrete", data.step):
         return False, "the certificate is not stated at the records' step"
     if data.whole_grid:
@@ -96,13 +96,13 @@ def _check_whole_grid(design: Design, evidence: GridEvidence) -> tuple[bool, str
     model = design.identified
     if not (model and np.array_equal(np.hstack([model.a, model.b])[2 * count :], remembered)):
         return False, "the fitted model's last states are not the previous commands"
-    if any(design.gain.values()) or set(design.certificate.state_scale) != {1}:
+    if any(design.gain.values()) or set(design.gain_certificate.state_scale) != {1}:
         return False, "this form proves nothing about a static gain or scaled states"
     left = evidence.coverage * matrix(evidence.left, "left", 2 * count)
     right = matrix(evidence.right, "right", None, 4 * count)
     loop, gamma = error_gain(design, left, right), robust_gamma(design, left, right)
     return (
-        loop < 1 and gamma <= design.certificate.gamma,
+        loop < 1 and gamma <= design.gain_certificate.gamma,
         f"model errors have a loop gain of {loop:.3g}, and allow a gain of {gamma:.4g}",
     )
 
@@ -114,7 +114,7 @@ def _check_generators(
     own = np.array([design.local_gain(name) for name in names])
     if set(evidence) != set(names) or not np.array_equal(plant.gain, block_gain(own)):
         return False, "the evidence doesn't cover these generators and gains"
-    frame = CertificateFrame.of_certificate(plant.model, design.certificate)
+    frame = CertificateFrame.of_certificate(plant.model, design.gain_certificate)
     parts = [evidence[name] for name in names]
     gains = np.array([part.gain for part in parts])
     systems = [
@@ -130,7 +130,7 @@ def _check_generators(
     whole = GlobalDesign(
         gain=0 * plant.gain,
         weights=np.array([part.weight for part in parts]),
-        supply=l2_gain(design.certificate.gamma),
+        supply=l2_gain(design.gain_certificate.gamma),
         multipliers=np.array([part.global_multiplier for part in parts]),
     )
     local = min(map(local_margin, systems, stages))

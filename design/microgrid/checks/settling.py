@@ -9,7 +9,7 @@ from ....configs.metrics import share_spread
 from ...norm import Array
 from ..model.closed_loop import LinearLaw
 
-_TEST_STEP = 0.75
+TEST_STEP = 0.75
 """Each bus in turn takes this part of `GridModel.load_ratings` as a new load."""
 _COMMAND_DELAY = 0.5
 _MAX_TICKS = 1 << 24
@@ -57,7 +57,7 @@ def step_response(
     rated, voltage, current = model.circuit.rated_current, *model.measured.reshape(-1, 2).T
     mean_voltage = model.voltage.mean()
     a, terms, load, *_ = law.loop(_COMMAND_DELAY, age=1, held=True)
-    push = load * _TEST_STEP * model.load_ratings
+    push = load * TEST_STEP * model.load_ratings
     if meter_error:
         count = law.count
         volts = meter_error * mean_voltage * (np.eye(count) - 1 / count)

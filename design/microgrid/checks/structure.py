@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from ....configs.design_file import Design
+from ....configs.design_file import BASELINES, Design
 from ....configs.grid import reachable
 from ..model.devices import unfit_devices
 
@@ -18,9 +18,10 @@ def broken_rules(design: Design) -> Iterator[str]:
             if other != name and frozenset((name, other)) not in links:
                 yield f"{name!r} has a gain on {other!r} but no link to it"
     claim, fitted = design.certificate, design.identified
-    if fitted and (claim.time, claim.time_unit, claim.hierarchy) != ("discrete", fitted.step, None):
+    stated = claim and (claim.time, claim.time_unit, claim.hierarchy)
+    if fitted and stated != ("discrete", fitted.step, None):
         yield "a model fitted to records is certified as a whole, in discrete time at its own step"
-    if design.method not in ("codesign", "paper"):
+    if design.method in BASELINES:
         return
     wanted = grid.topology
     if len(links) > (wanted.max_links or len(links)):
@@ -33,10 +34,31 @@ def broken_rules(design: Design) -> Iterator[str]:
     yield from (
         f"the link {pair} is forbidden" for pair in wanted.forbidden if frozenset(pair) in links
     )
-    for failed in (None, *(design.links if wanted.redundant else ())):
-        left = (link for link in design.links if link != failed)
-        if len(reachable(grid.names[0], left)) < len(grid.names):
-            yield "the links don't connect all generators" + (
-                f" without {failed}" if failed else ""
-            )
-            return
+    if len(reachable(grid.names[0], design.links)) < len(grid.names):
+        yield "the links don't connect all generators"
+    elif wanted.redundant and (failed := _bridge(design)):
+        yield f"the links don't connect all generators without {failed}"
+
+
+def _bridge(design: Design) -> tuple[str, str] | None:
+    """The first link whose failure would split the connected links."""
+    # Each link outside a spanning tree closes a loop, and is marked at both of its ends. A link of
+    # the tree lies on a loop unless the marks beyond it all come in pairs.
+    order = [design.grid.names[0]]
+    parents: dict[str, tuple[str, int]] = {order[0]: ("", -1)}
+    marks: dict[str, set[int]] = {}
+    for name in order:
+        marks[name] = set()
+        for other, link in design.neighbours(name).items():
+            if other not in parents:
+                parents[other] = name, link
+                order.append(other)
+            elif link != parents[name][1]:
+                marks[name].add(link)
+    bridges = []
+    for name in reversed(order[1:]):
+        parent, link = parents[name]
+        if not marks[name]:
+            bridges.append(link)
+        marks[parent] ^= marks.pop(name)
+    return design.links[min(bridges)] if bridges else None

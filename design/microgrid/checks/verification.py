@@ -1,7 +1,7 @@
 """Rechecks a design from its own contents, with linear algebra and no solver."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,6 @@ from ..model.closed_loop import law_of
 from ..model.equilibrium import solve_equilibrium
 from ..model.grid_model import model_in
 from ..model.sampled_plant import instability_remedy
-from ..progress import one_thread
 from .certificate import ROOM, CertificateFrame
 from .data_evidence import check_data, missing_evidence
 from .error_bounds import age_ticks, error_weights
@@ -43,27 +42,30 @@ class LoopFigures(NamedTuple):
     age_peak: NormPeak | None
 
 
-@one_thread()
-def verify_design(design: Design) -> list[Check]:
-    """Every check, passed or not. The design is valid only if all have passed."""
+def rechecked(design: Design, checks: Callable[[Design], Iterable[Check]]) -> list[Check]:
+    """These checks and the seal's. Numbers that can't be computed with are a failed check."""
     intact = design.seal == fingerprint(design)
     seal = Check("seal", intact, "unchanged since its design" if intact else "the file was edited")
     if missing := missing_evidence(design):
         return [Check("data", False, missing), seal]
     try:
         with np.errstate(over="raise", invalid="raise", divide="raise"):
-            figures = measure(design).figures
-            checks = *judge(design, figures), *_weights(design), _stated_figures(design, figures)
-            return [*checks, seal]
+            return [*checks(design), seal]
     except (ArithmeticError, ValueError, GridloopError) as error:
         return [Check("numbers", False, f"they describe no usable loop ({error})"), seal]
+
+
+def whole_grid_checks(design: Design) -> list[Check]:
+    """Every check but the seal's, for a design that is certified as a whole."""
+    figures = measure(design).figures
+    return [*judge(design, figures), *weight_checks(design), figures_check(design, figures)]
 
 
 def measure(design: Design) -> LoopFigures:
     """Computes every figure that a design states, from the design alone."""
     law = law_of(design)
-    plant, hierarchy = law.plant, design.certificate.hierarchy
-    frame = CertificateFrame.of_certificate(plant.model, design.certificate)
+    plant, hierarchy = law.plant, design.gain_certificate.hierarchy
+    frame = CertificateFrame.of_certificate(plant.model, design.gain_certificate)
     local, whole = frame.margins(hierarchy, plant.gain) if hierarchy else (None, None)
     radius = max(
         float(np.abs(np.linalg.eigvals(law.on(sample).loop(delay, age=1).a)).max())
@@ -95,22 +97,21 @@ def measure(design: Design) -> LoopFigures:
 
 def judge(design: Design, figures: Verification) -> Iterator[Check]:
     """Compares those figures with what the design claims."""
-    grid, claim = design.grid, design.certificate
-    broken = list(broken_rules(design))
-    yield Check("structure", not broken, "; ".join(broken) or "gains and links fit the grid")
+    grid, claim = design.grid, design.gain_certificate
+    yield structure_check(design)
     if not design.identified:
-        yield _equilibrium(design)
+        yield equilibrium_check(design)
     if claim.hierarchy:
         for stage, margin in (("local", figures.local_margin), ("global", figures.global_margin)):
             yield Check(f"{stage} LMI", (margin or 0) > 0, f"margin {margin:.2g}")
     if design.data:
         yield Check("data", *check_data(design, design.data))
-    yield _gain(design, figures.true_gain)
+    yield _gain(design, figures.true_gain or math.inf)
     # A design that is being made states no figures yet, and is for the wiring that it has.
     wiring = wiring_check(design if design.verification else replace(design, verification=figures))
     if design.timing or not wiring.passed:
         yield wiring
-    stable = figures.spectral_radius < _STABLE
+    stable = figures.spectral_radius is not None and figures.spectral_radius < _STABLE
     yield Check(
         "sampled loop",
         stable,
@@ -130,13 +131,19 @@ def judge(design: Design, figures: Verification) -> Iterator[Check]:
         )
 
 
+def structure_check(design: Design) -> Check:
+    """Whether the gains and links obey the grid file's constraints."""
+    broken = list(broken_rules(design))
+    return Check("structure", not broken, "; ".join(broken) or "gains and links fit the grid")
+
+
 def covers_max_age(grid: Grid, figures: Verification) -> bool:
     """Whether the certified message age is above the oldest that a node uses."""
     return (figures.certified_age or 0) > age_ticks(grid) * grid.control.period
 
 
 def _gain(design: Design, true_gain: float) -> Check:
-    gamma, hierarchy = design.certificate.gamma, design.certificate.hierarchy
+    gamma, hierarchy = design.gain_certificate.gamma, design.gain_certificate.hierarchy
     detail = f"the true gain is {true_gain:.4g}, and γ is {gamma:.4g}"
     by_norm = math.isclose(gamma, ROOM * true_gain, rel_tol=1e-3)
     if hierarchy and gamma < hierarchy.gamma and not by_norm:
@@ -144,7 +151,8 @@ def _gain(design: Design, true_gain: float) -> Check:
     return Check("gain", true_gain <= gamma, detail)
 
 
-def _weights(design: Design) -> Iterator[Check]:
+def weight_checks(design: Design) -> Iterator[Check]:
+    """The check of the range of weights, if the design states one."""
     if weights := design.weight_range:
         gain = weight_gain(law_of(design), weights)
         detail = f"{weights.lowest:g} to {weights.highest:g}: loop gain {gain:.3g}, of at most 1"
@@ -158,7 +166,8 @@ def wiring_check(design: Design) -> Check:
     return Check("slow devices", not slower, "; ".join(slower[:3]) or "no slower than verified")
 
 
-def _equilibrium(design: Design) -> Check:
+def equilibrium_check(design: Design) -> Check:
+    """Whether the stated operating point is the grid's."""
     stated = design.equilibrium
     try:
         found = solve_equilibrium(design.grid, model_in(design).circuit)
@@ -176,7 +185,8 @@ def _equilibrium(design: Design) -> Check:
     return Check("equilibrium", False, f"off by {volts:.3g} V and {100 * share:.3g} points")
 
 
-def _stated_figures(design: Design, figures: Verification) -> Check:
+def figures_check(design: Design, figures: Verification) -> Check:
+    """Whether the design states these figures."""
     if design.verification is None:
         return Check("stated figures", False, "the file states none")
     wrong = []

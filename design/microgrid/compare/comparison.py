@@ -57,7 +57,7 @@ def compare(grid: Grid, progress: Progress) -> Comparison:
 def table(comparison: Comparison) -> list[str]:
     """The comparison as lines of text."""
     rows: list[tuple[str, ...]] = [_HEADINGS]
-    open_loop = "infinite"
+    ours, open_loop = comparison.designs["codesign"], "infinite"
     for method, design in comparison.designs.items():
         figures = design.verification or measure(design).figures
         open_loop = f"{figures.open_loop_gain:.4g}" if figures.open_loop_gain else open_loop
@@ -65,8 +65,8 @@ def table(comparison: Comparison) -> list[str]:
             (
                 method,
                 str(len(design.links)),
-                f"{design.certificate.gamma:.4g}",
-                f"{figures.true_gain:.4g}",
+                f"{design.certificate.gamma:.4g}" if design.certificate else "none",
+                f"{figures.true_gain or _true_gain(ours, design):.4g}",
                 "never" if figures.settling_time is None else duration(figures.settling_time),
                 f"{comparison.responses[method].spread[-1]:.1f} points",
                 "any" if figures.certified_age is None else duration(figures.certified_age),
@@ -94,10 +94,18 @@ def trade_off(design: Design, progress: Progress) -> dict[int, Settling]:
     return {count: each for count, each in times.items() if math.isfinite(each.fine)}
 
 
+def _true_gain(ours: Design, design: Design) -> float:
+    """The norm that γ would bound, in our scaled states and time, for a design that states none."""
+    plant = law_of(design).plant
+    return CertificateFrame.of_certificate(plant.model, ours.gain_certificate).true_gain(plant.gain)
+
+
 def _in_scaling_of(ours: Design, baseline: Design) -> Design:
     """The baseline with its γ in our scaled states and time, so that the two can be compared."""
+    if baseline.certificate is None:
+        return baseline
     plant = law_of(baseline).plant
-    frame = CertificateFrame.of_certificate(plant.model, ours.certificate)
+    frame = CertificateFrame.of_certificate(plant.model, ours.gain_certificate)
     alike = frame.certificate(1.0) == replace(baseline.certificate, gamma=1.0, hierarchy=None)
     if alike or math.isinf(frame.true_gain(plant.gain)):
         return baseline

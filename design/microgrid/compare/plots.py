@@ -15,6 +15,7 @@ from .comparison import Comparison
 _STYLES = {
     "codesign": ("#0072b2", "-"),
     "paper": ("#d55e00", (0, (6, 1))),
+    "modular": ("#56b4e9", (0, (2, 1))),
     "lines": ("#e69f00", "--"),
     "droop": ("#009e73", "-."),
     "dense": ("#cc79a7", ":"),
@@ -41,7 +42,9 @@ def comparison_plot(comparison: Comparison) -> bytes:
     voltage.set(ylabel="error of the mean voltage (%)", ylim=(0.003, None))
     for axes in (shares, voltage):
         _finish(axes, "time after the step (s)")
-    figure.legend(*shares.get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    figure.legend(
+        *shares.get_legend_handles_labels(), loc="outside lower center", ncols=len(_STYLES)
+    )
     return _png(figure)
 
 

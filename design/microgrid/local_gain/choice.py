@@ -14,13 +14,9 @@ from ..model.grid_model import GridModel
 from ..model.matrices import block_gain
 from ..model.sampled_plant import SampledPlant, require_stable
 from ..progress import Progress
+from .closed_form import VOLTAGE_GAIN, damping_gain
 from .lmi_certificate import Gains, certify, nu_bounds, nu_limits
 
-# A more negative k_V would spend the command's range on the trim, which it multiplies by 1 − k_V.
-VOLTAGE_GAIN = -0.5
-_MAX_DROOP = 0.15
-"""Of the rated voltage, at the rated current."""
-_DAMPING_RATIO = 0.7
 _GAIN_FRACTIONS = (1.0, 0.5, 0.25, 0.1)
 # A gain in the node must make the filters' ringing decay this many times faster than none does.
 # Less is not worth a loop that depends on the tick's timing.
@@ -109,11 +105,7 @@ def _proposed(model: GridModel, discrete: bool) -> Gains:
             stage = design_local(system, nu_max=nu_max, gain_bound=3 / scale[0])
             local[index] = stage.gain[0] * scale
     voltage_gain = np.clip(local[:, 0], VOLTAGE_GAIN, 0)
-    stiffness = 1 - voltage_gain
-    allowed = stiffness * _MAX_DROOP * model.grid.rating.voltage / circuit.rated_current
-    capacitance = circuit.capacitance_per_generator
-    damping = 2 * _DAMPING_RATIO * np.sqrt(stiffness * circuit.inductance / capacitance)
-    current_gain = np.minimum(resistance - np.minimum(allowed, damping), 0)
+    current_gain = damping_gain(model, voltage_gain)
     return Gains(
         np.stack([voltage_gain, np.clip(local[:, 1], current_gain, 0)], 1),
         np.stack([voltage_gain, current_gain], 1),

@@ -8,7 +8,8 @@ from ..checks.certificate import CertificateFrame, lmis_apply
 from ..model.grid_model import GridModel
 from ..model.matrices import block_gain
 from ..progress import Progress
-from .choice import VOLTAGE_GAIN, Feedback, acts_at_once
+from .choice import Feedback, acts_at_once
+from .closed_form import VOLTAGE_GAIN
 from .lmi_certificate import hierarchy_of, link_prices, nu_limits
 
 MAX_GENERATORS = 20

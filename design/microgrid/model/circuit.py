@@ -2,14 +2,15 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from ....configs.grid import Grid
 from ...norm import Array
-from .matrices import Pairs, kron_reduced, laplacian
+from .matrices import Pairs, kron_reduced, laplacian, sparse_laplacian
 from .variants import Deviation
 
 Indices = NDArray[np.intp]
@@ -18,7 +19,8 @@ Indices = NDArray[np.intp]
 class Demand(NamedTuple):
     """The grid at rest: what the buses draw, and the resistance behind each generator."""
 
-    admittance: Array
+    admittance: Any
+    """Bus by bus: an array, or for a large grid a sparse one."""
     current: Array
     power: Array
     """Negative where PV feeds in more than the load takes."""
@@ -30,7 +32,8 @@ class Demand(NamedTuple):
 
     def slope(self, voltage: Array) -> Array:
         """The admittance to small changes, in which constant power counts negatively."""
-        return self.admittance - np.diag(self.power / voltage**2)
+        diagonal: Any = sparse.diags_array if sparse.issparse(self.admittance) else np.diag
+        return self.admittance - diagonal(self.power / voltage**2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,6 +120,19 @@ class CircuitModel:
         admittance = self.line_admittance + np.diag(self.load_conductance)
         power = self.load_power - self.pv_power
         return Demand(admittance, self.load_current, power, self.resistance)
+
+    @cached_property
+    def sparse_demand(self) -> Demand:
+        """The same with a sparse admittance."""
+        lines = sparse_laplacian(len(self.capacitance), self.line_ends, 1 / self.line_resistance)
+        admittance = lines + sparse.diags_array(self.load_conductance)
+        power = self.load_power - self.pv_power
+        return Demand(admittance, self.load_current, power, self.resistance)
+
+    def exports(self, voltage: Array) -> Array:
+        """The amps that each bus gives to its lines at these bus voltages."""
+        flow = np.diff(voltage[self.line_ends]) / self.line_resistance[:, None]
+        return np.bincount(self.line_ends.ravel(), (flow * [-1, 1]).ravel(), len(voltage)) * 1.0
 
     def coupling(self, voltage: Array) -> Array:
         """The DC admittance that the generators' buses see into their lines, N×N: the paper's R̄.

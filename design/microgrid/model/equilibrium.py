@@ -6,16 +6,19 @@ Equal shares leave one degree of freedom, the mean voltage, so no solver is need
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.optimize import minimize_scalar
+from scipy.sparse.linalg import splu
 
 from ....configs.design_file import Equilibrium
 from ....configs.errors import GridloopError
 from ....configs.grid import Grid
 from ...norm import Array
-from .circuit import CircuitModel, Demand
+from .circuit import CircuitModel, Demand, Indices
 
 _SLACK = 1e-9
 _MAX_STEPS = 50
+_MOST_DENSE_BUSES = 100  # up to here, dense matrices are the quicker ones
 
 
 class _Bound(NamedTuple):
@@ -52,7 +55,8 @@ def solve_equilibrium(
     The sum is over the generators; the voltage band holds at every bus. `demand` stands in for the
     circuit's loads and filters, where records have shown them.
     """
-    demand = demand or circuit.demand
+    is_large = len(circuit.capacitance) > _MOST_DENSE_BUSES
+    demand = demand or (circuit.sparse_demand if is_large else circuit.demand)
     mean = grid.rating.voltage
     for _ in range(_MAX_STEPS):
         move = _best_move(grid, circuit, demand, mean)
@@ -127,9 +131,8 @@ def _newton(
     voltage, share, weakest = np.full(len(counts), mean), 0.0, None
     for _ in range(_MAX_STEPS):
         mismatch = demand.drawn(voltage) - share * rated
-        jacobian = np.block([[demand.slope(voltage), -rated[:, None]], [counts, 0.0]])
         offset = voltage[circuit.bus_of].sum() - len(sharing) * mean
-        step = np.linalg.lstsq(jacobian, np.append(mismatch, offset))[0]
+        step = _solve(demand.slope(voltage), -rated, counts, np.append(mismatch, offset))
         voltage, share = voltage - step[:-1], share - float(step[-1])
         if weakest is None:
             weakest = grid.bus_names[np.where(demand.power > 0, np.abs(step[:-1]), 0).argmax()]
@@ -141,6 +144,15 @@ def _newton(
         f"no equilibrium with equal shares: the voltage collapses at {weakest!r}, as the lines "
         "cannot carry the loads. Lower load.power or the lines' resistance."
     )
+
+
+def _solve(matrix: Any, column: Array, row: Indices, right: Array) -> Array:
+    """The solution for a dense or sparse matrix, bordered by one more column and row."""
+    if not sparse.issparse(matrix):
+        return np.linalg.lstsq(np.block([[matrix, column[:, None]], [row, 0.0]]), right)[0]
+    bordered = sparse.block_array([[matrix, column[:, None]], [row[None], None]], format="csc")
+    # Pivots on the diagonal keep the full border from filling the factors.
+    return splu(bordered, permc_spec="COLAMD", diag_pivot_thresh=1e-6).solve(right)
 
 
 def _shares(circuit: CircuitModel, share: float) -> Array:
@@ -175,7 +187,7 @@ def _bounds(
         for name, bus in zip(grid.bus_names, voltage.tolist(), strict=True)
         for side in (1, -1)
     ]
-    exports = (circuit.line_admittance @ voltage)[circuit.bus_of]
+    exports = circuit.exports(voltage)[circuit.bus_of]
     currents = (_shares(circuit, share) * circuit.rated_current).tolist()
     for index, generator in enumerate(grid.generators):
         limits, bus = grid.limits_of(generator), float(voltage[circuit.bus_of[index]])

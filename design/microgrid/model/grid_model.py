@@ -163,13 +163,18 @@ class GridModel:
         )
 
 
-def model_of(grid: Grid) -> GridModel:
+def model_at_rest(grid: Grid) -> GridModel:
     """The grid at its equilibrium, if it has one and its devices suit it."""
     for problem in unfit_devices(grid):
         raise InputError(f"{problem}.")
     circuit = _whole_circuit(grid)
-    model = GridModel(grid, circuit, solve_equilibrium(grid, circuit), timing=declared_timing(grid))
-    if (bus := undamped_bus(circuit, model.bus_voltage)) is not None:
+    return GridModel(grid, circuit, solve_equilibrium(grid, circuit), timing=declared_timing(grid))
+
+
+def model_of(grid: Grid) -> GridModel:
+    """The same, unless a bus has no stable model."""
+    model = model_at_rest(grid)
+    if (bus := undamped_bus(model.circuit, model.bus_voltage)) is not None:
         raise GridloopError(
             f"the bus {grid.bus_names[bus]!r} has a constant-power load behind inductive lines and "
             "no capacitor, which no controller can keep stable. Give the bus the load's input "

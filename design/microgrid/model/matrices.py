@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from ...norm import Array
 
@@ -41,6 +42,13 @@ def laplacian(count: int, pairs: Pairs, weights: Array) -> Array:
     adjacency = adjacency.reshape(count, count).astype(float)
     adjacency = adjacency + adjacency.T
     return np.diag(adjacency.sum(axis=1)) - adjacency
+
+
+def sparse_laplacian(count: int, pairs: Pairs, weights: Array) -> sparse.csr_array:
+    """The same as a sparse matrix."""
+    identity = sparse.csr_array(sparse.eye_array(count))
+    incidence = identity[pairs[:, 0]] - identity[pairs[:, 1]]
+    return sparse.csr_array(incidence.T @ sparse.diags_array(weights) @ incidence)
 
 
 def kron_reduced(admittance: Array, kept: NDArray[np.bool_]) -> Array:

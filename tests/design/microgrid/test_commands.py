@@ -117,6 +117,7 @@ def test_compare_writes_a_table_plots_and_designs_in_one_scaling(tmp_path):
         assert gridloop("verify", tmp_path / f"{method}.json").exit_code == 0
         scales.add(design.certificate.state_scale)
     assert len(scales) == 1
+    assert rows["modular"][1:3] == [str(len(load_design(tmp_path / "modular.json").links)), "none"]
     assert "refused" in result.output.split("\npaper ")[1].splitlines()[0]
     assert "unstable as deployed" in result.output
     assert not (tmp_path / "paper.json").exists()

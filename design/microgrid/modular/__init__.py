@@ -1,0 +1,1 @@
+"""The modular design: each generator is certified from the data at its own bus and links."""
