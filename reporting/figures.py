@@ -52,7 +52,8 @@ def headline(run: Run) -> list[Figure]:
     spread = mean = deviation = None
     mean_remark = band = ""
     if known:
-        spread, mean = known.sharing_error.item(-1), known.voltage[-1].mean()
+        spread = known.sharing_error.item(-1)
+        mean = known.voltage[-1, known.finally_live].mean()
         if run.design:
             mean_remark = f"{final_mean_deviation(known, run.design):+z.3%} from the designed one"
     voltages = live_voltages(scenario)

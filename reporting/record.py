@@ -65,6 +65,11 @@ class Record:
         return (self.current != 0) | (self.command <= self.voltage) & supplies
 
     @property
+    def finally_live(self) -> NDArray[np.bool_]:
+        """The generators that count in the last mean voltage: the live ones, or else all."""
+        return self.live[-1] | ~self.live[-1].any()
+
+    @property
     def sharing_error(self) -> Array:
         """The spread of the live converters' shares, in percentage points. Infinite with none."""
         share, live = self.share, self.live
@@ -88,12 +93,11 @@ class Record:
 
 
 def final_mean_deviation(record: Record, design: Design) -> float:
-    """How far the last mean voltage is above the set or designed one, as a fraction of that."""
-    if record.set_voltage and record.live[-1].any():
-        mean = record.voltage[-1, record.live[-1]].mean()
-        return float(voltage_deviation(mean, record.set_voltage))
-    designed = float(np.mean(list(design.equilibrium.voltage.values())))
-    return float(voltage_deviation(record.voltage[-1].mean(), designed))
+    """By which fraction the live generators' last mean voltage is above the set or designed one."""
+    counted = record.finally_live
+    designed = np.array([design.equilibrium.voltage[name] for name in record.grid.names])
+    wanted = record.set_voltage or float(designed[counted].mean())
+    return float(voltage_deviation(record.voltage[-1, counted].mean(), wanted))
 
 
 def live_voltages(record: Record, grace: float = 0.0) -> Array:
