@@ -20,6 +20,7 @@ _UNEQUAL_VOLTAGES = (
 )
 _MAX_SESSIONS = 8
 _LEAST_WEIGHT = 0.1
+_MOST_LISTED = 8
 # Of several nodes for one generator, the one whose state comes first here is shown.
 _ATTENTION = "tripped", "holding", "limited", "running", "starting", "stopped", "standby"
 
@@ -36,13 +37,15 @@ class NodeView(NamedTuple):
     """In percent of the rated current times the weight."""
     command: float | None = None
     link_age: float | None = None
-    """Of the oldest message from a neighbour."""
+    """Of the oldest message on a link in use."""
     lateness: float | None = None
     latency: float | None = None
     """These two are the worst in the node's last status."""
     missed: int | None = None
     alarms: tuple[str, ...] = ()
     """What an operator must attend to, each with its remedy."""
+    healing: str = ""
+    """Which nodes it takes for lost, and what it does about the mean voltage."""
 
     @property
     def needs_attention(self) -> bool:
@@ -57,6 +60,8 @@ class LinkView(NamedTuple):
     age: float | None
     """The older of the two directions; None unless both ends report one."""
     fresh: bool
+    detour: bool = False
+    """Whether it leads round a lost node, and is not one of the design's."""
 
 
 class BenchState:
@@ -101,15 +106,20 @@ class BenchState:
         """The design's links, and any other that a node reports."""
         order = {name: index for index, name in enumerate(self.grid.names)}
         pairs = list(self.design.links) if self.design else []
-        pairs += [
-            (name, other) for name, (status, _) in self.latest.items() for other in status.links
-        ]
+        designed = set(map(frozenset, pairs))
+        for name, (status, heard) in self.latest.items():
+            # A silent node's links round others have ended with it.
+            if now - heard <= self.stale_after or not status.bypassed:
+                pairs += [(name, other) for other in status.links]
         known = {frozenset(pair): pair for pair in reversed(pairs) if pair[1] in order}
         views = []
         for one, other in sorted(known.values(), key=lambda pair: [order[end] for end in pair]):
             there, back = self._age(one, other, now), self._age(other, one, now)
             age = None if there is None or back is None else max(there, back)
-            views.append(LinkView((one, other), age, age is not None and age <= self.grid.max_age))
+            fresh = age is not None and age <= self.grid.max_age
+            new = designed and frozenset((one, other)) not in designed
+            detour = bool(new and one in self.latest and self.latest[one][0].bypassed)
+            views.append(LinkView((one, other), age, fresh, detour))
         return views
 
     def runs_another_design(self, status: Status) -> bool:
@@ -159,7 +169,12 @@ class BenchState:
         elif status.progress is not None:
             reasons.append(f"{100 * status.progress:.0f}% of its ramp")
         reasons.append(_dispatch(status))
-        if unheard := [other for other, age in status.links.items() if age is None]:
+        in_use = {other: age for other, age in status.links.items() if other not in status.bypassed}
+        if status.bypassed and in_use:
+            reasons.append(f"links to {', '.join(in_use)}, round {', '.join(status.bypassed)}")
+        elif status.bypassed:
+            in_use = status.links
+        if unheard := [other for other, age in in_use.items() if age is None]:
             reasons.append(f"nothing from {', '.join(unheard)}")
         if self.runs_another_design(status):
             reasons.append(f"{OTHER_DESIGN} ({status.design})")
@@ -167,9 +182,10 @@ class BenchState:
             name,
             state,
             "; ".join(filter(None, reasons)),
-            link_age=max((age for age in status.links.values() if age is not None), default=None),
+            link_age=max((age for age in in_use.values() if age is not None), default=None),
             missed=status.missed,
             alarms=self.alarms(name, now),
+            healing="" if state == SILENT else _healing(status),
         )
         if not status.samples:
             return view
@@ -190,6 +206,26 @@ def _rank(status: Status) -> int:
 
 def _describe(status: Status) -> str:
     return f"one is {status.state}: {status.identity or 'an older version'}"
+
+
+def _healing(status: Status) -> str:
+    if status.lost and status.healing:
+        return f"without {', '.join(status.lost)}: {status.healing}"
+    return status.healing
+
+
+def healing_lines(nodes: list[NodeView]) -> list[str]:
+    """A sentence for each conclusion that nodes have drawn about lost ones."""
+    names: dict[str, list[str]] = {}
+    for node in nodes:
+        if node.healing:
+            names.setdefault(node.healing, []).append(node.name)
+    return [f"At {_listed(each)}, {text}." for text, each in names.items()]
+
+
+def _listed(names: list[str]) -> str:
+    more = len(names) - _MOST_LISTED
+    return ", ".join(names[:_MOST_LISTED]) + (f" and {more} more" if more > 0 else "")
 
 
 def _dispatch(status: Status) -> str:

@@ -17,7 +17,7 @@ from ..configs.design_file import Design
 from ..configs.errors import InputError
 from ..configs.grid import Grid
 from ..drivers.mqtt.messages import Status
-from .bench_state import SILENT, BenchState, running_spread
+from .bench_state import SILENT, BenchState, healing_lines, running_spread
 from .grid_diagram import draw
 from .history import WINDOW, History
 from .pages import STATIC, colours_of, render
@@ -132,6 +132,7 @@ class _Page:
             heard=[node for node in nodes if node.state != SILENT],
             spread=running_spread(nodes),
             links=self._bench.links(now),
+            healing=healing_lines(nodes),
             drawing=self._drawing,
             colours=self._colours,
         )

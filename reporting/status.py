@@ -9,7 +9,7 @@ from ..configs.design_file import Design
 from ..configs.grid import Grid
 from ..drivers.mqtt.messages import Status
 from ..runtime.node import STATUS_INTERVAL
-from .bench_state import BenchState, NodeView, running_spread
+from .bench_state import BenchState, NodeView, healing_lines, running_spread
 from .formatting import number
 from .telemetry import listener
 
@@ -37,7 +37,7 @@ async def listen_to_nodes(
 
 
 def status_table(nodes: list[NodeView]) -> str:
-    """A row for each node, a line that sums them up, and a line for each alarm."""
+    """A row for each node, a line that sums them up, and lines on lost nodes and alarms."""
     rows = [_HEADER] + [
         (
             node.name,
@@ -57,7 +57,7 @@ def status_table(nodes: list[NodeView]) -> str:
     total = f"{sum(node.state == 'running' for node in nodes)} of {len(nodes)} running"
     if (spread := running_spread(nodes)) is not None:
         total += f", their shares within {number(spread)} points"
-    return "\n".join([*lines, total + ".", *_alarm_lines(nodes)])
+    return "\n".join([*lines, total + ".", *healing_lines(nodes), *_alarm_lines(nodes)])
 
 
 def _alarm_lines(nodes: list[NodeView]) -> list[str]:

@@ -32,6 +32,9 @@ def listener(grid: Grid, credentials: Credentials, hear: Callable[[str, Status],
             alarms=tuple(_printable(each[:_MAX_REASON]) for each in status.alarms[:_MAX_ALARMS]),
             design=_printable(status.design[:16]),
             links={name: age for name, age in status.links.items() if name in known},
+            lost=tuple(name for name in status.lost if name in known),
+            bypassed=tuple(name for name in status.bypassed if name in known),
+            healing=_printable(status.healing[:_MAX_REASON]),
             samples=[each for each in status.samples if abs(status.time - each.time) <= oldest],
         )
         hear(names[source], status)

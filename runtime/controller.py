@@ -13,7 +13,7 @@ from ..drivers.mqtt.messages import Role
 from .dispatch import Dispatch
 from .excitation import Exciter
 from .guards import Protection, TimingWatch
-from .law import ControlLaw, Output
+from .law import ControlLaw, Links, Output, can_relink
 from .neighbours import Cue, Cues
 from .plan import Plan
 from .safe_state import SafeState
@@ -188,6 +188,20 @@ class Controller:
             self._start, self._resume = None, resume
 
     @property
+    def can_relink(self) -> bool:
+        """Whether the law takes links round lost nodes."""
+        return can_relink(self._law)
+
+    def relink(self, links: Links, restore: bool) -> None:
+        """Share over these links, and restore the mean voltage only if `restore`."""
+        self._relinked = links, restore
+        self._weights = self._watches.weights = {name: links[name].share for name in links}
+        try:
+            self._law.relink(links, restore)
+        except Exception as error:  # as in `begin`
+            self._law_failed(error)
+
+    @property
     def needs_setting(self) -> bool:
         """Whether the node must read what the converter is set to, and pass it to `begin`."""
         if self.state in _IDLE:
@@ -221,6 +235,8 @@ class Controller:
         matching = output - (loop.feedback(reading.voltage, reading.current) if loop else 0.0)
         try:
             self._take_law(plan, plan.new_law())
+            if self._relinked:
+                self.relink(*self._relinked)
             target = self._decide({})
             can_shift = type(self._law).shift is not ControlLaw.shift
             resumable = can_shift and limits.command_min <= matching <= limits.command_max
@@ -371,6 +387,7 @@ class Controller:
         self._resistance = circuit.resistance if circuit else 0.0
         self._protection.allow_for(plan.timing)
         self.plan, self._consensus, self._weights, self._local_loop = plan, 0.0, weights, loop
+        self._relinked: tuple[Links, bool] | None = None
         self._roll_call = RollCall(weights, plan.diameter)
         # A relay reports no state error, so gains between generators get nothing from it.
         self._resting_state = plan.design.operating_point(plan.name) if plan.design else (0.0, 0.0)

@@ -28,6 +28,8 @@ class Dispatch:
         """The designed law's; a user's own law has none."""
         self.outage = False
         """Whether any generator of the grid is out."""
+        self.voltage_waits = False
+        """Whether the ramp to a set voltage must wait, as a lost node's converter may be on."""
         self._first_charge = charge
         self._plan, self._law = plan, None
         self._rule: WeightRule | None = None
@@ -117,7 +119,7 @@ class Dispatch:
             if self.limit:
                 self.limit.discharge, self.limit.charge = rule.room(self.charge)
         target, design = self.set_points.voltage, self._plan.design
-        if target and target != self._reference and design and self._law:
+        if target and target != self._reference and design and self._law and not self.voltage_waits:
             step = _VOLTAGE_RAMP * design.grid.rating.voltage * design.sharing.weight_rate
             self._reference = max(self._reference - step, min(target, self._reference + step))
             self._law.restore_to(self._reference)

@@ -21,6 +21,16 @@ class Output(NamedTuple):
     """The law's one shared state: θ in the designed law."""
 
 
+class LinkWeights(NamedTuple):
+    """One link's gains, in the units of the design's `share_weights` and `consensus_weights`."""
+
+    share: float
+    consensus: float
+
+
+Links = Mapping[str, LinkWeights]
+
+
 class ControlLaw(ABC):
     """Base of a node's law. The node keeps its drivers, limits and trips around it."""
 
@@ -61,6 +71,23 @@ class ControlLaw(ABC):
         The node ramps this after `gridloop set --voltage`, which it refuses with a law that
         doesn't define it.
         """
+
+    def relink(self, links: Links, restore: bool) -> None:  # noqa: B027
+        """Share over these links from now on, which lead round the nodes that are lost.
+
+        Unless `restore`, the law must leave the mean voltage alone. A law that doesn't define this
+        beside its `decide` hears only the neighbours that the design gives it.
+        """
+
+
+def can_relink(law: ControlLaw) -> bool:
+    """Whether the law expects new neighbours. One that overrides a law that does may not."""
+    for base in type(law).__mro__:
+        if "relink" in vars(base):
+            return base is not ControlLaw
+        if "decide" in vars(base) or "follow" in vars(base):
+            break
+    return False
 
 
 class DesignedLaw(ControlLaw):
@@ -139,6 +166,13 @@ class DesignedLaw(ControlLaw):
 
     def restore_to(self, volts: float) -> None:
         self._voltage = volts
+
+    def relink(self, links: Links, restore: bool) -> None:
+        rated = self._rated_current
+        self._weights = {name: (share / rated, theta) for name, (share, theta) in links.items()}
+        spare = self.design.redundant and links.keys() == self.design.neighbours(self.name).keys()
+        self._quorum = len(links) - spare if restore else len(links) + 1
+        self.limit.share_gain = sum(share for share, _ in self._weights.values())
 
     def _share(self, own: Output, neighbours: Mapping[str, Output]) -> None:
         limit, share_step = self.limit, 0.0

@@ -11,6 +11,7 @@ from enum import IntEnum
 
 from ..drivers.mqtt.messages import Broadcast, Role, decode_broadcast
 from .law import Output
+from .outages import MOST_REPORTS
 
 _DRIFT = 1e-3  # clocks may differ in rate by this much; NTP slews by at most half of it
 _MAX_SHARE = 100.0
@@ -31,6 +32,7 @@ class Cue(IntEnum):
     CONVERTER = 6
     COMMANDING = 7
     OUTAGE = 8
+    GOODBYE = 9
 
 
 Cues = dict[int, float]
@@ -41,6 +43,9 @@ class _Neighbour:
         self.session: int | None = None
         self.stamp = -math.inf
         self.heard = -math.inf
+        self.seen: float | None = None  # its last message of any design, or when we began to wait
+        self.exists = False  # whether there was any such message
+        self.outages: list[float] = []
         self.lead = math.inf  # our clock was ahead of theirs by at most this, at `heard`
         self.measured = -math.inf  # their output is no older than this, on our clock
         self.role: int = Role.ABSENT
@@ -65,7 +70,10 @@ class Neighbours:
         """Take in a message, unless it is malformed, implausible, outdated or of another design."""
         neighbour = self._table.get(name)
         message = decode_broadcast(payload)
-        if neighbour is None or message is None or message.design != self._design:
+        if neighbour is None or message is None:
+            return
+        neighbour.seen, neighbour.exists = arrival, True
+        if message.design != self._design:
             return
         voltage, _, share, consensus = message.values
         if abs(share) > _MAX_SHARE or abs(voltage) + abs(consensus) > self._max_volts:
@@ -89,9 +97,50 @@ class Neighbours:
             neighbour.measured = measured if measured < arrival else arrival
             neighbour.role, neighbour.output = message.role, Output(*message.values)
             self._cues.pop(name, None)
+            neighbour.outages = []
             for key, value in message.echoes:
                 if key < FIRST_SESSION and math.isfinite(value):
                     self._cues.setdefault(name, {})[key] = value
+                    if key == Cue.OUTAGE and len(neighbour.outages) < MOST_REPORTS:
+                        neighbour.outages.append(value)
+
+    def watch(self, names: Iterable[str]) -> None:
+        """Listen to these nodes from now on, and forget any other."""
+        self._table = {name: self._table.get(name) or _Neighbour() for name in names}
+        self._cues = {name: cues for name, cues in self._cues.items() if name in self._table}
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The nodes that are listened to."""
+        return tuple(self._table)
+
+    def silent(self, now: float, seconds: float) -> list[str]:
+        """Those from which nothing at all has come for this long, not even of another design."""
+        names = []
+        for name, neighbour in self._table.items():
+            if neighbour.seen is None:
+                neighbour.seen = now
+            elif now - neighbour.seen > seconds:
+                names.append(name)
+        return names
+
+    def wait_afresh(self) -> None:
+        """Count each node's silence from now on."""
+        for neighbour in self._table.values():
+            neighbour.seen = None
+
+    def was_heard(self, name: str) -> bool:
+        """Whether any message has ever come from that node."""
+        return self._table[name].exists
+
+    def said_goodbye(self, name: str) -> bool:
+        """Whether that node's last message said that it ends with its converter off."""
+        return Cue.GOODBYE in self._cues.get(name, ())
+
+    def outages(self, now: float) -> dict[str, list[float]]:
+        """The values of each neighbour's outage cues, in messages within `max_age`."""
+        cues = self.cues(now)
+        return {name: self._table[name].outages for name in cues if Cue.OUTAGE in cues[name]}
 
     def cues(self, now: float) -> dict[str, Cues]:
         """The cues of the neighbours that give any, in messages within `max_age`."""

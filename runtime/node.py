@@ -28,10 +28,10 @@ from ..drivers.mqtt.messages import (
 )
 from .controller import Controller, Write
 from .dispatch import Dispatch
+from .healing import Healing
 from .interruptible import run_while
 from .law import Output
-from .neighbours import FIRST_SESSION, Neighbours
-from .outages import OutageWatch
+from .neighbours import FIRST_SESSION, Cue, Neighbours
 from .plan import Plan
 from .saved_state import SavedState
 from .states import ENERGISED, LATCHED, State, Trigger
@@ -56,6 +56,8 @@ class Ports(NamedTuple):
     publish: Callable[[str, bytes], bool]
     record: Callable[[list[Sample]], object]
     remember: Callable[[SavedState], object]
+    resubscribe: Callable[[], object] = lambda: None
+    """Called when a tick has changed the node's `subscriptions`."""
 
 
 class Node:
@@ -112,7 +114,7 @@ class Node:
         if controller.needs_setting and not self._twins.is_listening(began):
             await self._begin()
 
-        neighbours = self.neighbours.fresh(ports.now())
+        neighbours = self._listen(ports.now())
         self._publish(began, neighbours)
 
         write = controller.decide(began, neighbours)
@@ -176,7 +178,7 @@ class Node:
             ticks=self._ticks,
             missed=self._missed,
             cpu_seconds=0.0 if start is None else time.process_time() - start,
-            links=self.neighbours.ages(now),
+            links=self._healing.ages(now),
             samples=samples,
             since=self._since,
             alarms=tuple(controller.alarms.values()),
@@ -185,6 +187,9 @@ class Node:
             set_points=controller.dispatch.set_points,
             weight=controller.dispatch.weight,
             charge=controller.dispatch.charge,
+            lost=self._healing.lost,
+            bypassed=self._healing.bypassed,
+            healing=self._healing.verdict.value,
         )
 
     async def shut_down(self) -> bool:
@@ -202,7 +207,8 @@ class Node:
             self._save(State.STANDBY)
         elif controller.dispatch.counter:
             self._save(self._saved_state.state, self._saved_state.reason)
-        self._publish(self._ports.now(), {})
+        off = controller.state in LATCHED and not controller.unsafe and controller.stop_verified
+        self._publish(self._ports.now(), {}, goodbye=off)
         self._flush(last=True)
         return not controller.unsafe
 
@@ -210,12 +216,25 @@ class Node:
         grid, names = plan.grid, plan.link_weights
         max_age = grid.max_age + _AGE_ROUNDING * self._period
         self._design = bytes.fromhex(plan.seal).ljust(8, b"\0")
-        self._outages, self._link_count = OutageWatch(grid), len(names)
-        heard = (*names, plan.name)
-        self.subscriptions = {topic(grid.name, "output", name): name for name in heard}
         self.neighbours = Neighbours(
             names, self._design, self.session, max_age, grid.rating.voltage
         )
+        self._healing = Healing(self.controller, self.neighbours)
+        self._list_subscriptions()
+
+    def _list_subscriptions(self) -> None:
+        plan = self.controller.plan
+        heard = (*self.neighbours.names, plan.name)
+        self.subscriptions = {topic(plan.grid.name, "output", name): name for name in heard}
+
+    def _listen(self, now: float) -> dict[str, Output]:
+        """The fresh outputs on the links in use, which lead round any node that is silent."""
+        fresh = self.neighbours.fresh(now)
+        if not self._healing.relink(now, fresh):
+            return fresh
+        self._list_subscriptions()
+        self._ports.resubscribe()
+        return self.neighbours.fresh(now)
 
     def _watch_twins(self, now: float) -> None:
         if self._listens_first:
@@ -248,16 +267,16 @@ class Node:
             setting = None
         self.controller.begin(setting)
 
-    def _publish(self, stamp: float, neighbours: dict[str, Output]) -> None:
+    def _publish(self, stamp: float, neighbours: dict[str, Output], goodbye: bool = False) -> None:
         role, output = self.controller.announce(neighbours)
         if role is Role.RELAY and not self.neighbours.worth_relaying(neighbours):
             role = Role.ABSENT
         echoes = self.neighbours.echoes(stamp)
         heard = self.neighbours.cues(stamp)
         echoes += self.controller.exchange_cues(stamp, heard).items()
-        on, complete = self.controller.state in ENERGISED, len(neighbours) == self._link_count
-        echoes += self._outages.cues(stamp, heard, on, complete).items()
-        self.controller.dispatch.note_outage(self._outages.outage)
+        echoes += self._healing.report(stamp, neighbours, role, output)
+        if goodbye:
+            echoes.append((Cue.GOODBYE, 1.0))
         echoes += self._twins.cues(stamp, self.controller.commanding).items()
         message = Broadcast(role, self._design, self.session, stamp, output, echoes)
         self._published = encode_broadcast(message)

@@ -1,33 +1,66 @@
-"""Tells every node whether any generator of the grid is out. Pure: it is told the time.
+"""Tells every node which generators of the grid are out. Pure.
 
-A node that is off, or that misses a neighbour, sends the number of generators as a cue. The others
-pass on the highest that they hear, less one, so the cue reaches all and ends when its cause does.
+A node sends each outage that it sees itself with a hop count that is enough to cross the grid. The
+others pass on the highest count that they hear for it, less one, so the report reaches all and
+ends when its cause does.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from enum import IntEnum
+from typing import NamedTuple
 
-from ..configs.grid import Grid
-from .neighbours import Cue, Cues
+MOST_REPORTS = 16
+"""A message carries no more, whatever the size of the grid."""
+_HOPS = 1 << 20
 
-_SILENCE = 10  # times max_age: a neighbour that is silent for less has only lost some messages
+
+class Kind(IntEnum):
+    """What is known of an outage. Where there are too many, the earlier kinds are passed on."""
+
+    UNNAMED = 0
+    """Some converter is off, or some node has no use of a neighbour."""
+    TOO_MANY = 1
+    """More nodes are silent than can be linked round or reported."""
+    SILENT = 2
+    SHUT_DOWN = 3
+    """The node said that its converter was off before it fell silent."""
 
 
-class OutageWatch:
-    """One node's part in passing on the cue."""
+class Outage(NamedTuple):
+    """One report. `place` is the generator's among the grid's, for the kinds that name one."""
 
-    def __init__(self, grid: Grid) -> None:
-        self.outage = False
-        self._count, self._patience = len(grid.generators), _SILENCE * grid.max_age
-        self._complete_at: float | None = None
+    kind: int
+    place: int = 0
 
-    def cues(self, now: float, heard: Mapping[str, Cues], on: bool, complete: bool) -> Cues:
-        """This node's cue. `on`: its converter is. `complete`: every neighbour is fresh."""
-        if complete or self._complete_at is None:
-            self._complete_at = now
-        hops = 0.0
-        if not on or now - self._complete_at > self._patience:
-            hops = self._count
-        elif heard:
-            hops = min(max(each.get(Cue.OUTAGE, 0.0) for each in heard.values()), self._count) - 1
-        self.outage = hops > 0
-        return {Cue.OUTAGE: hops} if self.outage else {}
+
+SOME_OUTAGE, TOO_MANY = Outage(Kind.UNNAMED), Outage(Kind.TOO_MANY)
+
+
+def gather(own: Mapping[Outage, int], heard: Iterable[float], count: int) -> dict[Outage, int]:
+    """The outages to pass on, with their hop counts, in a grid of `count` generators.
+
+    `own` are those that this node sees, and `heard` the values of its neighbours' cues.
+    """
+    known = dict(own)
+    for value in heard:
+        code, hops = divmod(int(value), _HOPS)
+        place, kind = divmod(code, len(Kind))
+        outage, hops = Outage(kind, place if kind >= Kind.SILENT else 0), min(hops, count) - 1
+        if 0 <= place < count and hops > known.get(outage, 0):
+            known[outage] = hops
+    if len(known) <= MOST_REPORTS:
+        return known
+    ranked = sorted(known.keys() - {TOO_MANY})
+    # It lasts no longer than the reports that it stands for.
+    hops = max(known.get(each, 0) for each in (TOO_MANY, *ranked[MOST_REPORTS - 1 :]))
+    return {TOO_MANY: hops} | {each: known[each] for each in ranked[: MOST_REPORTS - 1]}
+
+
+def cue_value(outage: Outage, hops: int) -> float:
+    """A report as the value of a cue."""
+    return float((outage.place * len(Kind) + outage.kind) * _HOPS + hops)
+
+
+def names_a_loss(values: Iterable[float]) -> bool:
+    """Whether these cues report more than an unnamed outage."""
+    return any(value >= _HOPS for value in values)

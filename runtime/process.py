@@ -105,7 +105,13 @@ async def _run(plan: Plan, options: Options) -> None:
         remember = store.save
         if not gate:  # in lock-step, what a killed node has latched must not depend on the disk
             remember = stack.enter_context(contextlib.closing(Background(remember))).submit
-        ports = Ports(device, now, link.publish, _recording(options.record, stack), remember)
+        orders_topic = order_topic(grid.name)
+
+        def subscribe() -> None:
+            link.resubscribe([*node.subscriptions, orders_topic])
+
+        record = _recording(options.record, stack)
+        ports = Ports(device, now, link.publish, record, remember, subscribe)
         # About five times a real second, however slowly the plant's time passes.
         interval = STATUS_INTERVAL * options.time_scale
         if gate:
@@ -118,11 +124,6 @@ async def _run(plan: Plan, options: Options) -> None:
             phase = grid.control.period * grid.names.index(plan.name) / len(grid.names)
             tick_timer = TickTimer(clock, grid.control.period, phase)
             stack.callback(tick_timer.close)
-        orders_topic = order_topic(grid.name)
-
-        def subscribe() -> None:
-            link.resubscribe([*node.subscriptions, orders_topic])
-
         facilities = Facilities(
             resubscribe=subscribe,
             check_storage=store.require_room,

@@ -51,6 +51,18 @@ class Request(msgspec.Struct, frozen=True, omit_defaults=True):
             orders.give(self.order, self.set_points)
 
 
+class Ticked(msgspec.Struct, frozen=True, array_like=True):
+    """A node's answer to a tick: its state, and the nodes that it listens to from now on."""
+
+    state: str
+    listens_to: tuple[str, ...]
+
+    @classmethod
+    def of(cls, node: Node) -> "Ticked":
+        """The answer for the tick that this node has just run."""
+        return cls(node.controller.state, node.neighbours.names)
+
+
 async def read_requests(deliver: Callable[[bytes], object]) -> None:
     """Returns when the supervisor is gone."""
     reader = asyncio.StreamReader(_MAX_LINE)
@@ -147,6 +159,7 @@ async def serve(
         if gate and request.time is not None:
             await gate.step(node, request.time, request.deliveries)
             orders.advance()
-            respond(node.controller.state)
+            await link.subscribed()  # before anyone publishes what it is to be given
+            respond(Ticked.of(node))
         else:
             respond(node.status([]))

@@ -33,7 +33,7 @@ class VoltageLimit:
         self.widen(outage=False)
         self._onset = self._reach
         """The override may begin here also in an outage, so that the wider limit is met gently."""
-        self._share_gain = share_gain
+        self.share_gain = share_gain
         delay = 1 + (timing.refresh + timing.response_time) / grid.control.period
         self._gain = min(
             _GAIN_OVER_RESTORATION * sharing.voltage_gain,
@@ -69,7 +69,7 @@ class VoltageLimit:
             self.side = 1 if outside > 0 else -1
         elif self._can_sink and not (self.side or self.share_offset or self.bias):
             return wanted
-        if not self._share_gain:
+        if not self.share_gain:
             return wanted
         no_current = not self._can_sink and abs(current) <= _IDLE_CURRENT
         step = self._towards_limit(wanted, outside, 0.0 if no_current else current)
@@ -77,7 +77,7 @@ class VoltageLimit:
         if self.idle:
             step = 0.0
         # Never beyond the neighbours' mean, or nodes that all override would drift off together.
-        offset = sorted((0.0, wanted - step, pull))[1] / self._share_gain
+        offset = sorted((0.0, wanted - step, pull))[1] / self.share_gain
         self.share_offset = _faded(self.share_offset + _OFFSET_RATE * (offset - self.share_offset))
         self._move_bias(outside, current)
         return step
@@ -102,7 +102,7 @@ class VoltageLimit:
             return wanted
         # All three are steps outward: the sharing's, to the voltage limit, to the current's bound.
         to_limit = self._gain * (self._reach - side * outside)
-        to_bound = side * self._share_gain * (self._bound(side) - current)
+        to_bound = side * self.share_gain * (self._bound(side) - current)
         if side * wanted <= to_limit:
             self.side = 0
         return side * min(side * wanted, max(to_limit, to_bound))

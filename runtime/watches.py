@@ -42,7 +42,7 @@ class Watches:
         self.oscillation = OscillationWatch(rated, period, delay, can_lower)
         self._frozen = FrozenWatch(rated, rated_current, period, plan.timing)
         self._sharing = SharingWatch(settling or _UNPREDICTED * delay)
-        self._weights, self._alarms = plan.link_weights, alarms
+        self.weights, self._alarms = plan.link_weights, alarms
         self._limits = design and limit_watch.LimitWatch(design, plan.name, alarms)
         self._dispatch = dispatch
         self._findings = Stage.CALM, 1.0, "", False
@@ -71,8 +71,8 @@ class Watches:
         frozen, oscillation, sharing = self._frozen, self.oscillation, self._sharing
         difference = total = 0.0
         for name, other in neighbours.items():
-            difference += self._weights[name] * (own.share - other.share)
-            total += self._weights[name]
+            difference += self.weights[name] * (own.share - other.share)
+            total += self.weights[name]
         difference = total and difference / total
         frozen.observe(now, reading, command, at_limit, abs(difference) > APART)
         if self._limits:

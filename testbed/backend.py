@@ -11,7 +11,7 @@ from ..configs.grid import Grid
 from ..configs.plant_effects import PlantEffects, PlantEvent
 from ..drivers.mqtt.messages import Status
 from ..runtime.law import ControlLaw
-from ..runtime.supervision import Request
+from ..runtime.supervision import Request, Ticked
 
 
 class Setup(NamedTuple):
@@ -95,8 +95,8 @@ class Backend(Protocol):
         """Pass on any order in each request, and return each node's status."""
         ...
 
-    def tick_nodes(self, requests: Mapping[str, Request]) -> dict[str, str]:
-        """Run one tick of each node, and return their states after it."""
+    def tick_nodes(self, requests: Mapping[str, Request]) -> dict[str, Ticked]:
+        """Run one tick of each node, and return their answers."""
         ...
 
     def close(self) -> None:

@@ -15,7 +15,7 @@ from ..runtime.order_service import OrderService
 from ..runtime.plan import Plan
 from ..runtime.recorder import Recorder
 from ..runtime.saved_state import SavedState
-from ..runtime.supervision import Inbox, Request
+from ..runtime.supervision import Inbox, Request, Ticked
 from ..sim_plant.converter import SimulatedConverter
 from .backend import NetworkFaults, PlantReport, PlantRequest, Setup
 from .plant_host import PlantHost
@@ -70,7 +70,7 @@ class MemoryBackend:
         self._recorders = {name: Recorder(node_record(setup.folder, name)) for name in names}
         self._senders = {topic(setup.design.grid.name, "output", name): name for name in names}
         self._inboxes: dict[str, Inbox] = {}
-        self._listeners = {name: list(setup.design.neighbours(name)) for name in names}
+        self._listeners = {name: set(setup.design.neighbours(name)) for name in names}
 
     def ask_plant(self, request: PlantRequest) -> PlantReport:
         return self.host.answer(request)
@@ -82,7 +82,8 @@ class MemoryBackend:
         design = self._setup.design
         remember = partial(self._saved_states.__setitem__, name)
         record = self._recorders[name].write
-        ports = Ports(self.devices[name], self._now, self._publish, record, remember)
+        subscribe = partial(self._subscribe, name)
+        ports = Ports(self.devices[name], self._now, self._publish, record, remember, subscribe)
         self._inboxes[name] = Inbox()
         plan = Plan(design.grid, name, design, self._setup.law)
         self._nodes[name] = Node(
@@ -103,8 +104,8 @@ class MemoryBackend:
             )
         return statuses
 
-    def tick_nodes(self, requests: Mapping[str, Request]) -> dict[str, str]:
-        states = {}
+    def tick_nodes(self, requests: Mapping[str, Request]) -> dict[str, Ticked]:
+        answers = {}
         for name, request in requests.items():
             node = self._nodes[name]
             for delivery in request.deliveries:
@@ -113,8 +114,8 @@ class MemoryBackend:
             self._time = request.time or 0.0
             run_at_once(node.tick())
             self.orders[name].advance()
-            states[name] = node.controller.state
-        return states
+            answers[name] = Ticked.of(node)
+        return answers
 
     def close(self) -> None:
         for node in self._nodes.values():
@@ -126,11 +127,16 @@ class MemoryBackend:
     def _now(self) -> float:
         return self._time
 
+    def _subscribe(self, name: str) -> None:
+        for sender in self._nodes[name].neighbours.names:
+            self._listeners[sender].add(name)
+
     def _publish(self, topic: str, payload: bytes) -> bool:
         if sender := self._senders.get(topic):
             for listener in self._listeners[sender]:
-                if inbox := self._inboxes.get(listener):
-                    inbox.hold(sender, self._time, payload)
+                node = self._nodes.get(listener)
+                if node and topic in node.subscriptions:
+                    self._inboxes[listener].hold(sender, self._time, payload)
         return True
 
 

@@ -14,9 +14,12 @@ class Network:
 
     def __init__(self, design: Design, seed: int) -> None:
         self._random = random.Random(f"network {seed}")
+        # Links round a silent node draw apart, so that they change no loss on the designed ones.
+        self._random_round = random.Random(f"links round {seed}")
+        self._designed = {name: design.neighbours(name) for name in design.grid.names}
         self._under_way: dict[str, dict[str, deque[Delivery]]] = {
-            name: {sender: deque() for sender in design.neighbours(name)}
-            for name in design.grid.names
+            name: {sender: deque() for sender in senders}
+            for name, senders in self._designed.items()
         }
 
     def send(self, alive: Collection[str], stamp: float, faults: NetworkFaults) -> None:
@@ -27,8 +30,15 @@ class Network:
         for receiver, links in self._under_way.items():
             if receiver in alive:
                 for sender, link in links.items():
-                    if sender in alive and not (loss and self._random.random() < loss):
+                    if sender in alive and not (loss and self._draw(receiver, sender) < loss):
                         link.append(Delivery(sender, stamp, arrival))
+
+    def listen(self, receiver: str, senders: tuple[str, ...] = ()) -> None:
+        """Carry to `receiver` only the outputs of its designed neighbours and of these nodes."""
+        links = self._under_way[receiver]
+        if tuple(links) != senders:
+            names = *self._designed[receiver], *senders
+            self._under_way[receiver] = {name: links.get(name, deque()) for name in names}
 
     def due(self, receiver: str, time: float) -> tuple[Delivery, ...]:
         """Take the messages that have reached this node by `time`."""
@@ -44,3 +54,7 @@ class Network:
             for sender, link in links.items():
                 if name in (None, receiver, sender):
                     link.clear()
+
+    def _draw(self, receiver: str, sender: str) -> float:
+        designed = sender in self._designed[receiver]
+        return (self._random if designed else self._random_round).random()

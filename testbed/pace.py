@@ -89,11 +89,14 @@ class Stepped(Pace):
     def run_towards(self, until: float) -> None:
         now, online, alive = self.time, self.faults.online, self._fleet.alive
         requests = {name: Request(now, self._network.due(name, now), online) for name in alive}
-        states = self._backend.tick_nodes(requests)
+        answers = self._backend.tick_nodes(requests)
+        states = {name: answer.state for name, answer in answers.items()}
         if states != self._states or self._steps % _POLL_STEPS == 0:
             self._states = states
             self._fleet.refresh()
         self._network.send(alive, now, self.faults)
+        for name, answer in answers.items():
+            self._network.listen(name, answer.listens_to)
         self._steps += 1
         self.ask_plant(self._steps * self._period)
 
@@ -111,5 +114,6 @@ class Stepped(Pace):
 
     def start_node(self, name: str) -> None:
         super().start_node(name)
+        self._network.listen(name)
         # It must have subscribed before anyone publishes what it is to be given.
         self._fleet.refresh(online=self.faults.online)

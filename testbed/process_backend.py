@@ -15,7 +15,7 @@ from ..configs.verified_wiring import require_verified_wiring
 from ..configs.wiring import Broker, Endpoint
 from ..drivers.mqtt.messages import Status
 from ..runtime.plugin import law_reference
-from ..runtime.supervision import Request
+from ..runtime.supervision import Request, Ticked
 from .backend import BrokerSetup, NetworkFaults, PlantReport, PlantRequest, PlantSetup, Setup
 from .broker import HOST
 from .children import Child
@@ -76,8 +76,8 @@ class ProcessBackend:
     def ask_nodes(self, requests: Mapping[str, Request]) -> dict[str, Status]:
         return self._exchange(requests, Status)
 
-    def tick_nodes(self, requests: Mapping[str, Request]) -> dict[str, str]:
-        return self._exchange(requests, str)
+    def tick_nodes(self, requests: Mapping[str, Request]) -> dict[str, Ticked]:
+        return self._exchange(requests, Ticked)
 
     def poll_nodes(self) -> dict[str, Status]:
         """The statuses that have come in since the last call. Never waits."""

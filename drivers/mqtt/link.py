@@ -99,6 +99,11 @@ class Link:
         self._topics = set(topics)
         self.refused &= self._topics
 
+    async def subscribed(self) -> None:
+        """Wait until the broker has answered every subscription, unless it is away."""
+        while self.connected.is_set() and not self._topics <= self._subscribed:  # noqa: ASYNC110
+            await asyncio.sleep(_LOOK_EVERY / 10)
+
     @contextlib.asynccontextmanager
     async def kept(self, *, required: bool = False, quiet: bool = False) -> AsyncIterator["Link"]:
         """Keep the connection up meanwhile.
@@ -184,8 +189,8 @@ class Link:
                     retry_at = time.monotonic() + _RESUBSCRIBE_AFTER
                 await self._subscribe(client, self._topics - self._subscribed)
                 if unwanted := self._subscribed - self._topics:
-                    await client.unsubscribe(sorted(unwanted))
                     self._subscribed -= unwanted
+                    await client.unsubscribe(sorted(unwanted))
                 quiet_looks += 1
                 if question and question.done():
                     client.heard |= question.result()

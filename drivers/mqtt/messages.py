@@ -149,6 +149,12 @@ class Status(msgspec.Struct, frozen=True):
     """The weight in effect. It follows the ramp, a battery's charge, and the current's rating."""
     charge: float | None = None
     """The battery's, from 0 to 1."""
+    lost: tuple[str, ...] = ()
+    """The nodes that it knows to be silent, anywhere in the grid."""
+    bypassed: tuple[str, ...] = ()
+    """The nodes that it links round. The others in `links` are the ones that it shares with."""
+    healing: str = ""
+    """What it concludes about the lost nodes' converters, and does about the mean voltage."""
 
 
 class Excitation(msgspec.Struct, frozen=True):

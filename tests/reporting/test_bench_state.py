@@ -1,6 +1,6 @@
 from gridloop.reporting.bench_state import BenchState
 from gridloop.reporting.status import status_table
-from support.telemetry import chain, status
+from support.telemetry import chain, design_for, status
 
 
 def bench_after(*statuses):
@@ -28,6 +28,20 @@ def test_two_nodes_that_speak_in_turn_are_named_and_the_live_one_is_shown():
     view, _ = bench_after(live, idle, live, idle)
     assert view.state == "running"
     assert view.alarms[0].startswith("two or more nodes speak for this generator")
+
+
+def test_the_links_round_a_lost_node_are_shown_in_place_of_those_through_it():
+    grid = chain("abc")
+    bench = BenchState(grid, design_for(grid))
+    for name, other in "ac", "ca":
+        healed = {"lost": ("b",), "bypassed": ("b",), "healing": "it is off"}
+        bench.hear(name, status(1.0, links={other: 0.02, "b": 9.0}, **healed), 0.0)
+    assert [link.ends for link in bench.links(0.0) if link.fresh and link.detour] == [("a", "c")]
+    assert bench.nodes(0.0)[0].link_age == 0.02
+    lines = status_table(bench.nodes(0.0)).splitlines()
+    assert lines[1].endswith("links to c, round b")
+    assert lines[-1] == "At a, c, without b: it is off."
+    assert [link.ends for link in bench.links(9.0)] == [("a", "b"), ("b", "c")]
 
 
 def test_a_restart_is_no_second_node():
