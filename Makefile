@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
+# More workers than cores, since many tests wait for real time to pass.
+PARALLEL := -n 4 --dist worksteal
 
 .PHONY: demo test lowest lint bench mutants install
 
@@ -8,7 +10,7 @@ demo: $(READY)
 	$(BIN)/gridloop demo
 
 test: $(READY)
-	$(BIN)/pytest -n 3 --dist loadfile
+	$(BIN)/pytest $(PARALLEL)
 
 # The tests again, with each dependency at the lowest version that pyproject.toml allows.
 LOWEST := .venv/lowest
@@ -16,7 +18,7 @@ lowest:
 	$(PYTHON) -m venv $(LOWEST)
 	$(LOWEST)/bin/python .ci/lowest.py > $(LOWEST)/pins.txt
 	$(LOWEST)/bin/pip install --quiet --constraint $(LOWEST)/pins.txt --editable '.[test]'
-	$(LOWEST)/bin/pytest -n 3 --dist loadfile
+	$(LOWEST)/bin/pytest $(PARALLEL)
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -25,7 +27,7 @@ lint: $(READY)
 	$(BIN)/basedpyright --pythonpath $(BIN)/python
 
 # `make bench ONLY=tick` runs benchmarks/tick.py alone.
-ONLY ?= tick simulation plant modbus settling unseen_grids design_scale modular_proof modular_scale record_length data_trials alarms campaign slow_supplies
+ONLY ?= tick simulation plant modbus settling unseen_grids slow_grids bus_grids tolerance design_scale modular_proof modular_scale record_length data_trials alarms campaign slow_supplies
 bench: $(READY)
 	@set -e; for name in $(ONLY); do \
 		printf '\n== %s\n' $$name; $(BIN)/python benchmarks/$$name.py; done

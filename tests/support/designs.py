@@ -1,6 +1,10 @@
 """Grids and designs that many tests use, each designed once."""
 
+import fcntl
 import functools
+import hashlib
+import os
+import pickle
 import tempfile
 from pathlib import Path
 
@@ -60,9 +64,24 @@ def grid_from(text):
         return load_grid(path)
 
 
+def design_once(grid, method="codesign"):
+    """The first test process to ask makes the design, and the others read it."""
+    if (folder := os.environ.get("GRIDLOOP_TEST_DESIGNS")) is None:
+        return design_grid(grid, method=method)
+    name = hashlib.sha256(repr((grid, method)).encode()).hexdigest()
+    with Path(folder, name).open("a+b") as file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        file.seek(0)
+        if stored := file.read():
+            return pickle.loads(stored)
+        design = design_grid(grid, method=method)
+        file.write(pickle.dumps(design))
+        return design
+
+
 @functools.cache
 def design_from(text):
-    return design_grid(grid_from(text))
+    return design_once(grid_from(text))
 
 
 def varied(name, **control):
@@ -77,4 +96,4 @@ def each_generator(grid, change):
 
 @functools.cache
 def designed(name, method="codesign", **control):
-    return design_grid(varied(name, **control), method=method)
+    return design_once(varied(name, **control), method)

@@ -63,19 +63,18 @@ def step_response(
         volts = meter_error * mean_voltage * (np.eye(count) - 1 / count)
         push = np.hstack([push, terms[:, count : 2 * count] @ volts * law.sharing.voltage_gain])
     state, tick, stride = np.zeros_like(push), 0, 1
-    rows = [(0.0, 0.0, 0.0)]
+    rows = np.zeros((1, 3))
     while True:
-        moved = 0.0
-        for _ in range(samples_per_octave):
-            state, tick = a @ state + push, tick + stride
-            spread = share_spread(state[current] / rated[:, None], np.maximum, np.minimum).max()
-            error = np.abs(state[voltage].mean(axis=0)).max()
-            row = spread, 100 * error / mean_voltage
-            moved = max(moved, abs(row[0] - rows[-1][1]), abs(row[1] - rows[-1][2]))
-            rows.append((tick * law.plant.period, *row))
-        at_rest = moved < 1e-3 and (not law.shares or max(rows[-1][1:]) < 0.01)
+        states = np.stack([state := a @ state + push for _ in range(samples_per_octave)], axis=1)
+        ticks = tick + stride * np.arange(1, samples_per_octave + 1)
+        spread = share_spread(states[current] / rated[:, None, None], np.maximum, np.minimum)
+        error = 100 * np.abs(states[voltage].mean(axis=0)) / mean_voltage
+        octave = np.column_stack([ticks * law.plant.period, spread.max(axis=1), error.max(axis=1)])
+        rows, tick = np.vstack([rows, octave]), ticks[-1]
+        moved = np.abs(np.diff(rows[-samples_per_octave - 1 :, 1:], axis=0)).max()
+        at_rest = moved < 1e-3 and (not law.shares or rows[-1, 1:].max() < 0.01)
         if at_rest or tick > _MAX_TICKS or not moved < 1e6:
-            return StepResponse(*np.array(rows).T)
+            return StepResponse(*rows.T)
         a, push, stride = a @ a, a @ push + push, 2 * stride
 
 

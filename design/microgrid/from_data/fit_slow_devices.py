@@ -12,7 +12,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import block_diag, cholesky, solve_triangular
 from scipy.optimize import minimize_scalar
-from scipy.signal import lfilter
 
 from ....configs.grid import Grid
 from ....configs.wiring import DeviceTiming
@@ -119,6 +118,9 @@ def _require_enough(used: Sequence[Array], captures: Sequence[Capture]) -> None:
 
 def _set_points(commands: Array, lags: Array) -> Array:
     """What each converter has reached at the start of each row. `lags` are in rows."""
+    # scipy.signal takes longer to import than all the rest of a design's code.
+    from scipy.signal import lfilter
+
     kept = np.exp(-1 / np.maximum(lags, 1e-3))
     pairs = zip(kept, commands.T, strict=True)
     return np.column_stack([lfilter([0, 1 - a], [1, -a], column) for a, column in pairs])

@@ -13,12 +13,12 @@ from gridloop.configs import load_grid
 from gridloop.configs.design_file import fingerprint, sealed
 from gridloop.configs.shipped import shipped
 from gridloop.configs.wiring import DeviceTiming, Endpoint
-from gridloop.design import design_from_data, design_grid, summarize, verify_design
+from gridloop.design import design_from_data, summarize, verify_design
 from gridloop.design.microgrid.checks.error_bounds import hold_gains
 from gridloop.design.microgrid.model.closed_loop import law_of
 from gridloop.design.network import PoorExcitation
 from support.closed_loop import simulate
-from support.designs import designed, each_generator, varied
+from support.designs import design_once, designed, each_generator, varied
 from support.random_grids import off_the_file
 from support.recordings import blind, record_slowly, save
 
@@ -33,7 +33,7 @@ def supplies(refresh=0.6, lag=0.2, tolerance=0.0):
 
 @functools.cache
 def for_supplies(*timing, method="codesign"):
-    return design_grid(supplies(*timing), method=method)
+    return design_once(supplies(*timing), method)
 
 
 def failed(design):
