@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from ..configs.design_file import MAX_DESIGN_BYTES, Design, parse_design
-from ..configs.files import read_text
+from ..configs.files import decode_text, read_bytes
 from ..configs.grid import Grid, load_grid
 from ..configs.schema import convert, parse_json
 from ..configs.shipped import locate
@@ -30,7 +30,7 @@ monitor_option = click.option("--monitor", is_flag=True, help="Open the live pag
 def load_grid_or_design(reference: Path) -> tuple[Grid, Design | None]:
     """Either file describes a bench; a design holds its grid."""
     path = locate(reference, "grids")
-    text = read_text(path, MAX_DESIGN_BYTES)
+    text, _ = decode_text(read_bytes(path, MAX_DESIGN_BYTES), path, code_page=True)
     if path.suffix != ".json" and not text.lstrip().startswith("{"):
         return load_grid(path, needs_model=False), None
     tree = parse_json(text, str(path))

@@ -1,43 +1,46 @@
 """The electrical parts that a grid file describes, in SI units."""
 
+from typing import Annotated
+
 from .schema import Fraction, NonNegative, Positive, Table, require_name
+from .units import AMPERE_HOURS, AMPERES, FARADS, HENRIES, OHMS, SECONDS, WATTS
 
 
 class Filter(Table, frozen=True):
     """A converter's output stage: a series resistance and inductance, then a capacitor."""
 
-    resistance: Positive
-    inductance: Positive
-    capacitance: Positive
+    resistance: Annotated[Positive, OHMS]
+    inductance: Annotated[Positive, HENRIES]
+    capacitance: Annotated[Positive, FARADS]
 
 
 class Supply(Table, frozen=True):
     """A bench supply: it regulates its own voltage, limits its current and cannot sink."""
 
-    resistance: Positive
-    time_constant: Positive
-    capacitance: Positive
-    current_limit: Positive
+    resistance: Annotated[Positive, OHMS]
+    time_constant: Annotated[Positive, SECONDS]
+    capacitance: Annotated[Positive, FARADS]
+    current_limit: Annotated[Positive, AMPERES]
 
 
 class Load(Table, frozen=True):
     """A constant resistance, current and power in parallel."""
 
-    resistance: Positive | None = None
-    current: NonNegative = 0.0
-    power: NonNegative = 0.0
+    resistance: Annotated[Positive, OHMS] | None = None
+    current: Annotated[NonNegative, AMPERES] = 0.0
+    power: Annotated[NonNegative, WATTS] = 0.0
 
 
 class Pv(Table, frozen=True):
     """Power that is fed in outside the sharing."""
 
-    power: NonNegative = 0.0
+    power: Annotated[NonNegative, WATTS] = 0.0
 
 
 class Battery(Table, frozen=True):
     """The pack behind a converter. Its charge is counted in the converter's output current."""
 
-    capacity: Positive
+    capacity: Annotated[Positive, AMPERE_HOURS]
     """Ampere-hours."""
     charge: Fraction | None = None
     """At the start, where no register gives it."""
@@ -56,7 +59,7 @@ class Bus(Table, frozen=True):
     """A node of the circuit. Generators on it add their own capacitors, loads and PV."""
 
     name: str
-    capacitance: NonNegative = 0.0
+    capacitance: Annotated[NonNegative, FARADS] = 0.0
     load: Load = Load()
     pv: Pv = Pv()
     position: tuple[float, float] | None = None
@@ -69,5 +72,5 @@ class Line(Table, frozen=True):
     """A cable between two buses. A generator's name stands for its bus."""
 
     between: tuple[str, str]
-    resistance: Positive
-    inductance: NonNegative = 0.0
+    resistance: Annotated[Positive, OHMS]
+    inductance: Annotated[NonNegative, HENRIES] = 0.0

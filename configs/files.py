@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import secrets
 from pathlib import Path
 from urllib.parse import quote
@@ -10,6 +11,7 @@ from .errors import InputError
 
 MAX_BYTES = 4 << 20
 
+_CONTROL_BYTES = re.compile(rb"[\x00-\x08\x0e-\x1f]")
 # UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -33,6 +35,11 @@ def encoding_of(head: bytes) -> str:
 
 def read_text(path: Path, max_bytes: int = MAX_BYTES) -> str:
     """The file's text, whatever its Unicode encoding and line endings."""
+    return decode_text(read_bytes(path, max_bytes), path)[0]
+
+
+def read_bytes(path: Path, max_bytes: int = MAX_BYTES) -> bytes:
+    """The whole file, unless it is larger than the limit."""
     try:
         with path.open("rb") as file:
             data = file.read(max_bytes + 1)
@@ -43,14 +50,31 @@ def read_text(path: Path, max_bytes: int = MAX_BYTES) -> str:
             f"{path}: larger than the limit of {max_bytes >> 20} MiB. Check that it is the "
             "file you meant."
         )
+    return data
+
+
+def decode_text(data: bytes, path: Path, code_page: bool = False) -> tuple[str, list[int]]:
+    """The text with plain line ends, and the numbers of the lines whose encoding was guessed.
+
+    With `code_page`, lines that are not UTF-8 are read as Windows-1252.
+    """
+    encoding = encoding_of(data)
     try:
-        text = data.decode(encoding_of(data))
+        return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n"), []
     except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(
-            f"{path}: line {line}: not UTF-8 or UTF-16 text. Save the file as UTF-8."
-        ) from None
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+        if not code_page or encoding != "utf-8-sig" or _CONTROL_BYTES.search(data):
+            line = data.count(b"\n", 0, error.start) + 1
+            raise InputError(
+                f"{path}: line {line}: not UTF-8 or UTF-16 text. Save the file as UTF-8."
+            ) from None
+    lines, guessed = [], []
+    for number, line in enumerate(data.splitlines(keepends=True), 1):
+        try:
+            lines.append(line.decode(encoding))
+        except UnicodeDecodeError:
+            lines.append(line.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace"))
+            guessed.append(number)
+    return decode_text("".join(lines).encode(), path)[0], guessed
 
 
 def write_atomically(path: Path, content: str | bytes, mode: int = 0o666) -> None:

@@ -1,5 +1,6 @@
 """Reads a grid file with its profiles, and offers the tables that it is made of."""
 
+import logging
 from pathlib import Path
 
 import msgspec
@@ -22,8 +23,14 @@ from .grid_tables import (  # noqa: F401
     reachable,
 )
 from .profile import load_profile
-from .schema import load_toml
+from .schema import convert
 from .shipped import locate
+from .slips import unit_slips
+from .toml_text import read_toml
+
+_MAX_WARNINGS = 10
+
+_log = logging.getLogger(__name__)
 
 
 def load_grid(reference: str | Path, *, needs_model: bool = True) -> Grid:
@@ -32,7 +39,13 @@ def load_grid(reference: str | Path, *, needs_model: bool = True) -> Grid:
     With `needs_model=False` the filters may be left out, as in a design from recorded data.
     """
     path = locate(reference, "grids")
-    grid = load_toml(path, Grid)
+    tree = read_toml(path)
+    grid = convert(tree, Grid, str(path), with_units=True)
+    slips = list(unit_slips(grid, tree))
+    if more := len(slips[_MAX_WARNINGS:]):
+        slips[_MAX_WARNINGS:] = [f"{more:,} more values look like that."]
+    for slip in slips:
+        _log.warning("warning: %s: %s", path, slip)
     profiles = dict(grid.profiles)
     for number, generator in enumerate(grid.generators, 1):
         place = f"{path}: dg #{number} ({generator.name!r})"

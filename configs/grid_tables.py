@@ -12,6 +12,7 @@ from .components import Battery, Bus, Filter, Line, Load, Pv, Supply
 from .errors import InputError
 from .profile import Profile
 from .schema import NonNegative, Positive, Table, listed, require_name, suggest
+from .units import AMPERES, FRACTION, SECONDS, VOLTS, VOLTS_PER_SECOND
 from .wiring import Broker, Endpoint
 
 MAX_GENERATORS = 4000
@@ -23,16 +24,16 @@ MAX_AGE_TICKS = 1000
 class LimitKeys(Table, frozen=True):
     """The limits as written in a file; `Grid.limits_of` fills in the rest."""
 
-    export: NonNegative | None = None
-    command_min: NonNegative | None = None
-    command_max: Positive | None = None
-    slew: Positive | None = None
-    under_voltage: NonNegative | None = None
-    over_voltage: Positive | None = None
-    over_current: Positive | None = None
-    trip_delay: NonNegative | None = None
-    overload_time: NonNegative | None = None
-    device_timeout: Positive | None = None
+    export: Annotated[NonNegative, AMPERES] | None = None
+    command_min: Annotated[NonNegative, VOLTS] | None = None
+    command_max: Annotated[Positive, VOLTS] | None = None
+    slew: Annotated[Positive, VOLTS_PER_SECOND] | None = None
+    under_voltage: Annotated[NonNegative, VOLTS] | None = None
+    over_voltage: Annotated[Positive, VOLTS] | None = None
+    over_current: Annotated[Positive, AMPERES] | None = None
+    trip_delay: Annotated[NonNegative, SECONDS] | None = None
+    overload_time: Annotated[NonNegative, SECONDS] | None = None
+    device_timeout: Annotated[Positive, SECONDS] | None = None
 
 
 class Limits(NamedTuple):
@@ -55,7 +56,7 @@ class Limits(NamedTuple):
 
 class Generator(Table, frozen=True):
     name: str
-    rated_current: Positive
+    rated_current: Annotated[Positive, AMPERES]
     position: tuple[float, float] | None = None
     filter: Filter | None = None
     supply: Supply | None = None
@@ -88,17 +89,17 @@ class Generator(Table, frozen=True):
 
 
 class Rating(Table, frozen=True):
-    voltage: Positive
-    voltage_band: Annotated[float, Meta(ge=0, lt=1)] = 0.05
+    voltage: Annotated[Positive, VOLTS]
+    voltage_band: Annotated[float, Meta(ge=0, lt=1), FRACTION] = 0.05
     share_weight: NonNegative = 0.0
 
 
 class Control(Table, frozen=True):
-    period: Annotated[float, Meta(ge=1e-6, le=60)] = 0.02
-    max_age: Positive | None = None
+    period: Annotated[float, Meta(ge=1e-6, le=60), SECONDS] = 0.02
+    max_age: Annotated[Positive, SECONDS] | None = None
     local_loop: Literal["node", "converter"] = "node"
-    soft_start: Positive | None = None
-    tolerance: Annotated[float, Meta(ge=0, le=0.5)] = 0.0
+    soft_start: Annotated[Positive, SECONDS] | None = None
+    tolerance: Annotated[float, Meta(ge=0, le=0.5), FRACTION] = 0.0
     """The fraction by which filters, loads and lines may differ from the file."""
 
     def __post_init__(self) -> None:

@@ -14,27 +14,28 @@ from .grid import Grid
 from .profile import Delay
 from .records import read_columns
 from .schema import Fraction, NonNegative, Positive, Table, convert, suggest
+from .units import AMPERES, FRACTION, HENRIES, SECONDS, VOLTS, WATTS
 from .wiring import DeviceTiming
 
 MAX_PROFILE_ROWS = 100_000
 MAX_OVERLOAD = 1000
 """How many times a generator's rated value a load, a jump or a disturbance may be."""
 
-Interval = Annotated[float, Meta(ge=1e-6)]
+Interval = Annotated[float, Meta(ge=1e-6), SECONDS]
 Factor = Annotated[float, Meta(ge=1e-3, le=1e3)]
-Spread = Annotated[float, Meta(ge=0, lt=1)]
+Spread = Annotated[float, Meta(ge=0, lt=1), FRACTION]
 RowTimes = Annotated[tuple[NonNegative, ...], Meta(min_length=1, max_length=MAX_PROFILE_ROWS)]
 
 
 class Sensor(Table, frozen=True):
     """Noise is a standard deviation; a step is the resolution that readings are rounded to."""
 
-    voltage_noise: NonNegative = 0.0
-    current_noise: NonNegative = 0.0
-    voltage_offset: float = 0.0
-    current_offset: float = 0.0
-    voltage_step: NonNegative = 0.0
-    current_step: NonNegative = 0.0
+    voltage_noise: Annotated[NonNegative, VOLTS] = 0.0
+    current_noise: Annotated[NonNegative, AMPERES] = 0.0
+    voltage_offset: Annotated[float, VOLTS] = 0.0
+    current_offset: Annotated[float, AMPERES] = 0.0
+    voltage_step: Annotated[NonNegative, VOLTS] = 0.0
+    current_step: Annotated[NonNegative, AMPERES] = 0.0
     refresh: Delay | None = None
     """Seconds between fresh readings; what the wiring declares unless given."""
 
@@ -42,10 +43,10 @@ class Sensor(Table, frozen=True):
 class Saturation(Table, frozen=True):
     """What the converter can deliver, whatever it is commanded."""
 
-    voltage_min: float | None = None
-    voltage_max: Positive | None = None
-    current_min: Annotated[float, Meta(le=0)] | None = None
-    current_max: Positive | None = None
+    voltage_min: Annotated[float, VOLTS] | None = None
+    voltage_max: Annotated[Positive, VOLTS] | None = None
+    current_min: Annotated[float, Meta(le=0), AMPERES] | None = None
+    current_max: Annotated[Positive, AMPERES] | None = None
 
     def __post_init__(self) -> None:
         low, high = self.voltage_min, self.voltage_max
@@ -56,8 +57,8 @@ class Saturation(Table, frozen=True):
 class Disturbance(Table, frozen=True):
     """Bounds of the zero-mean disturbances on the bus current and the converter's voltage."""
 
-    current: NonNegative = 0.0
-    voltage: NonNegative = 0.0
+    current: Annotated[NonNegative, AMPERES] = 0.0
+    voltage: Annotated[NonNegative, VOLTS] = 0.0
 
 
 class Mismatch(Table, frozen=True):
@@ -69,13 +70,13 @@ class Mismatch(Table, frozen=True):
     load: Factor = 1.0
     spread: Spread = 0.0
     """Each of the four is also off by a random fraction up to this."""
-    add_power: NonNegative = 0.0
+    add_power: Annotated[NonNegative, WATTS] = 0.0
 
 
 class LineMismatch(Table, frozen=True):
     resistance: Factor = 1.0
     spread: Spread = 0.0
-    add_inductance: NonNegative = 0.0
+    add_inductance: Annotated[NonNegative, HENRIES] = 0.0
 
 
 class LoadProfile(Table, frozen=True):
@@ -135,7 +136,7 @@ class PlantEffects(Table, frozen=True):
     mismatch: Mismatch = Mismatch()
     line_mismatch: LineMismatch = LineMismatch()
     generators: tuple[GeneratorEffects, ...] = field(name="dg", default=())
-    response_latency: Annotated[float, Meta(ge=0, le=60)] = 0.0
+    response_latency: Annotated[float, Meta(ge=0, le=60), SECONDS] = 0.0
     disturbance_interval: Interval | None = None
     """How long each random disturbance holds; the grid's period unless given."""
     record_interval: Interval | None = None
@@ -179,15 +180,15 @@ class PlantEffects(Table, frozen=True):
 
 
 class Event(Table, frozen=True, tag_field="kind"):
-    at: NonNegative
+    at: Annotated[NonNegative, SECONDS]
 
 
 class LoadStep(Event, frozen=True, tag="load"):
     """A change of the load at a generator or at a bus."""
 
     dg: str | None = None
-    add_current: float = 0.0
-    add_power: float = 0.0
+    add_current: Annotated[float, AMPERES] = 0.0
+    add_power: Annotated[float, WATTS] = 0.0
     bus: str | None = None
 
     def __post_init__(self) -> None:
@@ -209,7 +210,7 @@ class PvStep(Event, frozen=True, tag="pv"):
     """A new total of the PV power at a bus. A generator's name stands for its bus."""
 
     bus: str
-    power: NonNegative
+    power: Annotated[NonNegative, WATTS]
 
     def describe(self) -> str:
         return f"PV at {self.bus} becomes {self.power:g} W"
@@ -249,8 +250,8 @@ class Disturb(Event, frozen=True, tag="disturb"):
     """A jump of the generator's state."""
 
     dg: str
-    add_voltage: float = 0.0
-    add_current: float = 0.0
+    add_voltage: Annotated[float, VOLTS] = 0.0
+    add_current: Annotated[float, AMPERES] = 0.0
 
     def describe(self) -> str:
         return f"state of {self.dg} jumps {_amounts(V=self.add_voltage, A=self.add_current)}"
@@ -342,7 +343,7 @@ def _amounts(**by_unit: float) -> str:
 def _read_profile(
     path: Path, kind: type[_Profile], required: tuple[str, ...], optional: tuple[str, ...]
 ) -> _Profile:
-    columns = read_columns(path, required, optional)
+    columns, _ = read_columns(path, required, optional)
     if len(columns["time"]) > MAX_PROFILE_ROWS:
         raise InputError(f"{path}: has over {MAX_PROFILE_ROWS:,} rows. Thin the profile out.")
     return convert({name: list(cells) for name, cells in columns.items()}, kind, str(path))

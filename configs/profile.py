@@ -20,12 +20,13 @@ from .registers import (
 )
 from .schema import Positive, Table, load_toml, suggest
 from .shipped import locate
+from .units import HERTZ, SECONDS
 
 Unit = Annotated[int, Meta(ge=0, le=255)]
 Baudrate = Annotated[int, Meta(ge=300, le=12_000_000)]
 Parity = Literal["none", "even", "odd"]
-Timeout = Annotated[float, Meta(ge=0.001, le=60)]
-Delay = Annotated[float, Meta(ge=0, le=60)]
+Timeout = Annotated[float, Meta(ge=0.001, le=60), SECONDS]
+Delay = Annotated[float, Meta(ge=0, le=60), SECONDS]
 _Writes = Annotated[tuple[RegisterWrite, ...], Meta(max_length=32)]
 
 MEASURED = ("voltage", "current")
@@ -61,7 +62,7 @@ class Profile(Table, frozen=True):
     parity: Parity = "none"
     stop_bits: Literal[1, 2] = 1
     timeout: Timeout | None = None
-    gap: Annotated[float, Meta(ge=0, le=5)] = 0.0
+    gap: Annotated[float, Meta(ge=0, le=5), SECONDS] = 0.0
     """The silence that the device needs between a reply and the next request."""
 
     refresh: Delay = 0.0
@@ -70,7 +71,7 @@ class Profile(Table, frozen=True):
     """The longest time for the output to cover 63% of a set-point step."""
     reply_time: Delay = 0.0
     """The longest time from the end of a request to the start of its reply."""
-    max_request_rate: Positive | None = None
+    max_request_rate: Annotated[Positive, HERTZ] | None = None
     """Requests a second that the device can serve."""
     assumed: tuple[Literal["refresh", "response_time", "reply_time"], ...] = ()
     """Which of those times are cautious defaults, because no source gives them."""
@@ -80,7 +81,7 @@ class Profile(Table, frozen=True):
     start: _Writes = ()
     stop: _Writes = ()
     heartbeat: _Writes = ()
-    fixed_watchdog: Positive | None = None
+    fixed_watchdog: Annotated[Positive, SECONDS] | None = None
     """The time of a watchdog that is set in the device itself."""
 
     def __post_init__(self) -> None:

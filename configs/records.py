@@ -1,18 +1,18 @@
 """Recorded data for a design: one CSV file for each generator, as labs save them."""
 
-import csv
 import math
 import re
 from array import array
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import TextIO
 
+from .clock_times import Clock, Origin, is_clock_time
 from .errors import InputError
 from .files import encoding_of, slug
-from .records_header import Header, find_header
+from .records_header import MAX_TITLE_LINES, Choice, Header, Line, find_header
 
 MAX_ROWS = 5_000_000
 MAX_FILE_BYTES = 1 << 30
@@ -20,6 +20,8 @@ MAX_GAP = 10
 """Rows in a row that a record at the nodes' rate may lack, as when a node misses some ticks."""
 MAX_MISSING = 0.45
 """The part of such a record's rows that may be missing in all."""
+RECORD_COLUMNS = "time", "voltage", "current", "command", "line_current"
+"""The last is optional."""
 _MAX_LINE = 1 << 16
 _BATCH_ROWS = 4096
 _MAX_MAGNITUDE = 1e15
@@ -38,6 +40,8 @@ class RecordedColumns:
     current: "array[float]"
     command: "array[float]"
     line_current: "array[float] | None" = None
+    origin: Origin | None = None
+    """Where the file gives times of day, the instant that `time` counts from."""
 
 
 def record_path(folder: Path, name: str) -> Path:
@@ -57,15 +61,22 @@ def record_path(folder: Path, name: str) -> Path:
     raise InputError(f"{folder}: has no {slug(name)}.csv. Record the generator {name!r} too.")
 
 
-def read_record(path: Path) -> RecordedColumns:
-    required = "time", "voltage", "current", "command"
-    return RecordedColumns(path, **read_columns(path, required, ("line_current",)))
+def read_record(path: Path, choices: Mapping[str, Choice] | None = None) -> RecordedColumns:
+    """A generator's record. `choices` name the columns whose titles are not usual ones."""
+    columns, origin = read_columns(path, RECORD_COLUMNS[:-1], RECORD_COLUMNS[-1:], choices)
+    return RecordedColumns(path, **columns, origin=origin)
 
 
 def read_columns(
-    path: Path, required: Sequence[str], optional: Sequence[str] = ()
-) -> dict[str, "array[float]"]:
-    """The named columns that a CSV file has, in SI units. `time` must be among the required."""
+    path: Path,
+    required: Sequence[str],
+    optional: Sequence[str] = (),
+    choices: Mapping[str, Choice] | None = None,
+) -> tuple[dict[str, "array[float]"], Origin | None]:
+    """The named columns that a CSV file has, in SI units. `time` must be among the required.
+
+    Times of day become seconds from the first row, whose own instant is returned too.
+    """
     try:
         if not path.is_file() or path.stat().st_size > MAX_FILE_BYTES:
             raise InputError(
@@ -77,13 +88,14 @@ def read_columns(
         errors = "surrogateescape" if encoding == "utf-8-sig" else "replace"
         with path.open(encoding=encoding, errors=errors) as file:
             lines = _lines(file, path)
-            header = find_header(lines, path, required, optional)
-            return _Table(path, header).read(lines)
+            first = list(islice(lines, 2 * MAX_TITLE_LINES))
+            header, rest = find_header(first, path, required, optional, choices or {})
+            return _Table(path, header).read(chain(rest, lines))
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
 
 
-def _lines(file: TextIO, path: Path) -> Iterator[tuple[int, str]]:
+def _lines(file: TextIO, path: Path) -> Iterator[Line]:
     for number, line in enumerate(iter(lambda: file.readline(_MAX_LINE), ""), 1):
         if len(line) == _MAX_LINE:
             raise InputError(f"{path}: line {number} is too long for a CSV row. Save it as CSV.")
@@ -96,34 +108,48 @@ class _Table:
     def __init__(self, path: Path, header: Header) -> None:
         self._path, self._header = path, header
         self._marks: set[str] = set()
+        self._clock, self._has_clock = Clock(), False
 
-    def read(self, lines: Iterator[tuple[int, str]]) -> dict[str, "array[float]"]:
+    def read(self, lines: Iterator[Line]) -> tuple[dict[str, "array[float]"], Origin | None]:
         rows, header = self._rows(lines), self._header
-        columns = {name: array("d") for name in header.places}
-        batch = list(islice(rows, _BATCH_ROWS))
-        if batch and header.take_units(batch[0][1], f"{self._path}: line {batch[0][0]}"):
-            del batch[0]
-        while batch:
+        columns, count = {name: array("d") for name in header.places}, 0
+        while batch := list(islice(rows, _BATCH_ROWS)):
+            if not count and "time" in columns:
+                self._has_clock = is_clock_time(batch[0][1][header.places["time"]])
             for name, column in columns.items():
-                values, factor = self._numbers(batch, name), header.factors.get(name, 1.0)
-                column.extend(values if factor == 1 else (each * factor for each in values))
-            if len(columns["time"]) > MAX_ROWS:
+                column.extend(self._values(batch, name))
+            if (count := count + len(batch)) > MAX_ROWS:
                 raise InputError(f"{self._path}: has over {MAX_ROWS:,} rows. Save a shorter part.")
-            batch = list(islice(rows, _BATCH_ROWS))
-        if not columns["time"]:
+        if not count:
             raise InputError(f"{self._path}: has a header but no rows. Record again.")
-        return columns
+        if sampling := header.sampling:
+            times = (sampling.start + row * sampling.increment for row in range(count))
+            return columns | {"time": array("d", times)}, sampling.origin
+        return columns, self._clock.origin
 
-    def _rows(self, lines: Iterator[tuple[int, str]]) -> Iterator[tuple[int, list[str]]]:
+    def _values(self, batch: Sequence[tuple[int, list[str]]], name: str) -> list[float]:
+        """A column of a batch, in SI units."""
+        if name == "time" and self._has_clock:
+            place = self._header.places[name]
+            return [self._seconds(cells[place], number) for number, cells in batch]
+        values, factor = self._numbers(batch, name), self._header.factors.get(name, 1.0)
+        return values if factor == 1 else [each * factor for each in values]
+
+    def _seconds(self, cell: str, line: int) -> float:
+        try:
+            return self._clock.seconds(cell)
+        except ValueError as error:
+            raise InputError(
+                f"{self._path}: line {line}: time is {cell.strip()!r:.50}, {error}"
+            ) from None
+
+    def _rows(self, lines: Iterator[Line]) -> Iterator[tuple[int, list[str]]]:
         header = self._header
-        needed, blank = max(header.places.values()) + 1, f' \t\n"\x1a\u00a0{header.delimiter}'
+        needed = max(header.places.values(), default=0) + 1
         for number, line in lines:
-            if not line.strip(blank) or line.startswith(("# ", "#\n")):
+            if not header.holds_cells(line):
                 continue
-            try:
-                cells = header.split(line)
-            except csv.Error:
-                cells = []
+            cells = header.split(line)
             if len(cells) < needed or "".join(cells[header.width :]).strip():
                 raise InputError(
                     f"{self._path}: line {number}: {len(cells)} cells under a header of "
@@ -156,8 +182,7 @@ class _Table:
         except ValueError:
             raise InputError(
                 f"{place} is {cell.strip()!r:.40}, which is not a number. Write plain numbers, "
-                "with times as seconds and any unit in the header, and record again where a "
-                "value is missing."
+                "with any unit in the header, and record again where a value is missing."
             ) from None
         if not abs(value) < _MAX_MAGNITUDE:
             raise InputError(

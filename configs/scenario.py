@@ -14,6 +14,7 @@ from .run_folder import plant_columns
 from .schema import Fraction, NonNegative, Positive, Table, load_toml
 from .set_points import SetPoints, changes_by_node, check_set_points
 from .shipped import locate
+from .units import FRACTION, SECONDS, VOLTS
 
 MAX_EVENTS = 10_000
 MAX_RECORDED_VALUES = 50_000_000
@@ -23,22 +24,22 @@ Seed = Annotated[int, Meta(ge=0, lt=1 << 32)]
 
 class MessageLoss(Event, frozen=True, tag="message_loss"):
     probability: Fraction
-    duration: Positive
+    duration: Annotated[Positive, SECONDS]
 
     def describe(self) -> str:
         return f"{100 * self.probability:g}% of messages are lost for {self.duration:g} s"
 
 
 class MessageDelay(Event, frozen=True, tag="message_delay"):
-    delay: Annotated[float, Meta(gt=0, le=60)]
-    duration: Positive
+    delay: Annotated[float, Meta(gt=0, le=60), SECONDS]
+    duration: Annotated[Positive, SECONDS]
 
     def describe(self) -> str:
         return f"messages take {self.delay:g} s longer for {self.duration:g} s"
 
 
 class BrokerOutage(Event, frozen=True, tag="broker_outage"):
-    duration: Positive
+    duration: Annotated[Positive, SECONDS]
 
     def describe(self) -> str:
         return f"the broker is down for {self.duration:g} s"
@@ -46,7 +47,7 @@ class BrokerOutage(Event, frozen=True, tag="broker_outage"):
 
 class NodeCrash(Event, frozen=True, tag="node_crash"):
     dg: str
-    restart_after: NonNegative | None = None
+    restart_after: Annotated[NonNegative, SECONDS] | None = None
 
     def describe(self) -> str:
         return f"node {self.dg} is killed"
@@ -63,7 +64,7 @@ class OperatorOrder(Event, frozen=True, tag="order"):
 class SetOrder(Event, frozen=True, tag="set"):
     """`gridloop set`: a new mean voltage, a new weight for the generator `dg`, or both."""
 
-    voltage: Positive | None = None
+    voltage: Annotated[Positive, VOLTS] | None = None
     dg: str | None = None
     weight: Positive | None = None
 
@@ -100,13 +101,13 @@ ScenarioEvent = (
 
 
 class Expectations(Table, frozen=True):
-    voltage_band: Positive | None = None
+    voltage_band: Annotated[Positive, FRACTION] | None = None
     """Largest relative deviation from the rated voltage at a bus with a live converter."""
-    mean_voltage_error: Positive | None = None
+    mean_voltage_error: Annotated[Positive, FRACTION] | None = None
     """Largest relative deviation of the mean voltage from the designed one, at the end."""
     sharing_error: Positive | None = None
     """Largest spread of the shares at the end, in percentage points."""
-    settling_time: NonNegative | None = None
+    settling_time: Annotated[NonNegative, SECONDS] | None = None
     """From the last event until the spread stays within `settling_band` points."""
     settling_band: Positive = 1.0
     no_trip: bool = False
@@ -115,7 +116,7 @@ class Expectations(Table, frozen=True):
 
 
 class Scenario(Table, frozen=True):
-    duration: Positive
+    duration: Annotated[Positive, SECONDS]
     events: Annotated[tuple[ScenarioEvent, ...], Meta(max_length=MAX_EVENTS)] = field(
         name="event", default=()
     )

@@ -4,7 +4,6 @@ import difflib
 import json
 import math
 import re
-import tomllib
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
@@ -13,18 +12,20 @@ import msgspec
 from msgspec import inspect
 
 from .errors import InputError
-from .files import read_text
+from .toml_text import read_toml
+from .units import FRACTION, parse_quantity
 
 T = TypeVar("T")
 
 Positive = Annotated[float, msgspec.Meta(gt=0)]
 NonNegative = Annotated[float, msgspec.Meta(ge=0)]
-Fraction = Annotated[float, msgspec.Meta(ge=0, le=1)]
+Fraction = Annotated[float, msgspec.Meta(ge=0, le=1), FRACTION]
 Port = Annotated[int, msgspec.Meta(ge=1, le=65535)]
 
 _MAX_MAGNITUDE = 1e100
 _MAX_NAME_BYTES = 64
 _MAX_LISTED = 30
+_MAX_QUOTED = 100
 
 _WORDS = {
     "Expected": "expected",
@@ -46,14 +47,7 @@ class Table(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaul
 
 
 def load_toml(path: Path, kind: type[T]) -> T:
-    text = read_text(path)
-    if text.lstrip().startswith("{"):
-        raise InputError(f"{path}: is JSON, as a design is. Give a TOML file here.")
-    try:
-        tree = tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: not valid TOML: {error}. Correct the syntax there.") from None
-    return convert(tree, kind, str(path))
+    return convert(read_toml(path), kind, str(path), with_units=True)
 
 
 def parse_json(text: str | bytes, source: str) -> Any:
@@ -70,9 +64,14 @@ def format_json(value: object) -> bytes:
     return msgspec.json.format(msgspec.json.encode(value)) + b"\n"
 
 
-def convert(tree: Any, kind: type[T], source: str) -> T:
-    """Validate parsed TOML or JSON as `kind`. `source` names the file in errors."""
+def convert(tree: Any, kind: type[T], source: str, with_units: bool = False) -> T:
+    """Validate parsed TOML or JSON as `kind`. `source` names the file in errors.
+
+    `with_units` is for what people write, where "1.8 mH" may stand for 0.0018.
+    """
     try:
+        if with_units:
+            tree = _in_si_units(tree, inspect.type_info(kind), "$")
         _require_finite(tree, "$")
         return msgspec.convert(tree, kind)
     except RecursionError:
@@ -81,13 +80,15 @@ def convert(tree: Any, kind: type[T], source: str) -> T:
         problem, _, place = str(error).removesuffix("`").rpartition(" - at `$")
         if not problem:
             problem, place = str(error), ""
-        raise InputError(f"{source}: {_explain(problem, place, tree, kind)}") from None
+        explanation = _explain(problem, place, tree, kind)
+        shortened = re.sub(rf"(\S{{{_MAX_QUOTED}}})\S+", r"\1…", explanation)
+        raise InputError(f"{source}: {shortened}") from None
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:
     """The remedy for a word that is not among the choices."""
     known = list(choices)
-    close = difflib.get_close_matches(word.lower(), known, n=1)
+    close = difflib.get_close_matches(word[:_MAX_QUOTED].lower(), known, n=1)
     if close:
         return f"Did you mean {close[0]!r}?"
     return f"Use one of: {listed(known)}."
@@ -101,9 +102,30 @@ def listed(names: Iterable[str]) -> str:
 
 def require_name(name: str) -> None:
     if not (name.isprintable() and name == name.strip()):
-        raise ValueError(f"the name {name!r} has control characters or outer spaces. Remove them.")
+        raise ValueError(
+            f"the name {name!r:.80} has control characters or outer spaces. Remove them."
+        )
     if not 0 < len(name.encode()) <= _MAX_NAME_BYTES:
         raise ValueError(f"a name takes 1 to {_MAX_NAME_BYTES} bytes. Rename {name[:80]!r}.")
+
+
+def _in_si_units(value: Any, expected: inspect.Type | None, place: str) -> Any:
+    """The tree with a number in place of each text whose field has a unit."""
+    if isinstance(value, str) and (unit := _unit(expected)):
+        try:
+            return parse_quantity(value, unit)
+        except ValueError as error:
+            raise msgspec.ValidationError(f"{error} - at `{place}`") from None
+    if isinstance(value, list) and (item := _inner(expected, "item_type")):
+        return [_in_si_units(each, item, f"{place}[{index}]") for index, each in enumerate(value)]
+    if isinstance(value, dict):
+        types = {field.encode_name: field.type for field in _fields(expected, value)}
+        any_key = _inner(expected, "value_type")
+        return {
+            key: _in_si_units(each, types.get(key, any_key), f"{place}.{key}")
+            for key, each in value.items()
+        }
+    return value
 
 
 def _require_finite(value: Any, place: str) -> None:
@@ -121,17 +143,24 @@ def _explain(problem: str, place: str, tree: Any, kind: type) -> str:
     where, value, expected, parent = _follow(place, tree, inspect.type_info(kind))
     if unknown := re.fullmatch(r"Object contains unknown field `(.*)`", problem, re.DOTALL):
         keys = [field.encode_name for field in _fields(expected, value)]
-        problem = f"unknown key {unknown[1]!r}. {suggest(unknown[1], keys)}"
+        problem = f"unknown key {unknown[1]!r:.80}. {suggest(unknown[1], keys)}"
     elif missing := re.fullmatch(r"Object missing required field `(.*)`", problem):
         problem = f"the key {missing[1]!r} is missing. Add it."
     elif problem.startswith(("Invalid enum value", "Invalid value")):
-        problem = f"{value!r} is not known here. {suggest(str(value), _choices(expected, parent))}"
+        remedy = suggest(str(value), _choices(expected, parent))
+        problem = f"{value!r:.80} is not known here. {remedy}"
+    elif limit := re.fullmatch(r"Expected `array` of length <= (\d+)", problem):
+        count = f"has {len(value):,} entries" if value else "is too long"
+        problem = f"{count}, and the limit is {int(limit[1]):,}. Use fewer."
     elif problem.startswith("Expected"):
         problem = problem.partition(", got")[0]
         for term in reversed(_WORDS):
             problem = problem.replace(term, _WORDS[term])
         found = "" if value is None else f", found {value!r:.60}"
-        problem = f"{problem}{found}. Correct the value."
+        remedy = "Correct the value"
+        if _unit(expected) == "%" and isinstance(value, int | float) and 1 <= value <= 100:
+            remedy = f'It is a fraction: write {value / 100:g} or "{value:g} %"'
+        problem = f"{problem}{found}. {remedy}."
     return f"{where}: {problem}" if where else problem
 
 
@@ -144,23 +173,31 @@ def _follow(
         parent = expected
         if key:
             fields = {field.encode_name: field.type for field in _fields(expected, value)}
-            expected = fields.get(key)
+            expected = fields.get(key, _inner(expected, "value_type"))
             value = value.get(key) if isinstance(value, dict) else None
             where += key if not where or where.endswith(" ") else f".{key}"
         elif index.isdigit() and isinstance(value, list):
             value = value[int(index)]
-            items = (getattr(option, "item_type", None) for option in _options(expected))
-            expected = next(filter(None, items), None)
+            expected = _inner(expected, "item_type")
             name = value.get("name") if isinstance(value, dict) else None
             where += f" #{int(index) + 1}" + (f" ({name!r:.70}), " if name else ", ")
         else:
-            items = (getattr(option, "value_type", None) for option in _options(expected))
-            value, expected = None, next(filter(None, items), None)
+            value, expected = None, _inner(expected, "value_type")
     return where.removesuffix(", "), value, expected, parent
 
 
 def _options(expected: inspect.Type | None) -> tuple[inspect.Type | None, ...]:
     return expected.types if isinstance(expected, inspect.UnionType) else (expected,)
+
+
+def _inner(expected: inspect.Type | None, part: str) -> inspect.Type | None:
+    """The type of a list's items or a table's values, if the field takes such a thing."""
+    return next(filter(None, (getattr(option, part, None) for option in _options(expected))), None)
+
+
+def _unit(expected: inspect.Type | None) -> str | None:
+    marks = (option.extra for option in _options(expected) if isinstance(option, inspect.Metadata))
+    return next((mark["unit"] for mark in marks if mark), None)
 
 
 def _fields(expected: inspect.Type | None, value: Any) -> tuple[inspect.Field, ...]:

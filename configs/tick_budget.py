@@ -20,6 +20,7 @@ from .request_groups import (
     with_scales,
     write_function,
 )
+from .schema import listed
 from .wiring import Connection
 
 STATE_DELAY = (1.0, 2.0)
@@ -68,8 +69,7 @@ def period_warnings(grid: Grid) -> list[str]:
     if grid.control.max_age and grid.control.max_age < 3 * working:
         remedy += f", and raise max_age to {3 * working:g}"
     return [
-        f"{', '.join(dict.fromkeys(names))} cannot hold a period of {period:g} s: {cause}. "
-        f"{remedy}."
+        f"{listed(dict.fromkeys(names))} cannot hold a period of {period:g} s: {cause}. {remedy}."
         for cause, names in sufferers.items()
     ]
 

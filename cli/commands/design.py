@@ -48,6 +48,14 @@ from ..progress import stage_printer
     help="With --data: a bound on the rms disturbance from one row to the next, about twice the "
     "sensors' error.  [default: estimated]",
 )
+@click.option(
+    "--column",
+    "columns",
+    multiple=True,
+    metavar="NAME=TITLE",
+    help="With --data: which column holds time, voltage, current, line_current or command, as in "
+    "voltage=CH1. current=CH2*10 also multiplies by a probe's 10 A/V.",
+)
 def command(
     grid: str,
     out: Path,
@@ -56,6 +64,7 @@ def command(
     links: int | None,
     data: Path | None,
     noise: tuple[float, float] | None,
+    columns: tuple[str, ...],
 ) -> None:
     """Design and verify the controllers for GRID, a grid file or a shipped grid's name.
 
@@ -69,8 +78,12 @@ def command(
             "--extend keeps the old design's method and links. Leave out --method, --links and "
             "--data."
         )
-    if noise and not data:
-        raise InputError("--noise is about records. Name their folder with --data.")
+    if (noise or columns) and not data:
+        option = "--noise" if noise else "--column"
+        raise InputError(f"{option} is about records. Name their folder with --data.")
+    titles = {name.strip(): title for name, _, title in (each.partition("=") for each in columns)}
+    if len(titles) < len(columns):
+        raise InputError("--column: a quantity is named twice. Give each one column.")
     if data and method != "codesign":
         raise InputError(f"the method {method!r} needs a model. Leave out --method or --data.")
     parsed = load_grid(grid, needs_model=not data)
@@ -79,7 +92,9 @@ def command(
     if extend:
         design = extend_design(parsed, load_design(extend), progress=stage_printer())
     elif data:
-        design = design_from_data(parsed, data, noise=noise, links=links, progress=stage_printer())
+        design = design_from_data(
+            parsed, data, noise=noise, links=links, progress=stage_printer(), columns=titles
+        )
     else:
         design = design_grid(parsed, method=method, links=links, progress=stage_printer())
     save_design(design, out)

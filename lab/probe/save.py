@@ -13,8 +13,9 @@ from tomlkit.exceptions import TOMLKitError
 from tomlkit.items import InlineTable
 
 from ...configs.errors import InputError
-from ...configs.files import read_text, write_atomically
+from ...configs.files import write_atomically
 from ...configs.shipped import locate, shipped
+from ...configs.toml_text import read_toml, read_toml_text
 
 Times = Mapping[str, Mapping[str, float]]
 """For each generator's name, seconds under the keys `refresh` and `response_time`."""
@@ -22,10 +23,9 @@ Times = Mapping[str, Mapping[str, float]]
 
 def check_saving(source: Path, target: Path) -> None:
     """Refuse now what `save_times` would refuse after the measurement."""
-    text = read_text(source)
-    if source.suffix == ".json" or text.lstrip().startswith("{"):
+    if source.suffix == ".json":
         raise InputError(f"{source}: --save copies a grid file, and this is JSON. Give the TOML.")
-    _copy(source, target, _placeholders(tomllib.loads(text)))
+    _copy(source, target, _placeholders(read_toml(source)))
     folder = next(parent for parent in target.resolve().parents if parent.exists())
     if not (folder.is_dir() and os.access(folder, os.W_OK)):
         raise InputError(f"{target}: cannot be written. Choose another place.")
@@ -42,8 +42,8 @@ def save_times(source: Path, target: Path, times: Times) -> None:
 
 def _copy(source: Path, target: Path, times: Times) -> str:
     """The text to write. It is parsed again, and must mean what was intended."""
-    text, folder = read_text(source), source.parent
-    if target.exists() and (earlier := read_text(target)).strip():
+    text, folder = read_toml_text(source), source.parent
+    if target.exists() and (earlier := read_toml_text(target)).strip():
         _require_copy(target, earlier, source, text)
         # That keeps its comments, and the times that were not measured again.
         text, folder = earlier, target.parent

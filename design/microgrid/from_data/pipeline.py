@@ -1,6 +1,7 @@
 """A microgrid's design from recorded data alone."""
 
 import math
+from collections.abc import Mapping
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -26,6 +27,7 @@ def design_from_data(
     noise: tuple[float, float] | None = None,
     links: int | None = None,
     progress: Progress | None = None,
+    columns: Mapping[str, str] | None = None,
 ) -> Design:
     """A verified and sealed design from the records in `folder`.
 
@@ -33,7 +35,8 @@ def design_from_data(
     voltage is worked out from the grid file's lines and its own load.
 
     `noise` bounds the volts and amps, as root mean squares, that no linear model explains from
-    one row to the next. Without it the bound is estimated, and labelled so.
+    one row to the next. Without it the bound is estimated, and labelled so. `columns` gives
+    unusual titles, each with an optional factor to SI units: {"current": "CH2*10"}.
     """
     require_small(grid)
     if noise and not all(1e-15 < each < math.inf for each in noise):
@@ -41,7 +44,7 @@ def design_from_data(
     bound, progress = Noise(*noise) if noise else None, progress or quiet
     blind = (replace(each, filter=None, load=Load()) for each in grid.generators)
     grid = replace(grid, generators=(*blind,))
-    captures = read_captures(grid, Path(folder), progress)
+    captures = read_captures(grid, Path(folder), progress, columns or {})
     # Props. 7 and 8 take each generator with its own bus and load as one subsystem.
     separable = not grid.buses and not any(each.pv.power for each in grid.generators)
     circuits = [each for each in map(fit_circuit, captures) if each] if separable else []

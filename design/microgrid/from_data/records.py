@@ -1,6 +1,6 @@
 """A folder of records as arrays, checked for even sampling, plausible units and excitation."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,7 +10,15 @@ from numpy.typing import NDArray
 from ....configs.data_evidence import Noise, Rows
 from ....configs.errors import InputError
 from ....configs.grid import Generator, Grid
-from ....configs.records import MAX_GAP, MAX_MISSING, RecordedColumns, read_record, record_path
+from ....configs.records import (
+    MAX_GAP,
+    MAX_MISSING,
+    RECORD_COLUMNS,
+    RecordedColumns,
+    read_record,
+    record_path,
+)
+from ....configs.records_header import parse_choices
 from ...network import BoundContradicted, PoorExcitation
 from ...norm import Array
 
@@ -40,13 +48,19 @@ class Capture:
         return int(self.ticks[-1]) + 1 - len(self.ticks)
 
 
-def read_captures(grid: Grid, folder: Path, progress: Callable[[str], None]) -> list[Capture]:
+def read_captures(
+    grid: Grid, folder: Path, progress: Callable[[str], None], columns: Mapping[str, str]
+) -> list[Capture]:
     """Each generator's record, in the order of the grid file."""
     paths = [record_path(folder, name) for name in grid.names]
     captures: list[Capture] = []
+    choices, origin = parse_choices(columns, RECORD_COLUMNS), None
     for generator, path in zip(grid.generators, paths, strict=True):
         progress(f"reading {path.name}")
-        captures.append(_capture(read_record(path), grid, generator))
+        record = read_record(path, choices)
+        origin = origin or record.origin
+        offset = record.origin.since(origin) if record.origin and origin else 0.0
+        captures.append(_capture(record, offset, grid, generator))
         first, new = captures[0], captures[-1]
         if len(new.ticks) * len(paths) > MAX_TOTAL_ROWS:
             raise InputError(
@@ -92,7 +106,8 @@ def rows_of(matrix: Array) -> Rows:
     return (*map(tuple, matrix.tolist()),)
 
 
-def _capture(record: RecordedColumns, grid: Grid, generator: Generator) -> Capture:
+def _capture(record: RecordedColumns, offset: float, grid: Grid, generator: Generator) -> Capture:
+    """`offset` is the seconds by which its clock started after the first record's."""
     path, time = record.path, np.asarray(record.time)
     if len(time) < _MIN_ROWS:
         raise PoorExcitation(f"{path}: only {len(time)} rows. Record a thousand or more.")
@@ -122,7 +137,7 @@ def _capture(record: RecordedColumns, grid: Grid, generator: Generator) -> Captu
                 f"{path}: the {name} never changes. Check its sensor, and record again with a "
                 "larger excitation."
             )
-    return Capture(path, float(time[0]), step, ticks, states, command, lines)
+    return Capture(path, offset + float(time[0]), step, ticks, states, command, lines)
 
 
 def _sampling(time: Array, path: Path) -> tuple[float, NDArray[np.int64]]:

@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from datetime import datetime, timedelta
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from gridloop.configs.grid import Control, Filter, Load, load_grid
 from gridloop.configs.shipped import shipped
 from gridloop.design import design_grid, summarize, verify_design
 from gridloop.design.microgrid.from_data.pipeline import design_from_data
+from gridloop.design.microgrid.from_data.records import read_captures
 from gridloop.design.microgrid.model.grid_model import model_of
 from gridloop.design.network import BoundContradicted, PoorExcitation
 from support.circuits import ring, with_supplies
@@ -128,14 +130,26 @@ def test_a_labs_files_give_the_same_design(tmp_path, slow):
     for name, table in slow_tables().items():
         rows = [
             "\t".join(f"{cell:.10g}" for cell in row)
-            for row in table[:, [4, 1, 0, 2]] * [1, 1e3, 1e3, 1]
+            for row in table[:, [4, 1, 0, 2]] * [1, 1e3, 1e3, 0.1]
         ]
-        text = "Bench 2\n\nCOMMAND\tVoltage [mV]\tTime (ms)\tcurrent\n" + "\n".join(rows)
+        text = "Bench 2\n\nCOMMAND\tVoltage [mV]\tTime (ms)\tCH2 (V)\n" + "\n".join(rows)
         (tmp_path / f"{name}.csv").write_text(text.replace(".", ","), "utf-16")
-    design = design_from_data(blind(GRID), tmp_path)
+    design = design_from_data(blind(GRID), tmp_path, columns={"current": "CH2*10"})
     assert design.links == slow.links
     assert design.equilibrium.command == pytest.approx(slow.equilibrium.command, rel=1e-9)
     assert design.sharing.share_weights == pytest.approx(slow.sharing.share_weights, rel=1e-3)
+
+
+def test_loggers_that_start_either_side_of_midnight_share_one_time_base(tmp_path):
+    for late, (name, table) in enumerate(slow_tables().items()):
+        start = datetime(2026, 5, 4, 23, 59, 59, 950_000)
+        rows = [
+            f"{start + timedelta(seconds=row[0]):%H:%M:%S.%f},{row[1]},{row[2]},{row[4]}"
+            for row in table[late:100]
+        ]
+        (tmp_path / f"{name}.csv").write_text("Timestamp,Vout,Iout,Vset\n" + "\n".join(rows))
+    starts = [each.start for each in read_captures(GRID, tmp_path, print, {})]
+    assert starts == pytest.approx([0, 0.02, 0.04, 0.06, 0.08, 0.1])
 
 
 def test_a_loose_bound_limits_the_claim_and_says_so(tmp_path):
