@@ -7,12 +7,13 @@ from typing import NamedTuple
 DAY = 86_400
 
 _STAMP = re.compile(
-    r"(?:(?P<date>\d{1,4}[-./]\d{1,2}[-./]\d{1,4}),?(?:T|_|\s+))?"
+    r"(?:(?P<date>\d{1,4}[-./]\d{1,2}[-./]\d{1,4}|\d{1,2}[- ][a-z]{3,9}[- ]\d{2,4}),?(?:T|_|\s+))?"
     r"(?P<first>\d{1,3}):(?P<second>[0-5]\d)(?::(?P<third>[0-5]\d))?"
     r"(?:(?:[.,]|:(?=\d{3}))(?P<fraction>\d{1,30}))?"
     r"\s*(?P<half>[AP]M)?\s*(?P<zone>Z|(?:UTC|GMT)?[-+]\d\d(?::?\d\d)?|UTC|GMT)?",
     re.IGNORECASE | re.ASCII,
 )
+_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec"
 _EXAMPLES = "Write times as seconds, or as 2026-05-04T10:15:00.020 or 10:15:00.020."
 
 
@@ -99,6 +100,9 @@ def _time_of_day(stamp: re.Match[str]) -> tuple[int, int]:
 
 def _days(text: str) -> tuple[int, ...]:
     """The day numbers that a date can stand for. One with dots has its day first."""
+    if name := re.search("[a-z]{3}", text.lower()):
+        month = (_MONTHS.find(name[0]) + 4) // 4  # 0 if it is none
+        text = re.sub("[^0-9]+", f".{month}.", text)
     parts = re.split("[-./]", text)
     one, two, three = map(int, parts)
     year = three + 2000 * (three < 100)

@@ -14,6 +14,7 @@ from .schema import Table, convert, format_json, parse_json
 
 FORMAT = 1
 PLANT_RECORD = "plant.csv"
+MERGED_RECORD = "merged.csv"
 PV_RECORD = "pv.csv"
 PV_COLUMNS = ["time", "power", "bus"]
 """A row for each time that a bus's PV power was set."""

@@ -18,6 +18,7 @@ class Charts(NamedTuple):
     """The table of each chart. `curve_names` says whose curves they are."""
 
     voltage: Table
+    current: Table
     share: Table
     spread: Table
     command: Table
@@ -26,8 +27,11 @@ class Charts(NamedTuple):
     timing: Table
 
 
-def charts_of(run: Run) -> Charts:
-    """Volts, shares and charges in percent, the spread in points, watts, and milliseconds."""
+def charts_of(run: Run, offset: float = 0.0) -> Charts:
+    """Volts, amperes, shares and charges in percent, points of spread, watts, and milliseconds.
+
+    `offset` is added to the times.
+    """
     signals, names = run.signals, curve_names(run)
     points = min(_MOST_POINTS, _POINTS_PER_CHART // len(names["voltage"]))
 
@@ -37,16 +41,16 @@ def charts_of(run: Run) -> Charts:
     buses = columns(signals.bus_voltage, names["voltage"][len(run.nodes) :])
     curves = (
         np.hstack([signals.voltage, buses]),
+        signals.current,
         100 * signals.share,
         signals.sharing_error[:, None],
         signals.command,
         100 * columns(signals.charge, names["charge"]),
         columns(run.pv, names["pv"]),
     )
-    tables = [
-        _table(*envelope(signals.time, each, points)) if each.shape[1] else [] for each in curves
-    ]
-    return Charts(*tables, timing=_table(*_worst_timing(run)))
+    time, (stretches, timing) = signals.time + offset, _worst_timing(run)
+    tables = [_table(*envelope(time, each, points)) if each.shape[1] else [] for each in curves]
+    return Charts(*tables, timing=_table(stretches + offset, timing))
 
 
 def curve_names(run: Run) -> dict[str, list[str]]:
@@ -58,6 +62,7 @@ def curve_names(run: Run) -> dict[str, list[str]]:
     generators = list(run.grid.names)
     return {
         "voltage": generators + known(run.signals.bus_voltage),
+        "current": generators,
         "share": generators,
         "command": generators,
         "charge": known(run.signals.charge),

@@ -21,6 +21,7 @@ class Point(NamedTuple):
     latency: float | None = None
     charge: float | None = None
     """Of its battery, in percent."""
+    current: float | None = None
 
 
 class History:
@@ -52,7 +53,8 @@ class History:
                 time, lateness = last.time, max(lateness, last.lateness)
                 latency = max(latency, last.latency)
             share = share_of(sample.current, self._generator, status.weight)
-            self._points.append(Point(time, sample.voltage, share, lateness, latency, charge))
+            point = Point(time, sample.voltage, share, lateness, latency, charge, sample.current)
+            self._points.append(point)
 
     def since(self, time: float) -> list[Point]:
         """Oldest first. A point without values marks a gap."""

@@ -1,5 +1,6 @@
 """`report.html`: one run, or two laid over each other, as a page that needs no other file."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,8 +10,10 @@ from ..configs.run_folder import ALARM, REPORT, SURPLUS
 from ..design.microgrid.summary import Section, describe
 from .bench_state import OTHER_DESIGN, SILENT, LinkView
 from .charts import charts_of, curve_names
+from .difference import difference
 from .figures import Figure, NodeRow, headline, node_rows
 from .grid_diagram import Drawing, draw
+from .merged_csv import write_merged_csv
 from .pages import colours_of, render
 from .run_reader import Run, load_run
 
@@ -30,9 +33,24 @@ class _Part(NamedTuple):
     evidence: list[Section]
 
 
-def write_report(run_folder: Path, other: Path | None = None, *, out: Path | None = None) -> Path:
-    """Write the report of a run, with `other` laid over it if given. Returns the page's path."""
+def write_report(
+    run_folder: Path,
+    other: Path | None = None,
+    *,
+    out: Path | None = None,
+    offset: float | None = None,
+    say: Callable[[str], None] = lambda _: None,
+) -> Path:
+    """Write the report of a run, with `other` laid over it if given. Returns the page's path.
+
+    `offset` moves `other` by so many seconds, in place of aligning it, and `say` is told how the
+    two differ. A recording that is reported into its own folder also gets its `merged.csv`.
+    """
     runs = [load_run(Path(folder)) for folder in (run_folder, other) if folder is not None]
+    apart = difference(runs[0], runs[1], offset) if other is not None else None
+    if apart:
+        say(f"{apart.alignment}\n{apart.verdict}")
+    offsets = [0.0, apart.offset] if apart else [0.0]
     parts = [_part(run, label) for run, label in zip(runs, _labels(runs), strict=True)]
     curves = [curve_names(run) for run in runs]
     charted = ("share", "voltage", "charge", "pv")  # The generators get the first colours.
@@ -41,15 +59,20 @@ def write_report(run_folder: Path, other: Path | None = None, *, out: Path | Non
         {
             "label": part.label,
             "curves": {chart: [(name, colours[name]) for name in names[chart]] for chart in names},
-            "events": sorted(note.time for note in part.run.summary.events),
+            "events": sorted(note.time + moved for note in part.run.summary.events),
             "duration": part.run.summary.duration,
-            "charts": charts_of(part.run)._asdict(),
+            "charts": charts_of(part.run, moved)._asdict(),
         }
-        for part, names in zip(parts, curves, strict=True)
+        for part, names, moved in zip(parts, curves, offsets, strict=True)
     ]
     default = Path(run_folder) / (REPORT if other is None else "overlay.html")
     path = default if out is None else Path(out)
-    write_atomically(path, render("report.html", parts=parts, colours=colours, data=data))
+    # Of a long recording, the part that the other run covers is shown first.
+    view = [apart.start, apart.end] if apart and apart.offset and apart.start < apart.end else None
+    page = render("report.html", parts=parts, colours=colours, data=data, apart=apart, view=view)
+    write_atomically(path, page)
+    if other is None and out is None and runs[0].summary.mode == "recorded":
+        write_merged_csv(runs[0])
     return path
 
 

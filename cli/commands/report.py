@@ -1,3 +1,4 @@
+import math
 from pathlib import Path
 
 import click
@@ -15,10 +16,18 @@ from ..options import PATH
     type=PATH,
     help="The page to write. [default: RUN/report.html or RUN/overlay.html]",
 )
-def command(run: Path, other: Path | None, out: Path | None) -> None:
-    """Make the report of a simulated or recorded RUN, or lay an OTHER run over it."""
+@click.option(
+    "--offset",
+    type=float,
+    metavar="SECONDS",
+    help="Move OTHER by this much.  [default: the two are aligned]",
+)
+def command(run: Path, other: Path | None, out: Path | None, offset: float | None) -> None:
+    """Make the report of a RUN, or lay an OTHER run over it and state their difference."""
     from ...reporting.report import write_report
 
     if out and out.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{out}: a report is a web page. Give it a name that ends in .html.")
-    click.echo(f"Wrote {write_report(run, other, out=out)}")
+    if offset is not None and (other is None or not math.isfinite(offset)):
+        raise InputError("--offset takes the seconds by which to move a second run. Name both.")
+    click.echo(f"Wrote {write_report(run, other, out=out, offset=offset, say=click.echo)}")

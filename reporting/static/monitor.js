@@ -4,7 +4,7 @@ const PAUSE_MS = 300;
 const PATIENCE_MS = 2000;
 // Telemetry comes in batches, so the latest seconds are asked for again.
 const OVERLAP = 3;
-const [TIME, VOLTAGE, SHARE, LATENESS, LATENCY, CHARGE] = [0, 1, 2, 3, 4, 5];
+const [TIME, VOLTAGE, SHARE, LATENESS, LATENCY, CHARGE, CURRENT] = [0, 1, 2, 3, 4, 5, 6];
 
 let points = setup.generators.map(() => []);
 let first = null;
@@ -13,7 +13,7 @@ let now = null;
 const generators = setup.generators.map(([name, colour]) => ({ name, label: name, colour }));
 const timings = TIMING.map(([label, colour]) => ({ label, colour }));
 const x = { range: () => [-Math.min(setup.window, Math.max(10, now - (first ?? now))), 0] };
-const plots = [["voltage", generators], ["share", generators], ["charge", generators], ["timing", timings, FROM_ZERO]];
+const plots = [...["voltage", "current", "share", "charge"].map((id) => [id, generators]), ["timing", timings, FROM_ZERO]];
 for (const [id, series, y] of plots.filter(([id]) => document.getElementById(id))) {
   addChart(id, series, [[], ...series.map(() => [])], { x, y, zoom: false });
 }
@@ -57,6 +57,7 @@ function show(update, since) {
   const panel = document.getElementById("panel");
   patch(panel, Object.assign(panel.cloneNode(false), { innerHTML: update.panel }));
   charts.voltage.setData(columnOf(VOLTAGE));
+  charts.current.setData(columnOf(CURRENT));
   charts.share.setData(columnOf(SHARE));
   charts.charge?.setData(columnOf(CHARGE));
   charts.timing.setData(worstTiming());

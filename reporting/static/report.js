@@ -36,7 +36,7 @@ function drawRuns(id, entriesOf, y) {
 for (const run of runs) {
   run.charts.spread[1] = run.charts.spread[1].map((value) => (value == null ? null : Math.max(value, LEAST_SPREAD)));
 }
-for (const id of ["voltage", "share", "command", "charge", "pv"]) drawRuns(id, (run) => run.curves[id]);
+for (const id of ["voltage", "current", "share", "command", "charge", "pv"]) drawRuns(id, (run) => run.curves[id]);
 const decades = {
   distr: 3,
   range: (_plot, _low, high) => [LEAST_SPREAD, 10 ** Math.ceil(Math.log10(Math.max(high, 1)))],
@@ -48,5 +48,6 @@ addKey("timing", drawRuns("timing", () => TIMING, FROM_ZERO));
 // Start-up may last far longer than the scenario, so at first only its end is in view.
 const times = charts.voltage.data[0];
 const longest = Math.max(...runs.map((run) => run.duration));
-const view = { min: Math.max(times[0], -0.08 * longest), max: times.at(-1) };
+const common = JSON.parse(document.getElementById("view").textContent);
+const view = common ? { min: common[0], max: common[1] } : { min: Math.max(times[0], -0.08 * longest), max: times.at(-1) };
 if (view.max > 0 && view.max > view.min) for (const plot of Object.values(charts)) plot.setScale("x", view);

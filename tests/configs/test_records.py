@@ -111,6 +111,7 @@ def test_what_is_unclear_is_refused_with_its_place(tmp_path, content, message):
         timed("04/05/2026 23:59:59.99", "05/05/2026 00:00:00.01"),
         timed("23:59:59.990", "00:00:00.010", "Time (hh:mm:ss)"),
         timed("10:15:00:020", "10:15:00:040"),
+        timed("31-May-2026 23:59:59.99", "1 June 2026 00:00:00.01"),
         timed("59:59.99", "00:00.01"),
         f"X,{NAMES},Start,Increment,\nSequence,V,A,A,V,0,2e-2\n0,{VALUES[0]},\n1,{VALUES[1]},\n",
         f"{NAMES},t0 =0.0e+00, tInc = 2e-02,\n{VALUES[0]},,\n{VALUES[1]},,\n",

@@ -14,7 +14,7 @@ from gridloop.configs.run_folder import load_summary, node_record
 from gridloop.reporting.report import write_report
 from gridloop.reporting.run_reader import load_run
 from support.bench import until
-from support.telemetry import HTML_NAME, NAMES, started, with_buses
+from support.telemetry import HTML_NAME, NAMES, cut_off_on_a_phone, started, with_buses
 
 
 def gridloop(*arguments):
@@ -39,6 +39,8 @@ def test_the_monitor_follows_the_nodes_and_shows_what_is_stale(nodes, broker, pa
         page.wait_for_selector(".tile:has-text('3 of 3')")
         page.wait_for_selector(f"#links li:has-text('a ↔ {HTML_NAME} 21 ms')")
         until(lambda: page.evaluate("() => charts.share.data[2].filter(y => y == 50).length > 10"))
+        assert page.evaluate("() => charts.current.data[2].includes(5)")
+        assert cut_off_on_a_phone(page) == []
         assert page.locator("#nodes td:first-child").all_inner_texts() == list(NAMES)
 
         nodes.changes["a"] = {"alarms": ("<img src=z> oscillating",)}

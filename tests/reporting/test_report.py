@@ -20,7 +20,7 @@ from gridloop.reporting.grid_diagram import draw
 from gridloop.reporting.report import write_report
 from gridloop.reporting.run_reader import load_run
 from support.random_grids import bus_grid
-from support.telemetry import HTML_NAME, NAMES, chain, with_buses, write_run
+from support.telemetry import HTML_NAME, NAMES, chain, cut_off_on_a_phone, with_buses, write_run
 
 THIRTY = chain([f"unit {k}" for k in range(30)])
 
@@ -146,12 +146,14 @@ def test_the_page_shows_a_run_with_names_as_text(tmp_path, page):
     assert f"{HTML_NAME} tripped: <i>over-voltage</i>" in page.inner_text(".banner")
     assert "no trip" in page.inner_text(".banner")
     parts = [page.locator(part).count() for part in ("img", "canvas", "svg .line", "svg .link")]
-    assert parts == [0, 5, 2, 2]
+    assert parts == [0, 6, 2, 2]
     certificate = page.inner_text(".card:has(h2:has-text('Certificate'))")
     deployed = page.inner_text(".card:has(h2:has-text('as deployed'))")
     assert ("3.217" in certificate, "3.217" in deployed) == (True, False)
     assert ("0.971234" in certificate, "0.971234" in deployed) == (False, True)
 
+    assert page.evaluate("Math.max(...charts.current.data[1])") == 7
+    assert cut_off_on_a_phone(page) == []
     assert page.evaluate("charts.share.scales.y.max") > 70
     page.click(".legend button")
     page.wait_for_function("() => charts.share.scales.y.max < 51")
@@ -164,7 +166,7 @@ def test_a_run_that_failed_before_its_first_row_has_a_page(tmp_path, page):
         record.unlink()
     page.goto(write_report(tmp_path).as_uri())
     assert "the plant died" in page.inner_text(".banner")
-    assert page.locator("canvas").count() == 5
+    assert page.locator("canvas").count() == 6
 
 
 @pytest.mark.needs("chromium")
@@ -176,6 +178,7 @@ def test_two_runs_of_different_grids_and_lengths_are_overlaid(tmp_path, page):
     dashed = page.evaluate("charts.share.series.slice(1).map(series => Boolean(series.dash))")
     assert dashed == [False] * 3 + [True] * 30
     assert page.evaluate("charts.share.scales.x.max") == 12
+    assert cut_off_on_a_phone(page) == []
 
 
 def test_a_report_shows_alarms_and_reads_a_rotated_record_whole(tmp_path):

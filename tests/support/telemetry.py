@@ -92,6 +92,16 @@ def status(time, *, state="running", current=5.0, ticks=None, **changes):
     return replace(Status(state, "", "", 1, time, ticks, 0, 0.0, {}, samples[::-1]), **changes)
 
 
+def cut_off_on_a_phone(page):
+    """The parts of a page that are wider than they can show, at 360 pixels."""
+    page.set_viewport_size({"width": 360, "height": 740})
+    return page.evaluate(
+        """() => [...document.querySelectorAll("html, .card, .tile, .scroll, .banner, td")]
+            .filter((part) => part.scrollWidth > part.clientWidth + 1)
+            .map((part) => `${part.tagName} ${part.textContent.trim().slice(0, 30)}`)"""
+    )
+
+
 def _write(path, header, rows):
     path.parent.mkdir(exist_ok=True)
     with path.open("w", newline="", encoding="utf-8") as file:
