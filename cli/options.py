@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 
 from ..configs.design_file import MAX_DESIGN_BYTES, Design, parse_design
+from ..configs.errors import InputError
 from ..configs.files import decode_text, read_bytes
 from ..configs.grid import Grid, load_grid
 from ..configs.schema import convert, parse_json
@@ -33,8 +34,11 @@ def load_grid_or_design(reference: Path) -> tuple[Grid, Design | None]:
     text, _ = decode_text(read_bytes(path, MAX_DESIGN_BYTES), path, code_page=True)
     if path.suffix != ".json" and not text.lstrip().startswith("{"):
         return load_grid(path, needs_model=False), None
-    tree = parse_json(text, str(path))
-    if isinstance(tree, dict) and "dg" in tree:  # a grid as `gridloop deploy` bundles it
-        return convert(tree, Grid, str(path)), None
-    design = parse_design(text, str(path))
+    try:
+        design = parse_design(text, str(path))
+    except InputError:
+        tree = parse_json(text, str(path))
+        if isinstance(tree, dict) and "dg" in tree:  # a grid as `gridloop deploy` bundles it
+            return convert(tree, Grid, str(path)), None
+        raise
     return design.grid, design

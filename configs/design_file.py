@@ -3,6 +3,7 @@
 import hashlib
 import json
 import re
+from collections.abc import Iterator
 from functools import cache, cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple
@@ -15,7 +16,16 @@ from .devices import command_lags
 from .errors import GridloopError, InputError
 from .files import read_text, write_atomically
 from .grid import MAX_AGE_TICKS, Grid
-from .schema import Fraction, NonNegative, Positive, Table, convert, format_json, parse_json
+from .schema import (
+    Fraction,
+    NonNegative,
+    Positive,
+    Table,
+    convert,
+    decode_valid,
+    format_json,
+    parse_json,
+)
 from .wiring import DeviceTiming
 
 FORMAT = 1
@@ -27,6 +37,8 @@ BASELINES = "lines", "droop", "dense"
 
 # Addresses and register maps may be edited in a finished design; they don't change the law.
 _UNSEALED = {"seal", "device", "meter", "broker", "profiles"}
+# The standard library's encoder: its way of writing numbers doesn't change between versions.
+_encode = json.JSONEncoder(sort_keys=True).encode
 
 # Per tick. At twice this, a third of the random grids fail the check of the widest weight range.
 _FASTEST_WEIGHT_RATE = 0.03
@@ -305,8 +317,10 @@ class Design(Table, frozen=True, dict=True):
 
 def fingerprint(design: Design) -> str:
     """16 hex digits that change with the law, the grid, its limits or the evidence."""
-    # The standard library's encoder: its way of writing numbers doesn't change between versions.
-    return hashlib.sha256(json.dumps(_essence(design), sort_keys=True).encode()).hexdigest()[:16]
+    digest = hashlib.sha256()
+    for piece in _essence_in_pieces(design, depth=3):
+        digest.update(piece.encode())
+    return digest.hexdigest()[:16]
 
 
 def sealed(design: Design) -> Design:
@@ -333,6 +347,8 @@ def require_sealed(design: Design, source: str) -> None:
 
 
 def parse_design(text: str | bytes, source: str) -> Design:
+    if (design := decode_valid(text, Design)) and design.format == FORMAT:
+        return design
     tree = parse_json(text, source)
     version = tree.get("format") if isinstance(tree, dict) else None
     if version is None:
@@ -358,14 +374,37 @@ def _sealed_fields(kind: type[msgspec.Struct]) -> list[msgspec.structs.FieldInfo
     return [field for field in msgspec.structs.fields(kind) if field.name not in _UNSEALED]
 
 
-def _essence(value: Any) -> Any:
-    """Plain data without default values, so that a key added later leaves old seals valid."""
+def _sealed_values(table: msgspec.Struct) -> dict[str, Any]:
+    """Without default values, so that a key added later leaves old seals valid."""
+    return {
+        field.encode_name: getattr(table, field.name)
+        for field in _sealed_fields(type(table))
+        if getattr(table, field.name) != field.default
+    }
+
+
+def _essence_in_pieces(value: Any, depth: int) -> Iterator[str]:
+    """The essence as JSON with sorted keys, split so that no copy of a large design is made."""
     if isinstance(value, msgspec.Struct):
-        return {
-            field.encode_name: _essence(getattr(value, field.name))
-            for field in _sealed_fields(type(value))
-            if getattr(value, field.name) != field.default
-        }
+        value = _sealed_values(value)
+    if depth and value and isinstance(value, dict):
+        for index, key in enumerate(sorted(value)):
+            yield f"{', ' if index else '{'}{_encode(key)}: "
+            yield from _essence_in_pieces(value[key], depth - 1)
+        yield "}"
+    elif depth and value and isinstance(value, tuple | list):
+        for index, item in enumerate(value):
+            yield ", " if index else "["
+            yield from _essence_in_pieces(item, depth - 1)
+        yield "]"
+    else:
+        yield _encode(_essence(value))
+
+
+def _essence(value: Any) -> Any:
+    """What is sealed of a value, as plain data."""
+    if isinstance(value, msgspec.Struct):
+        value = _sealed_values(value)
     if isinstance(value, dict):
         return {key: _essence(item) for key, item in value.items()}
     if isinstance(value, tuple | list):

@@ -85,6 +85,18 @@ def convert(tree: Any, kind: type[T], source: str, with_units: bool = False) -> 
         raise InputError(f"{source}: {shortened}") from None
 
 
+def decode_valid(text: str | bytes, kind: type[T]) -> T | None:
+    """What `convert` makes of this JSON, or None where it must be asked what is wrong.
+
+    It builds no tree of the text, which would leave a node with several times the memory.
+    """
+    try:
+        value = msgspec.json.decode(text, type=kind)
+    except (ValueError, msgspec.MsgspecError, RecursionError):
+        return None
+    return value if _is_moderate(value) else None
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """The remedy for a word that is not among the choices."""
     known = list(choices)
@@ -137,6 +149,17 @@ def _require_finite(value: Any, place: str) -> None:
             _require_finite(item, f"{place}[{index}]")
     elif isinstance(value, int | float) and (abs(value) > _MAX_MAGNITUDE or math.isnan(value)):
         raise msgspec.ValidationError(f"Expected a finite number - at `{place}`")
+
+
+def _is_moderate(value: Any) -> bool:
+    """Whether a decoded value would have passed `_require_finite`."""
+    if isinstance(value, int | float):
+        return abs(value) <= _MAX_MAGNITUDE
+    if isinstance(value, msgspec.Struct):
+        value = msgspec.structs.astuple(value)
+    elif isinstance(value, dict):
+        value = tuple(value.values())
+    return not isinstance(value, tuple | list) or all(map(_is_moderate, value))
 
 
 def _explain(problem: str, place: str, tree: Any, kind: type) -> str:

@@ -140,7 +140,8 @@ class Orders:
         grid, self._name = controller.plan.grid, controller.plan.name
         self._controller, self._now = controller, now
         self._blank = Reply("", False, "", now, session, identity, clock_rate=clock_rate)
-        self._bench = {name: identify(grid, name) for name in grid.names}
+        self._grid = grid
+        """As the node was started, with the wiring that it keeps."""
         limits = grid.limits_of(grid.generator(self._name))
         self._patience = max(limits.device_timeout, LEAST_PATIENCE)
         self._handlers: Mapping[str, Callable[[_Job], _Steps[None]]] = {
@@ -259,8 +260,9 @@ class Orders:
     def _is_for_this_bench(self, bench: Mapping[str, Identity]) -> bool:
         """A stop that doesn't list this node, as from an earlier file, counts if it lists any
         other converter of this bench."""
-        names = [self._name] if self._name in bench else bench.keys() & self._bench.keys()
-        return not bench or any(bench[name].same_bench(self._bench[name]) for name in names)
+        grid = self._grid
+        names = [self._name] if self._name in bench else bench.keys() & grid.names
+        return not bench or any(bench[name].same_bench(identify(grid, name)) for name in names)
 
     def _answer_stops(self) -> bool:
         """Answer the stops whose outcome is known or overdue. True if there was one."""

@@ -34,7 +34,7 @@ class Watches:
         grid, design = plan.grid, plan.design
         rated, period = grid.rating.voltage, grid.control.period
         rated_current = grid.generator(plan.name).rated_current
-        verified = [design.timing_of(name) for name in grid.names] if design else []
+        verified = design.timing.values() if design and design.timing else ()
         slowest = max((each.refresh + each.response_time for each in verified), default=0.0)
         delay = grid.max_age + period + slowest
         settling = design and design.verification and design.verification.settling_time
