@@ -11,7 +11,7 @@ from pathlib import Path
 import click
 from msgspec.structs import replace
 
-from ..configs.design_file import Design
+from ..configs.design_file import Design, load_design
 from ..configs.errors import GridloopError, InputError
 from ..configs.files import claim_folder, write_atomically
 from ..configs.grid import load_grid
@@ -43,9 +43,9 @@ def simulate(
 ) -> None:
     """Run a scenario into the folder `out`, and raise unless it meets its expectations."""
     grid = load_grid(grid_file)
-    given = design_for(grid, design_file) if design_file else None
-    control = given.grid.control if given else grid.control
+    control = load_design(design_file).grid.control if design_file else grid.control
     scenario = load_scenario(scenario_file, replace(grid, control=control))
+    given = design_for(grid, design_file, joining=scenario.joining) if design_file else None
     if seed is not None:
         scenario = replace(scenario, seed=seed)
     if mode != "realtime" and scenario.plant.response_latency:
@@ -60,9 +60,9 @@ def simulate(
     interrupt_once()
     if given is None:
         _say(f"Designing {grid.name}")
-    design = given or design_for(grid, None, _say)
+    design = given or design_for(grid, None, _say, scenario.joining)
     run = ScenarioRun(grid, design, scenario, out, mode=mode, law=law_type, time_scale=time_scale)
-    _say(f"Starting the plant and {len(grid.names)} nodes, with {len(design.links)} links")
+    _say(f"Starting the plant and {len(design.grid.names)} nodes, with {len(design.links)} links")
     progress = ProgressLine()
 
     def show_time() -> None:

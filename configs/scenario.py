@@ -9,7 +9,15 @@ from msgspec.structs import replace
 from .design_file import Design
 from .errors import InputError
 from .grid import Grid
-from .plant_effects import Event, PlantEffects, PlantEvent, check_plant, read_load_profiles
+from .plant_effects import (
+    Event,
+    PlantEffects,
+    PlantEvent,
+    Plug,
+    Unplug,
+    check_plant,
+    read_load_profiles,
+)
 from .run_folder import plant_columns
 from .schema import Fraction, NonNegative, Positive, Table, load_toml
 from .set_points import SetPoints, changes_by_node, check_set_points
@@ -61,6 +69,15 @@ class OperatorOrder(Event, frozen=True, tag="order"):
         return f"the operator orders {self.dg} to {self.action}"
 
 
+class Join(Event, frozen=True, tag="join"):
+    """Until then the generator's converter is off, and the design lacks it."""
+
+    dg: str
+
+    def describe(self) -> str:
+        return f"{self.dg} joins: the extended design is applied, and its node is armed"
+
+
 class SetOrder(Event, frozen=True, tag="set"):
     """`gridloop set`: a new mean voltage, a new weight for the generator `dg`, or both."""
 
@@ -96,7 +113,14 @@ class SetOrder(Event, frozen=True, tag="set"):
 
 
 ScenarioEvent = (
-    PlantEvent | MessageLoss | MessageDelay | BrokerOutage | NodeCrash | OperatorOrder | SetOrder
+    PlantEvent
+    | MessageLoss
+    | MessageDelay
+    | BrokerOutage
+    | NodeCrash
+    | OperatorOrder
+    | SetOrder
+    | Join
 )
 
 
@@ -131,6 +155,22 @@ class Scenario(Table, frozen=True):
                     f"event #{number}: at {event.at:g} s, after the run's {self.duration:g} s. "
                     "Move the event, or raise the duration."
                 )
+        joins = {event.dg: event for event in self.events if isinstance(event, Join)}
+        for number, event in enumerate(self.events, 1):
+            if not isinstance(event, Join | NodeCrash | OperatorOrder | SetOrder | Plug | Unplug):
+                continue
+            join = joins.get(event.dg or "", event)
+            if join is not event and (event.at <= join.at or isinstance(event, Join)):
+                raise ValueError(
+                    f"event #{number}: {event.dg} only joins at {join.at:g} s, and only once. "
+                    "Move the event after that, or remove it."
+                )
+
+    @property
+    def joining(self) -> tuple[str, ...]:
+        """The generators that join during the run, in the order of time."""
+        joins = [event for event in self.events if isinstance(event, Join)]
+        return tuple(event.dg for event in sorted(joins, key=lambda event: event.at))
 
 
 def load_scenario(reference: str | Path, grid: Grid) -> Scenario:
@@ -140,7 +180,7 @@ def load_scenario(reference: str | Path, grid: Grid) -> Scenario:
     scenario = replace(scenario, plant=read_load_profiles(scenario.plant, path.parent))
     check_plant(grid, scenario.plant, scenario.events, str(path))
     for number, event in enumerate(scenario.events, 1):
-        if isinstance(event, NodeCrash | OperatorOrder | SetOrder) and event.dg is not None:
+        if isinstance(event, NodeCrash | OperatorOrder | SetOrder | Join) and event.dg is not None:
             try:
                 grid.generator(event.dg)
             except InputError as error:

@@ -17,6 +17,7 @@ from ..drivers.mqtt.messages import ORDER_VERSION, Action, Identity, Order, Repl
 T = TypeVar("T")
 
 _REPEAT = 0.5
+_BYTES_PER_REPEAT = 100_000  # a larger design is repeated less often, as every node receives it
 _PING_EVERY = 0.1
 _LINGER = 0.3  # seconds for a second node of the same name to answer too
 _LAST_WORD = 0.3  # seconds after an order expires, for the answer of a node that was just in time
@@ -279,7 +280,7 @@ class Conversation:
             if now < due or not targets:
                 yield None
             else:
-                due = now + _REPEAT
+                due = now + _REPEAT * (1 + len(order.design or "") // _BYTES_PER_REPEAT)
                 yield replace(order, targets=targets)
 
     def _pause(self, until: float) -> Script[None]:

@@ -17,7 +17,7 @@ from .law import ControlLaw, Links, Output, can_relink
 from .neighbours import Cue, Cues
 from .plan import Plan
 from .safe_state import SafeState
-from .start import RollCall, SoftStart, TakeOver, has_arrived, is_live, present_output, ramp_rates
+from .start import RollCall, SoftStart, TakeOver, has_arrived, is_live, present_output
 from .states import ENERGISED, LATCHED, TRANSITIONS, State, Trigger
 from .watches import KEYS, Watches
 
@@ -86,6 +86,8 @@ class Controller:
         self._has_written = False
         self._written = self._aligned = True
         self._last = 0.0
+        self._loop_of_last: LocalLoop | None = None
+        """The converter's local loop that the last command is meant for."""
         self._ticks_clear = 0
         self._reading: Reading | None = None
         self._own = _NO_OUTPUT
@@ -180,9 +182,17 @@ class Controller:
     def replace_plan(self, plan: Plan) -> None:
         """Change to another design; a live converter is taken over where it stands.
 
-        Nothing changes if this raises.
+        A running node goes on sharing if the design only adds generators. Nothing changes if this
+        raises.
         """
+        goes_on = self.state is State.RUNNING and plan.continues(self.plan)
+        consensus = self._consensus
         self._use(plan)
+        if goes_on:
+            self._law.consensus = self._consensus = consensus
+            self.dispatch.follow({plan.name: self._own})
+            self._law_paused = True  # so that it goes on from the last command
+            return
         resume = self._resume if self.state is State.STARTING else "if live"
         if self.fire(Trigger.REDESIGN, "changing design"):
             self._start, self._resume = None, resume
@@ -231,7 +241,7 @@ class Controller:
             return
         rated = plan.grid.rating.voltage
         output = min(present_output(reading, setting, self._resistance, rated), limits.command_max)
-        loop = self._local_loop
+        loop = self._loop_of_last = self._local_loop
         matching = output - (loop.feedback(reading.voltage, reading.current) if loop else 0.0)
         try:
             self._take_law(plan, plan.new_law())
@@ -244,8 +254,7 @@ class Controller:
                 self._law.shift(matching - target)
                 self._start, self._last = TakeOver(), matching
             else:
-                rates = ramp_rates(plan.grid, plan.design, plan.response_times)
-                self._start = SoftStart(reading, output, target, plan.grid, rates)
+                self._start = SoftStart(reading, output, target, plan.grid, plan.ramp_rates)
                 self._last = output
         except Exception as error:  # a user's law must not take the safe state down with it
             self._law_failed(error)
@@ -381,6 +390,7 @@ class Controller:
         self._law, self._gain, self._law_paused = law, 1.0, False
 
     def _use(self, plan: Plan) -> None:
+        plan.survey()
         law, weights, loop = plan.new_law(), plan.link_weights, plan.local_loop
         self._take_law(plan, law)
         circuit = plan.grid.generator(plan.name).circuit
@@ -425,6 +435,8 @@ class Controller:
             self.reason = reason
 
     def _run(self, now: float, reading: Reading, neighbours: dict[str, Output]) -> float:
+        if self._loop_of_last is not self._local_loop:
+            self._change_loop(reading)
         watches, off = self._watches, reading.enabled is False
         at_limit = reading.limited or reading.current >= _NEAR_LIMIT * self._current_limit
         sharing_with = {} if self.state is State.HOLDING or at_limit else neighbours
@@ -458,6 +470,13 @@ class Controller:
         if limit or self.state is State.LIMITED:
             self._track_limit(limit, neighbours)
         return command
+
+    def _change_loop(self, reading: Reading) -> None:
+        """Restate the last command for a new operating point, so that the output stays put."""
+        old, new = self._loop_of_last, self._local_loop
+        if old and new:
+            self._last += old.feedback(*reading[:2]) - new.feedback(*reading[:2])
+        self._loop_of_last, self._loop_due = new, True
 
     def _resume_law(self, gain: float) -> None:
         """Have the law go on from the command that was held in its place, with this gain."""

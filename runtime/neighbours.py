@@ -160,6 +160,11 @@ class Neighbours:
             if neighbour.measured >= oldest and neighbour.role
         }
 
+    def carry_over(self, earlier: "Neighbours") -> None:
+        """Go on from what was heard under the design before, until that is too old."""
+        for name in self._table.keys() & earlier._table.keys():
+            self._table[name] = earlier._table[name]
+
     def worth_relaying(self, fresh: dict[str, Output]) -> bool:
         """Whether their mean says anything, rather than echoing another relay."""
         return len(fresh) > 1 or any(self._table[name].role == Role.SHARING for name in fresh)

@@ -163,8 +163,11 @@ class Node:
 
     def replace_plan(self, plan: Plan) -> None:
         """Change to another design. Nothing changes if this raises."""
+        known = self.neighbours if plan.continues(self.controller.plan) else None
         self.controller.replace_plan(plan)
         self._meet_neighbours(plan)
+        if known:
+            self.neighbours.carry_over(known)
 
     def status(self, samples: list[Sample]) -> Status:
         """The node's status message, with these ticks in it."""

@@ -1,5 +1,6 @@
 """Joins the state machine of `orders.py` to a node: carries out its effects, sends its replies."""
 
+import asyncio
 import logging
 import math
 import secrets
@@ -73,6 +74,8 @@ class OrderService:
         )
         self._log = BoundedLog(_log)
         self._advancing = False
+        self._offer = ""
+        self._beside_tick = 0
 
     def receive(self, payload: bytes) -> None:
         """Take a message from the topic for orders."""
@@ -82,8 +85,13 @@ class OrderService:
             text = f"ignored an order that is malformed, or over {MAX_ORDER_BYTES >> 20} MiB"
             self._log.log(logging.WARNING, text)
 
-    def give(self, action: Action, points: SetPoints | None = None) -> None:
-        """Take a scenario's order, which is given here and now and does not expire."""
+    def give(
+        self, action: Action, points: SetPoints | None = None, design: str | None = None
+    ) -> None:
+        """Take a scenario's order, which is given here and now and does not expire.
+
+        A `commit` is about the design that was last given.
+        """
         name = self._node.controller.plan.name
         times = {"issued": {name: self._now()}, "expires": {name: math.inf}}
         points = points or SetPoints()
@@ -94,8 +102,17 @@ class OrderService:
             version=ORDER_VERSION,
             voltage=points.voltage,
             weights=weights,
+            design=design,
+            offer=self._offer,
         )
+        if design:
+            self._offer = order.id
         self._take(msgspec.structs.replace(order, **times))
+
+    async def worked_beside_tick(self) -> None:
+        """Wait until no design is being checked or stored."""
+        while self._beside_tick:  # noqa: ASYNC110
+            await asyncio.sleep(0.002)
 
     def advance(self) -> None:
         """Do what has become possible or overdue. Call it after each tick."""
@@ -135,9 +152,13 @@ class OrderService:
             case ChangePlan():
                 self._finish(effect, self._attempt(effect))
             case Vet() | Store():
-                facilities.beside_tick(
-                    lambda: self._attempt(effect), lambda outcome: self._finish(effect, outcome)
-                )
+
+                def finish(outcome: Outcome) -> None:
+                    self._beside_tick -= 1
+                    self._finish(effect, outcome)
+
+                self._beside_tick += 1
+                facilities.beside_tick(lambda: self._attempt(effect), finish)
 
     def _attempt(self, task: Task) -> Outcome:
         try:

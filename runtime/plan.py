@@ -2,17 +2,18 @@
 
 import traceback
 from collections.abc import Callable, Mapping
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 from ..configs.design_file import Design
-from ..configs.devices import command_lags, device_timing
+from ..configs.devices import command_lags, connections, device_timing
 from ..configs.errors import GridloopError
 from ..configs.grid import Grid
 from ..configs.profile import Profile
 from ..configs.signals import LocalLoop
 from ..configs.wiring import DeviceTiming
 from .law import ControlLaw, DesignedLaw, Output
+from .start import RampRates, ramp_rates
 
 LawFactory = Callable[[Design, str], ControlLaw]
 
@@ -27,13 +28,15 @@ class _RatedVoltage(ControlLaw):
         return self._voltage
 
 
-class Plan(NamedTuple):
-    """The grid, this node's generator in it, and the design and law that it runs."""
-
+class _PlanFields(NamedTuple):
     grid: Grid
     name: str
     design: Design | None = None
     law: LawFactory = DesignedLaw
+
+
+class Plan(_PlanFields):
+    """The grid, this node's generator in it, and the design and law that it runs."""
 
     @property
     def seal(self) -> str:
@@ -48,27 +51,34 @@ class Plan(NamedTuple):
         weights = self.design.sharing.share_weights
         return {name: abs(weights[at]) for name, at in self.design.neighbours(self.name).items()}
 
-    @property
+    @cached_property
     def diameter(self) -> int:
         """The most links that a message must cross between two generators; 0 if some can't."""
-        reach = {name: {name} for name in self.grid.names}
-        links = self.design.links if self.design else ()
-        for hops in range(1, len(reach)):
-            before = {name: set(reached) for name, reached in reach.items()}
-            for one, other in links:
+        count, place = len(self.grid.names), self.grid.place
+        # A bit for each generator that is within so many hops.
+        reach, everyone = [1 << index for index in range(count)], (1 << count) - 1
+        for hops in range(1, count):
+            before = reach.copy()
+            for link in self.design.links if self.design else ():
+                one, other = map(place, link)
                 reach[one] |= before[other]
                 reach[other] |= before[one]
-            if all(len(reached) == len(reach) for reached in reach.values()):
+            if all(reached == everyone for reached in reach):
                 return hops
             if reach == before:
                 break
         return 0
 
-    @property
-    def response_times(self) -> list[float]:
-        """Every converter's declared lag in seconds, the same list at every node."""
+    @cached_property
+    def ramp_rates(self) -> RampRates:
+        """How fast a dead grid may be ramped, the same at every node."""
         timing_of = self.design.timing_of if self.design else partial(device_timing, self.grid)
-        return [timing_of(name).response_time for name in self.grid.names]
+        lags = [timing_of(name).response_time for name in self.grid.names]
+        return ramp_rates(self.grid, self.design, lags)
+
+    def survey(self) -> None:
+        """Work out what takes the whole grid, so that no tick has to."""
+        _ = self.diameter, self.ramp_rates
 
     @property
     def timing(self) -> DeviceTiming:
@@ -86,7 +96,7 @@ class Plan(NamedTuple):
 
     @property
     def _profile(self) -> Profile:
-        return self.grid.profiles[self.grid.generator(self.name).device.profile]
+        return connections(self.grid, self.name)[0].profile
 
     @property
     def local_loop(self) -> LocalLoop | None:
@@ -98,6 +108,17 @@ class Plan(NamedTuple):
         return LocalLoop(
             *self.design.local_gain(self.name), *self.design.operating_point(self.name)
         )
+
+    def continues(self, other: "Plan") -> bool:
+        """Whether a node may go on sharing as it changes from `other` to this plan.
+
+        That is so between a design and its extension, in either direction.
+        """
+        new, old = self.design, other.design
+        if not (new and old and new.method == old.method and self.law is DesignedLaw):
+            return False
+        same_gain = new.local_gain(self.name) == old.local_gain(self.name)
+        return same_gain and len(new.grid.names) != len(old.grid.names)
 
     def new_law(self) -> ControlLaw:
         """A law in its initial state. An error in setting it up names its file and line."""

@@ -1,11 +1,12 @@
 """Which designs a running node may change to."""
 
-import msgspec
+from msgspec.structs import asdict, replace
 
 from ..configs.design_file import Design, parse_design, require_sealed
 from ..configs.devices import command_lags, connections, quantities
 from ..configs.errors import GridloopError
-from ..configs.grid import Grid
+from ..configs.grid import Generator, Grid
+from ..configs.schema import listed
 from ..configs.verified_wiring import require_verified_wiring
 from ..configs.wiring import Connection
 from ..drivers.mqtt.messages import identify
@@ -34,6 +35,7 @@ def vet(current: Plan, text: str) -> Plan:
     if design.seal == current.seal:
         return current
     plan.new_law()
+    plan.survey()
     return plan
 
 
@@ -44,8 +46,7 @@ def adopt(current: Plan, design: Design) -> Plan:
     They ignore each other's messages, which leaves the local gains as the only coupling.
     """
     old, new, name = current.grid, design.grid, current.name
-    if (new.name, new.names) != (old.name, old.names):
-        raise GridloopError(f"the design is for another grid than {old.name!r}")
+    _require_same_grid(old, design)
     before, after = old.generator(name), new.generator(name)
     fixed = {
         "period": new.control.period == old.control.period,
@@ -59,13 +60,12 @@ def adopt(current: Plan, design: Design) -> Plan:
     if _gains_in_node(design, name) != _gains_in_node(current.design, name):
         raise GridloopError("the design changes gains that run in the node, which takes a restart")
 
-    generator = msgspec.structs.replace(
-        after, device=before.device, meter=before.meter, broker=before.broker
-    )
-    generators = tuple(generator if each is after else each for each in new.generators)
-    grid = msgspec.structs.replace(
-        new, generators=generators, profiles=old.profiles, broker=old.broker
-    )
+    grid = _with_own_wiring(new, old, name)
+    if _addresses(grid, name) != _addresses(old, name):
+        raise GridloopError(
+            "the design moves it to another place in the file, which changes its unit id. Put new "
+            "generators last, or give each device its unit"
+        )
     require_verified_wiring(design, grid, [name], "the design")
     if command_lags(grid, name) and not command_lags(new, name):
         raise GridloopError("the design was not made for its function 23, which delays commands")
@@ -75,6 +75,42 @@ def adopt(current: Plan, design: Design) -> Plan:
         if voltage_gain >= 1 or current_gain > (after.circuit.resistance if after.circuit else 0):
             raise GridloopError("its new gain is not passive, so changing to it takes a restart")
     return plan
+
+
+def _require_same_grid(old: Grid, design: Design) -> None:
+    """Only a modular design may have more generators, as it holds for any subset of them."""
+    new = design.grid
+    if (new.name, new.names) == (old.name, old.names):
+        return
+    before, after = set(old.names), set(new.names)
+    if new.name == old.name and before < after and design.method == "modular":
+        return
+    why = ""
+    if new.name == old.name and before < after:
+        why = ". Only a modular design adds generators to running nodes"
+    elif new.name == old.name and after < before:
+        why = f". It lacks {listed(sorted(before - after))}: keep that in the file, and stop it"
+    raise GridloopError(f"the design is for another grid than {old.name!r}{why}")
+
+
+def _with_own_wiring(new: Grid, old: Grid, name: str) -> Grid:
+    """The new grid with this node's devices, and the brokers that the known nodes are at."""
+    known = set(old.names)
+
+    def wired(generator: Generator) -> Generator:
+        if generator.name not in known:
+            return generator
+        before = old.generator(generator.name)
+        if generator.name == name:
+            generator = replace(generator, device=before.device, meter=before.meter)
+        return replace(generator, broker=before.broker)
+
+    generators, profiles = tuple(map(wired, new.generators)), new.profiles | old.profiles
+    return replace(new, generators=generators, profiles=profiles, broker=old.broker)
+
+
+def _addresses(grid: Grid, name: str) -> list[str]:
+    return [str(each) for each in connections(grid, name) if each]
 
 
 def _current_limit(grid: Grid, name: str) -> float:
@@ -102,7 +138,7 @@ def _settings(connection: Connection | None) -> dict[str, object]:
     """All that decides which requests a device gets."""
     if connection is None:
         return {}
-    endpoint, keys = connection.endpoint, msgspec.structs.asdict(connection.profile).items()
+    endpoint, keys = connection.endpoint, asdict(connection.profile).items()
     return {
         "address": (endpoint.transport, endpoint.bus, connection.unit, endpoint.address_offset),
         "serial settings": connection.line,

@@ -38,8 +38,10 @@ class Request(msgspec.Struct, frozen=True, omit_defaults=True):
     deliveries: tuple[Delivery, ...] = ()
     online: bool = False
     """Wait for the connection to the broker first."""
-    order: Literal["arm", "stop", "reset", "set"] | None = None
+    order: Literal["arm", "stop", "reset", "set", "prepare", "commit"] | None = None
     set_points: SetPoints = SetPoints()
+    design: str | None = None
+    """The text to prepare."""
     begin: bool = False
     """The run begins. A simulated battery's charge has not moved yet, so neither may the count."""
 
@@ -48,7 +50,7 @@ class Request(msgspec.Struct, frozen=True, omit_defaults=True):
         if self.begin:
             node.controller.dispatch.recount()
         if self.order:
-            orders.give(self.order, self.set_points)
+            orders.give(self.order, self.set_points, self.design)
 
 
 class Ticked(msgspec.Struct, frozen=True, array_like=True):
@@ -156,6 +158,10 @@ async def serve(
         if request.online:
             await link.connected.wait()
         request.carry_out(node, orders)
+        if request.order in ("prepare", "commit"):
+            await orders.worked_beside_tick()
+            if gate:
+                await link.subscribed()
         if gate and request.time is not None:
             await gate.step(node, request.time, request.deliveries)
             orders.advance()

@@ -25,6 +25,18 @@ class Setup(NamedTuple):
     law: type[ControlLaw]
     folder: Path
     time_scale: float
+    earlier: tuple[Design, ...] = ()
+    """Where generators join, the designs that the nodes run before `design`, in that order."""
+
+    @property
+    def joining(self) -> tuple[str, ...]:
+        """The generators whose converters are off at the start, and that have no node yet."""
+        present = set((*self.earlier, self.design)[0].grid.names)
+        return tuple(name for name in self.grid.names if name not in present)
+
+    def first_design(self, name: str) -> Design:
+        """The design that this generator's node is started with."""
+        return next((each for each in self.earlier if name in each.grid.names), self.design)
 
 
 class BrokerSetup(msgspec.Struct, frozen=True):
@@ -42,6 +54,7 @@ class PlantSetup(msgspec.Struct, frozen=True):
     seed: int
     time_scale: float | None
     """None in lock-step."""
+    off: tuple[str, ...] = ()
 
 
 class NetworkFaults(msgspec.Struct, frozen=True):
@@ -84,6 +97,10 @@ class Backend(Protocol):
 
     def set_network_faults(self, faults: NetworkFaults) -> None:
         """Apply these faults to the broker from now on."""
+
+    def wired(self, design: Design) -> Design:
+        """The design with the addresses of this run's plant and broker."""
+        ...
 
     def start_node(self, name: str, *, armed: bool) -> None:
         """Start a node, with the state that an earlier one of this name saved."""

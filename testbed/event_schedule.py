@@ -6,11 +6,12 @@ import math
 from collections import Counter
 from collections.abc import Callable
 
-from ..configs.grid import Grid
+from ..configs.errors import GridloopError
 from ..configs.plant_effects import Plug, Unplug
 from ..configs.run_folder import Note
 from ..configs.scenario import (
     BrokerOutage,
+    Join,
     MessageDelay,
     MessageLoss,
     NodeCrash,
@@ -18,7 +19,8 @@ from ..configs.scenario import (
     ScenarioEvent,
     SetOrder,
 )
-from .backend import NetworkFaults
+from ..configs.schema import listed
+from .backend import NetworkFaults, Setup
 from .fleet import Fleet
 from .pace import Pace
 
@@ -30,9 +32,10 @@ _NetworkEvent = MessageLoss | MessageDelay | BrokerOutage
 class EventSchedule:
     """Overlapping events add up: losses compound, delays sum, and outages last to the last end."""
 
-    def __init__(self, pace: Pace, fleet: Fleet, grid: Grid) -> None:
+    def __init__(self, pace: Pace, fleet: Fleet, setup: Setup) -> None:
         self.notes: list[Note] = []
-        self._pace, self._fleet, self._grid = pace, fleet, grid
+        self._pace, self._fleet, self._grid = pace, fleet, setup.grid
+        self._first_design = setup.first_design
         self._due: list[tuple[float, int, Callable[[], None]]] = []
         self._order = itertools.count()
         self._active: list[_NetworkEvent] = []
@@ -63,6 +66,8 @@ class EventSchedule:
                 self._at(event.at, lambda: self._fleet.set(event.changes(self._grid)))
             case Plug() | Unplug():
                 self._at(event.at, lambda: self._plug(event))
+            case Join():
+                self._at(event.at, lambda: self._join(event))
             case _:
                 # The plant keeps these itself, exactly on time.
                 self._pace.ask_plant(events=(event,))
@@ -86,6 +91,8 @@ class EventSchedule:
         self._pace.set_network_faults(faults)
 
     def _crash(self, name: str) -> None:
+        if not self._crashes[name] and name not in self._fleet.alive:
+            raise GridloopError(f"node {name} cannot crash before it has joined. Move the event.")
         self._crashes[name] += 1
         if self._crashes[name] == 1:
             self._pace.kill_node(name)
@@ -102,3 +109,17 @@ class EventSchedule:
         self._pace.ask_plant(events=(event,))
         if isinstance(event, Plug):
             self._fleet.order("arm", event.dg)
+
+    def _join(self, event: Join) -> None:
+        """As an operator would: start the node, apply its design to all, and arm it."""
+        fleet, name, design = self._fleet, event.dg, self._first_design(event.dg)
+        down = [each for each in design.grid.names if each != name and each not in fleet.alive]
+        if down or not self._pace.faults.online:
+            raise GridloopError(
+                f"{name} cannot join at {event.at:g} s: `apply` changes all nodes or none, and "
+                f"would not reach {listed(down) or 'the broker'}. Move the event."
+            )
+        fleet.start(name, armed=False)
+        fleet.refresh(online=True)
+        fleet.apply(design)
+        fleet.order("arm", name)

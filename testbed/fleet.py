@@ -4,7 +4,12 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Literal
 
+import msgspec
+
+from ..configs.design_file import Design
+from ..configs.errors import GridloopError
 from ..configs.run_folder import ALARM, NodeSummary, Note
+from ..configs.schema import listed
 from ..configs.set_points import SetPoints
 from ..drivers.mqtt.messages import Status
 from ..runtime.states import State
@@ -68,6 +73,14 @@ class Fleet:
             if name in self.alive
         }
         self.update(self._backend.ask_nodes(requests))
+
+    def apply(self, design: Design) -> None:
+        """Change every node to this design, by the two orders of `gridloop apply`."""
+        text = msgspec.json.encode(self._backend.wired(design)).decode()
+        for request in Request(order="prepare", design=text), Request(order="commit"):
+            self.update(self._backend.ask_nodes(dict.fromkeys(self.alive, request)))
+        if kept := [name for name in self.alive if self.statuses[name].design != design.seal]:
+            raise GridloopError(f"{listed(kept)} refused the extended design. See the log.")
 
     def refresh(self, *, online: bool = False) -> None:
         """Fetch every status. With `online`, each node first waits for its broker."""

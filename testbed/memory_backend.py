@@ -6,12 +6,13 @@ from typing import Any
 
 from msgspec.structs import replace
 
+from ..configs.design_file import Design
 from ..configs.devices import connections, quantities
 from ..configs.run_folder import node_record
 from ..configs.signals import LocalLoop, Reading, Setting
 from ..drivers.mqtt.messages import Status, topic
 from ..runtime.node import Node, Ports
-from ..runtime.order_service import OrderService
+from ..runtime.order_service import Facilities, OrderService
 from ..runtime.plan import Plan
 from ..runtime.recorder import Recorder
 from ..runtime.saved_state import SavedState
@@ -57,7 +58,7 @@ class MemoryBackend:
 
     def __init__(self, setup: Setup) -> None:
         self._setup = setup
-        self.host = PlantHost(setup.grid, setup.effects, setup.seed)
+        self.host = PlantHost(setup.grid, setup.effects, setup.seed, setup.joining)
         names = setup.grid.names
         self.devices = {
             name: DirectDevice(converter, _watchdog(setup, name), _gives_charge(setup, name))
@@ -67,6 +68,7 @@ class MemoryBackend:
         self._nodes: dict[str, Node] = {}
         self.orders: dict[str, OrderService] = {}
         self._saved_states = dict.fromkeys(names, SavedState())
+        self._applied: dict[str, Design | None] = {}
         self._recorders = {name: Recorder(node_record(setup.folder, name)) for name in names}
         self._senders = {topic(setup.design.grid.name, "output", name): name for name in names}
         self._inboxes: dict[str, Inbox] = {}
@@ -78,8 +80,11 @@ class MemoryBackend:
     def set_network_faults(self, faults: NetworkFaults) -> None:
         """Nothing to do: the deliveries that each tick is given already reflect the faults."""
 
+    def wired(self, design: Design) -> Design:
+        return design
+
     def start_node(self, name: str, *, armed: bool) -> None:
-        design = self._setup.design
+        design = self._applied.get(name) or self._setup.first_design(name)
         remember = partial(self._saved_states.__setitem__, name)
         record = self._recorders[name].write
         subscribe = partial(self._subscribe, name)
@@ -89,7 +94,8 @@ class MemoryBackend:
         self._nodes[name] = Node(
             plan, ports, "arm" if armed else "standby", self._saved_states[name]
         )
-        self.orders[name] = OrderService(self._nodes[name], self._now, self._publish)
+        facilities = Facilities(store=partial(self._applied.__setitem__, name))
+        self.orders[name] = OrderService(self._nodes[name], self._now, self._publish, facilities)
 
     def kill_node(self, name: str) -> None:
         del self._nodes[name], self.orders[name], self._inboxes[name]

@@ -1,5 +1,7 @@
 """Answers a testbed's requests to the simulated plant."""
 
+from collections.abc import Iterable
+
 from ..configs.grid import Grid
 from ..configs.plant_effects import PlantEffects
 from ..sim_plant.plant import Plant
@@ -9,7 +11,10 @@ from .backend import PlantReport, PlantRequest
 class PlantHost:
     """Holds the plant, and what it has recorded since the last request."""
 
-    def __init__(self, grid: Grid, effects: PlantEffects, seed: int) -> None:
+    def __init__(
+        self, grid: Grid, effects: PlantEffects, seed: int, off: Iterable[str] = ()
+    ) -> None:
+        """The converters in `off` start switched off."""
         self._rows: list[list[float]] = []
         self._pv: list[tuple[float, str, float]] = []
         self._notes: list[tuple[float, str]] = []
@@ -21,6 +26,8 @@ class PlantHost:
             on_pv=lambda *change: self._pv.append(change),
             on_note=lambda *note: self._notes.append(note),
         )
+        for name in off:
+            self.plant.converters[grid.place(name)].set_enabled(False)
 
     def answer(self, request: PlantRequest, clock_offset: float = 0.0) -> PlantReport:
         """Carry out a request. `clock_offset` is the nodes' clock at the plant's time 0."""

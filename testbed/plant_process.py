@@ -16,7 +16,7 @@ from .plant_host import PlantHost
 
 async def _serve(requests: asyncio.Queue[bytes]) -> None:
     setup = msgspec.json.decode(await requests.get(), type=PlantSetup)
-    host = PlantHost(setup.grid, setup.effects, setup.seed)
+    host = PlantHost(setup.grid, setup.effects, setup.seed, setup.off)
     clock = Clock(setup.time_scale) if setup.time_scale else None
     origin = clock.now() if clock else 0.0
     host.plant.response_latency /= setup.time_scale or 1.0

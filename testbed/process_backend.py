@@ -9,7 +9,7 @@ from typing import TypeVar
 from msgspec.structs import replace
 
 from ..configs.design_file import Design, save_design
-from ..configs.grid import Grid
+from ..configs.grid import Generator, Grid
 from ..configs.run_folder import LIVE_DESIGN, node_log, node_record
 from ..configs.verified_wiring import require_verified_wiring
 from ..configs.wiring import Broker, Endpoint
@@ -39,15 +39,19 @@ class ProcessBackend:
             self._plant = stack.enter_context(self._launch("plant"))
             self._broker.send(BrokerSetup(lossy and not lockstep, setup.seed))
             time_scale = None if lockstep else setup.time_scale
-            wired = self._plant.ask(
-                PlantSetup(setup.grid, setup.effects, setup.seed, time_scale), Grid
+            self._served = self._plant.ask(
+                PlantSetup(setup.grid, setup.effects, setup.seed, time_scale, setup.joining), Grid
             )
-            port = self._broker.receive(int)
-            self.design = self._rewired(wired, Broker(HOST, port))
+            self._address = Broker(HOST, self._broker.receive(int))
+            self.design = self.wired(setup.design)
             """The design with the addresses of this run's plant and broker."""
-            self._design_file = setup.folder / LIVE_DESIGN
-            save_design(self.design, self._design_file)
-            stack.callback(self._design_file.unlink, missing_ok=True)
+            live = setup.folder / LIVE_DESIGN
+            save_design(self.design, live)
+            stack.callback(live.unlink, missing_ok=True)
+            self._files = {setup.design.seal: live}
+            for design in setup.earlier:
+                self._files[design.seal] = self._scratch / f"{design.seal}.json"
+                save_design(self.wired(design), self._files[design.seal])
             self._stack = stack.pop_all()
 
     def ask_plant(self, request: PlantRequest) -> PlantReport:
@@ -57,10 +61,23 @@ class ProcessBackend:
     def set_network_faults(self, faults: NetworkFaults) -> None:
         self._broker.ask(faults, object)
 
+    def wired(self, design: Design) -> Design:
+        def patient(endpoint: Endpoint) -> Endpoint:
+            return replace(endpoint, timeout=_LOCKSTEP_TIMEOUT) if self._lockstep else endpoint
+
+        def rewired(designed: Generator) -> Generator:
+            served = self._served.generator(designed.name)
+            meter = served.meter and patient(served.meter)
+            return replace(designed, device=patient(served.device), meter=meter, broker=None)
+
+        generators, profiles = tuple(map(rewired, design.grid.generators)), self._served.profiles
+        grid = replace(design.grid, generators=generators, profiles=profiles, broker=self._address)
+        return replace(design, grid=grid)
+
     def start_node(self, name: str, *, armed: bool) -> None:
-        folder = self._setup.folder
+        folder, file = self._setup.folder, self._files[self._setup.first_design(name).seal]
         arguments = [
-            *("node", str(self._design_file), f"--dg={name}"),
+            *("node", str(file), f"--dg={name}"),
             *(["--arm"] if armed else []),
             f"--state-dir={self._scratch}",
             f"--record={node_record(folder, name)}",
@@ -107,20 +124,3 @@ class ProcessBackend:
         # A node may be waiting for a message from a process that has died.
         others = [self._broker, self._plant, *self._nodes.values()]
         return {name: self._nodes[name].receive(kind, others) for name in requests}
-
-    def _rewired(self, wired: Grid, broker: Broker) -> Design:
-        def patient(endpoint: Endpoint) -> Endpoint:
-            return replace(endpoint, timeout=_LOCKSTEP_TIMEOUT) if self._lockstep else endpoint
-
-        design = self._setup.design
-        generators = tuple(
-            replace(
-                designed,
-                device=patient(served.device),
-                meter=served.meter and patient(served.meter),
-                broker=None,
-            )
-            for designed, served in zip(design.grid.generators, wired.generators, strict=True)
-        )
-        grid = replace(design.grid, generators=generators, profiles=wired.profiles, broker=broker)
-        return replace(design, grid=grid)

@@ -48,6 +48,7 @@ class ScenarioRun:
             folder=folder,
             time_scale=time_scale,
             lossy=any(isinstance(each, MessageLoss | MessageDelay) for each in scenario.events),
+            joining=scenario.joining,
         )
         self._mode: Mode = mode
         self._law, self._time_scale = law, time_scale

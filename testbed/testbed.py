@@ -3,7 +3,7 @@
 import contextlib
 import math
 import tempfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, Self, get_args
 
@@ -14,7 +14,12 @@ from ..configs.devices import lacks_gain_registers
 from ..configs.errors import GridloopError, InputError
 from ..configs.files import claim_folder, write_atomically
 from ..configs.grid import Grid, load_grid
-from ..configs.plant_effects import PlantEffects, PlantEvent, check_event, read_load_profiles
+from ..configs.plant_effects import (
+    PlantEffects,
+    PlantEvent,
+    check_event,
+    read_load_profiles,
+)
 from ..configs.run_folder import (
     DESIGN,
     GRID,
@@ -25,6 +30,7 @@ from ..configs.run_folder import (
     plant_columns,
 )
 from ..configs.scenario import (
+    Join,
     MessageDelay,
     MessageLoss,
     NodeCrash,
@@ -41,6 +47,7 @@ from ..runtime.states import LATCHED, State
 from .backend import Setup
 from .event_schedule import ROUNDING, EventSchedule
 from .fleet import Fleet
+from .joining import before_joining, extensions
 from .memory_backend import MemoryBackend
 from .pace import RealTime, Stepped
 from .plant_recorder import PlantRecorder
@@ -57,6 +64,8 @@ class Testbed:
     `grid` is a grid, its file or a shipped name. Without `design`, one is made for it. `plant`
     holds the keys of a scenario's `[plant]` table. The run's files go to `folder` if given.
     In real time, `lossy=False` saves the time of the relay that loses and delays messages.
+    The generators in `joining` are absent until their `join` events, which come in that order.
+    `design` is then a modular one without them.
     """
 
     __test__ = False
@@ -73,6 +82,7 @@ class Testbed:
         folder: str | Path | None = None,
         time_scale: float = 1.0,
         lossy: bool = True,
+        joining: Sequence[str] = (),
     ) -> None:
         if mode not in get_args(Mode):
             raise InputError(f"mode: {mode!r} is not known. {suggest(mode, get_args(Mode))}")
@@ -81,11 +91,15 @@ class Testbed:
         if not isinstance(plant, PlantEffects):
             plant = read_load_profiles(convert(dict(plant or {}), PlantEffects, "plant"), Path())
         grid = grid if isinstance(grid, Grid) else load_grid(grid)
-        self.design = design_for(grid, design)
-        self.grid = replace(grid, control=self.design.grid.control)
+        first = design_for(grid, design, joining=joining)
+        self.grid = replace(grid, control=first.grid.control)
+        *earlier, self.design = extensions(self.grid, first, joining)
+        self._unscheduled = set(joining)
         self._mode: Mode = mode
         self._folder = folder
-        self._setup = Setup(self.grid, self.design, plant, seed, law, Path(), time_scale)
+        self._setup = Setup(
+            self.grid, self.design, plant, seed, law, Path(), time_scale, (*earlier,)
+        )
         self.set_points: list[SetPointChange] = []
         """The change that each `set` event makes, past or still to come."""
         self._stack = contextlib.ExitStack()
@@ -159,6 +173,10 @@ class Testbed:
             check_event(self.grid, event)
         elif isinstance(event, NodeCrash | OperatorOrder):
             self.grid.generator(event.dg)
+        elif isinstance(event, Join):
+            if event.dg not in self._unscheduled:
+                raise InputError(f"{event.dg!r} is there already. Name it in `joining`, and once.")
+            self._unscheduled.remove(event.dg)
         elif isinstance(event, SetOrder):
             event.check(self.design, self._setup.law.restore_to is not ControlLaw.restore_to)
             self.set_points.append(SetPointChange(event.at, event.voltage, event.dg, event.weight))
@@ -197,13 +215,14 @@ class Testbed:
             self._pace = RealTime(backend, self._fleet, self._recorder.keep, setup)
         else:
             self._pace = Stepped(backend, self._fleet, self._recorder.keep, setup)
-        self._schedule = EventSchedule(self._pace, self._fleet, self.grid)
+        self._schedule = EventSchedule(self._pace, self._fleet, setup)
         self.assembled = True
 
     def _start_nodes(self) -> None:
         fleet, pace, grid = self._fleet, self._pace, self.grid
         for name in grid.names:
-            fleet.start(name, armed=False)
+            if name not in self._setup.joining:
+                fleet.start(name, armed=False)
         # Armed only once all are up, so that none ticks while the others still load.
         fleet.refresh(online=True)
         fleet.order("arm", *grid.names)
@@ -235,19 +254,24 @@ def design_for(
     grid: Grid,
     design: Design | str | Path | None,
     progress: Callable[[str], None] | None = None,
+    joining: Sequence[str] = (),
 ) -> Design:
-    """The given design, checked against the plant's grid, or else a new one."""
+    """The given design, checked against the plant's grid, or else a new one.
+
+    It is for the start of the run, so it lacks the generators in `joining`.
+    """
+    grid = before_joining(grid, joining)
     if design is None:
         from ..design import design_grid
 
-        return design_grid(grid, progress=progress)
+        return design_grid(grid, method="modular" if joining else "codesign", progress=progress)
     source = "the design" if isinstance(design, Design) else str(design)
     design = design if isinstance(design, Design) else load_design(design)
     require_sealed(design, source)
     if (design.grid.names, design.grid.rating.voltage) != (grid.names, grid.rating.voltage):
         raise InputError(
             f"{source}: made for other generators or another rated voltage than those of "
-            f"{grid.name!r}. Design for this grid."
+            f"{grid.name!r}. Design for this grid{' without those that join' * bool(joining)}."
         )
     for name in grid.names if design.grid.control.local_loop == "converter" else ():
         if lack := lacks_gain_registers(grid, name):

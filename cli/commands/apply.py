@@ -30,6 +30,8 @@ def command(
     show(outcomes)
     verdicts = {outcome.verdict for outcome in outcomes.values()}
     remedy = _MIXED if verdicts & {"CHANGED", "UNKNOWN"} else "Every node keeps its old design."
+    if "NO ANSWER" in verdicts and design.method == "modular":
+        remedy += " If a generator is new, first start its node from this design, without --arm."
     if "OTHER BENCH" in verdicts:
         remedy += (
             " If those nodes are yours: a change of address takes a restart, and --via names the "

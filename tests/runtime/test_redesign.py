@@ -7,9 +7,11 @@ from msgspec.structs import replace
 from gridloop.configs import GridloopError
 from gridloop.configs.design_file import sealed
 from gridloop.configs.shipped import shipped
+from gridloop.design import design_grid
 from gridloop.runtime.plan import Plan
 from gridloop.runtime.redesign import adopt, vet
 from support.designs import SIX, TRIO, design_from, each_generator, grid_from
+from support.random_grids import large_grid
 
 SUPPLIES = shipped("grids")["bench-supplies"].read_text()
 
@@ -42,3 +44,13 @@ def test_a_change_that_would_not_reach_the_device_is_refused(change, words):
     with pytest.raises(GridloopError, match=f"changes its {words}, which takes a restart"):
         vet(plan, msgspec.json.encode(offered).decode())
     assert vet(plan, msgspec.json.encode(design).decode()) is plan
+
+
+def test_only_a_modular_design_adds_generators_and_none_takes_any_away():
+    small, large = (design_grid(grid_from(large_grid(n)), method="modular") for n in (3, 4))
+    plan = Plan(small.grid, "dg1", small)
+    assert adopt(plan, large).grid.names == large.grid.names
+    with pytest.raises(GridloopError, match="Only a modular design adds"):
+        adopt(plan, design_grid(large.grid, method="droop"))
+    with pytest.raises(GridloopError, match="It lacks dg4"):
+        adopt(Plan(large.grid, "dg1", large), small)
