@@ -30,9 +30,9 @@ def node_account(grid: Grid, name: str) -> Account:
     return Account(f"node-{slug(name)}", reads, _topics_of(grid, [name]))
 
 
-def bridge_account(grid: Grid, number: int, names: Iterable[str]) -> Account:
+def bridge_account(grid: Grid, username: str, names: Iterable[str]) -> Account:
     """Another broker speaks only for the nodes that connect to it."""
-    return Account(f"bridge-{number}", (everything(grid),), _topics_of(grid, names))
+    return Account(username, (everything(grid),), _topics_of(grid, names))
 
 
 def operator_account(grid: Grid) -> Account:

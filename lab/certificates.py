@@ -8,6 +8,8 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
+from ..configs.wiring import Broker
+
 _PEM = serialization.Encoding.PEM
 # A board without a clock battery may boot in the distant past, and must still connect.
 _VALID_FROM = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
@@ -38,9 +40,9 @@ class Authority:
             (_SIGNS_CERTIFICATES, True),
         )
 
-    def issue(self, host: str) -> tuple[bytes, bytes]:
-        """A server's certificate and private key, as PEM."""
-        key = ec.generate_private_key(ec.SECP256R1())
+    def issue(self, broker: Broker) -> tuple[bytes, bytes]:
+        """That broker's certificate and private key, as PEM."""
+        host, key = broker.host, ec.generate_private_key(ec.SECP256R1())
         try:
             address = x509.IPAddress(ipaddress.ip_address(host))
         except ValueError:

@@ -1,5 +1,7 @@
 """Writes everything that a bench's machines need: one folder for each."""
 
+import contextlib
+import functools
 import importlib.metadata
 import math
 import re
@@ -21,7 +23,9 @@ from ..configs.wiring import Broker
 from ..drivers.mqtt.messages import MAX_ORDER_BYTES
 from . import access
 from .access import Account
+from .brokers import LARGE, bridges, clients, is_meshed, messages_per_tick, secured
 from .certificates import Authority
+from .earlier_site import EarlierSite
 from .listeners import bound_address, check_listen, listener_notes
 
 _NODE_PACKAGES = {
@@ -29,7 +33,7 @@ _NODE_PACKAGES = {
 }
 # Newer releases of Mosquitto also object to an access list that everyone can read.
 _PRIVATE = {"credentials.toml", "viewer.toml", "passwords", "acl", "server.key", "mosquitto.conf"}
-_PLAIN_PORT, _TLS_PORT = 1883, 8883
+_BUSY_BROKER = 20_000  # messages a second: half of what benchmarks/brokers.py finds for one core
 _FIRST_UNPRIVILEGED_PORT = 1024
 _STATE_FOLDER = "/var/lib/gridloop"
 _HOME_FOLDERS = ("/home", "/root", "/run/user")  # what systemd's ProtectHome hides
@@ -51,24 +55,37 @@ def node_requirements() -> list[str]:
 
 
 def deploy(
-    grid: Grid, design: Design | None, out: Path, prefix: str, listen: str | None
+    grid: Grid,
+    design: Design | None,
+    out: Path,
+    prefix: str,
+    listen: str | None,
+    keep: EarlierSite | None = None,
 ) -> list[Bundle]:
-    """Write the bundles into the new folder `out`, or nothing if they could not work."""
+    """Write the bundles into the new folder `out`, or nothing if they could not work.
+
+    With `keep`, they have its secrets, and `grid` is as it has placed it.
+    """
     _check_prefix(prefix)
     _check_wiring(grid)
     if listen is not None:
         check_listen(grid, listen)
-    bundles = list(_Deployment(grid, design, PurePosixPath(prefix), listen).bundles())
+    bundles = list(_Deployment(grid, design, PurePosixPath(prefix), listen, keep).bundles())
     claim_folder(out)
+    copies: dict[str | bytes, Path] = {}
     for bundle in bundles:
         for name, content in bundle.files.items():
-            write_atomically(
-                out / bundle.folder / name, content, 0o600 if name in _PRIVATE else 0o644
-            )
+            path = out / bundle.folder / name
+            # A copy of a large design for each node would take gigabytes.
+            if name in (DESIGN, GRID) and len(grid.generators) > LARGE:
+                if content in copies and _link(path, copies[content]):
+                    continue
+                copies[content] = path
+            write_atomically(path, content, 0o600 if name in _PRIVATE else 0o644)
     return bundles
 
 
-def deployment_notes(grid: Grid, listen: str | None) -> list[str]:
+def deployment_notes(grid: Grid, listen: str | None, design: Design | None = None) -> list[str]:
     """What the user should know about the bundles before installing them."""
     notes = listener_notes(grid, listen)
     if len(grid.brokers) > 1:
@@ -76,7 +93,31 @@ def deployment_notes(grid: Grid, listen: str | None) -> list[str]:
             "A Mosquitto bridge keeps Nagle's delay on what it sends to the grid's broker: some "
             "milliseconds, ten times that of the way back. Allow for it in control.max_age."
         )
+    if (rate := messages_per_tick(grid, design) / grid.control.period) > _BUSY_BROKER:
+        notes.append(
+            f"Warning: the busiest broker must pass {rate:,.0f} messages a second. One Mosquitto "
+            f"used a whole core of a virtual machine for about {2 * _BUSY_BROKER:,}, and nodes "
+            "whose messages come late stop sharing. Lengthen control.period, or try it first."
+        )
+    if is_meshed(grid):
+        notes.append(
+            f"Each of the {len(grid.brokers)} brokers is bridged to every other, so their machines "
+            "must all reach each other."
+        )
+    if len(grid.generators) > LARGE:
+        notes.append(
+            "The bundles share one copy of the design, by hard links: an edit changes all."
+        )
     return notes
+
+
+def _link(path: Path, original: Path) -> bool:
+    """Make `path` a hard link. False where the file system has none."""
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(exist_ok=True)
+        path.hardlink_to(original)
+        return True
+    return False
 
 
 def _check_prefix(prefix: str) -> None:
@@ -109,23 +150,33 @@ def _check_wiring(grid: Grid) -> None:
 
 class _Deployment:
     def __init__(
-        self, grid: Grid, design: Design | None, prefix: PurePosixPath, listen: str | None
+        self,
+        grid: Grid,
+        design: Design | None,
+        prefix: PurePosixPath,
+        listen: str | None,
+        keep: EarlierSite | None,
     ) -> None:
-        generators = (replace(g, broker=g.broker and _secured(g.broker)) for g in grid.generators)
-        self._grid = grid = replace(grid, broker=_secured(grid.broker), generators=(*generators,))
+        self._grid = grid = secured(grid)
         self._prefix, self._listen = prefix, listen
-        self._authority, self._longest_ticks = Authority(), longest_ticks(grid)
+        self._authority, self._longest_ticks = keep or Authority(), longest_ticks(grid)
         self._main_file = DESIGN if design else GRID
         self._common = {
             self._main_file: format_json(replace(design, grid=grid) if design else grid),
             "ca.crt": self._authority.certificate,
         }
-        self._nodes = {name: access.node_account(grid, name) for name in grid.names}
-        self._operator, self._viewer = access.operator_account(grid), access.viewer_account(grid)
-        self._bridges = {
-            broker: access.bridge_account(grid, number, self._clients_of(broker))
-            for number, broker in enumerate(grid.brokers[1:], 2)
-        }
+
+        def login(account: Account, generator: str | None = None) -> Account:
+            return keep.login(account, generator) if keep else account
+
+        self._nodes = {name: login(access.node_account(grid, name), name) for name in grid.names}
+        self._operator = login(access.operator_account(grid))
+        self._viewer = login(access.viewer_account(grid))
+        self._clients = clients(grid)
+        self._bridges = [
+            (each, login(access.bridge_account(grid, each.name, self._clients[each.source])))
+            for each in bridges(grid)
+        ]
 
     def bundles(self) -> Iterator[Bundle]:
         for number, broker in enumerate(self._grid.brokers, 1):
@@ -135,21 +186,16 @@ class _Deployment:
         logins = {"credentials.toml": _login(self._operator), "viewer.toml": _login(self._viewer)}
         yield Bundle("operator", "whoever runs the bench", self._common | logins)
 
-    def _clients_of(self, broker: Broker) -> list[str]:
-        return [name for name in self._grid.names if self._grid.broker_of(name) == broker]
-
     def _broker(self, number: int, broker: Broker) -> Bundle:
-        folder, bridge = f"broker-{number}", self._bridges.get(broker)
-        accounts = [self._operator, self._viewer, *map(self._nodes.get, self._clients_of(broker))]
-        accounts = [*filter(None, accounts), *([] if bridge else self._bridges.values())]
-        certificate, key = self._authority.issue(broker.host)
+        folder, names = f"broker-{number}", self._clients[broker]
+        accounts = [self._operator, self._viewer, *(self._nodes[name] for name in names)]
+        accounts += [account for bridge, account in self._bridges if bridge.target == broker]
+        certificate, key = self._authority.issue(broker)
         configuration = _render(
             "mosquitto.conf",
             broker=broker,
             listen=bound_address(broker, self._listen),
-            hub=self._grid.broker,
-            bridge=bridge,
-            everything=access.everything(self._grid),
+            bridges=[(each, account) for each, account in self._bridges if each.source == broker],
             max_packet=MAX_ORDER_BYTES + 1024,
         )
         unit = _render(
@@ -217,11 +263,6 @@ def _in_home(folders: list[PurePosixPath]) -> list[PurePosixPath]:
     return [each for each in dict.fromkeys(folders) if any(map(each.is_relative_to, _HOME_FOLDERS))]
 
 
-def _secured(broker: Broker) -> Broker:
-    plain = not broker.tls and broker.port == _PLAIN_PORT
-    return replace(broker, tls=True, port=_TLS_PORT if plain else broker.port)
-
-
 def _login(account: Account) -> str:
     return f'username = "{account.username}"\npassword = "{account.password}"\nca_file = "ca.crt"\n'
 
@@ -242,6 +283,11 @@ def _path(value: object) -> str:
 
 
 def _render(template: str, **values: object) -> str:
+    return _templates().get_template(template).render(values)
+
+
+@functools.cache
+def _templates() -> jinja2.Environment:
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent / "templates"),
         undefined=jinja2.StrictUndefined,
@@ -249,4 +295,4 @@ def _render(template: str, **values: object) -> str:
         keep_trailing_newline=True,
     )
     environment.filters.update(argument=_argument, path=_path)
-    return environment.get_template(template).render(values)
+    return environment

@@ -10,7 +10,7 @@ import pytest
 from gridloop.configs import load_design, save_design
 from gridloop.configs.grid import reachable
 from gridloop.testbed.broker import free_port
-from support.bench import GRIDLOOP, gridloop, listening, running, until
+from support.bench import GRIDLOOP, deployed_broker, gridloop, listening, running, until
 from support.designs import SIX, TRIO, design_from
 from support.namespaces import Site
 
@@ -22,13 +22,6 @@ def deploy(folder, text, *flags):
     result = gridloop("deploy", folder / "design.json", "--out", folder / "site", *flags)
     assert result.returncode == 0, result.stderr
     return folder / "site", result
-
-
-def broker(folder, prefix=()):
-    if os.geteuid() == 0:  # Mosquitto gives up root before it reads its files
-        for path in (folder, *folder.iterdir()):
-            shutil.chown(path, "mosquitto")
-    return running([*prefix, "mosquitto", "-c", "mosquitto.conf"], cwd=folder)
 
 
 def login(bundle):
@@ -91,7 +84,7 @@ def test_systemd_accepts_the_units_and_a_name_stays_one_plain_argument(tmp_path)
 def test_only_the_operator_gives_orders_and_a_node_publishes_only_as_itself(tmp_path):
     address = "127.0.0.1", free_port()
     site, _ = deploy(tmp_path, f"{TRIO}\n[broker]\nport = {address[1]}\n")
-    with broker(site / "broker-1"):
+    with deployed_broker(site / "broker-1"):
         until(lambda: listening(address[1]), "the broker")
         allowed = {
             (bundle, topic): not publish(site / bundle, address, f"gridloop/trio/{topic}")
@@ -134,8 +127,8 @@ def test_a_deployed_bench_shares_through_a_partition_and_refuses_strangers(tmp_p
 
     with Site() as hosts:
         hub, plant = hosts.host(11, "left"), hosts.host(20, "left")
-        hosts.enter_context(broker(site / "broker-1", hub))
-        hosts.enter_context(broker(site / "broker-2", hosts.host(12, "right")))
+        hosts.enter_context(deployed_broker(site / "broker-1", hub))
+        hosts.enter_context(deployed_broker(site / "broker-2", hosts.host(12, "right")))
         serve = "plant", tmp_path / "grid.toml", "--host", "10.78.0.20", "--port", 5020
         hosts.enter_context(running([*plant, *GRIDLOOP, *serve]))
         for number, name in enumerate(grid.names, 1):

@@ -2,6 +2,8 @@
 
 import asyncio
 import contextlib
+import os
+import shutil
 import socket
 import struct
 import subprocess
@@ -50,6 +52,14 @@ def running(command, **options):
             yield process
         finally:
             process.kill()
+
+
+def deployed_broker(folder, prefix=(), **options):
+    """Runs Mosquitto from a bundle that `gridloop deploy` wrote."""
+    if os.geteuid() == 0:  # Mosquitto gives up root before it reads its files
+        for path in (folder, *folder.iterdir()):
+            shutil.chown(path, "mosquitto")
+    return running([*prefix, "mosquitto", "-c", "mosquitto.conf"], cwd=folder, **options)
 
 
 class Bench(contextlib.ExitStack):
