@@ -47,6 +47,11 @@ class Dispatch:
         """The weight in effect, the battery's own included."""
         return self._weighting.weight if self._weighting else 1.0
 
+    @property
+    def reference(self) -> float:
+        """The voltage that the law restores to, on its ramp to a set one."""
+        return self._reference
+
     def use(self, plan: Plan, law: ControlLaw) -> None:
         """Serve this law from now on. Set-points that it can't take are dropped."""
         grid, design = plan.grid, plan.design

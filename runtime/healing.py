@@ -113,6 +113,7 @@ class Healing:
         if verdict is None:
             loading = output.current / self._rated_current if role is Role.SHARING else 0.0
             share = output.share if role else None
+            self._evidence.watch_voltage_change(now, dispatch.reference, share)
             verdict = self._evidence.weigh(now, self._silent, self._shut_down, share, loading)
             # Reports don't cross an older node, so the count of the silent ones may be too low.
             if self._losses and not all(names_a_loss(heard.get(name, ())) for name in fresh):

@@ -16,6 +16,8 @@ from ..configs.grid import Grid
 _PART_OF_RISE = 0.5  # of the rise in share that is due if the silent converters are off
 _LEAST_RISE = 0.01  # of the rated current
 _EPISODE = 20  # times the patience: a later rise is put down to the load
+_STEADY = 6  # times the patience: by then the share no longer moves because of the loss
+_LEAST_PUSH = 0.02  # of the rated current
 _STRAIN = 0.05  # of the rated current: beyond it, or beyond zero the other way
 # Of the rated voltage, at the rated current. A voltmeter that is 0.5% off moves the share of a
 # source that yields this much by 25 points, divided by the number of survivors.
@@ -26,7 +28,7 @@ class Verdict(Enum):
     """Each value is what a node's status says about it."""
 
     NO_LOSS = ""
-    OFF = "the lost converters are off, and the mean voltage is restored"
+    OFF = "the lost converters seem to be off, and the mean voltage is restored"
     MAY_BE_ON = (
         "a lost converter may still be on, so the mean voltage is restored, but a change of the "
         "set voltage waits"
@@ -88,10 +90,12 @@ class LossEvidence:
         self._lost = self._silent = self._episode = frozenset[str]()
         self._off = frozenset[str]()
         """Silent nodes whose current the survivors were seen to take over."""
-        self._episode_ends = self._next_sample = -math.inf
+        self._episode_ends = self._steady_at = self._next_sample = -math.inf
         self._earlier_shares: list[float] = []
         self._direction, self._enough, self._below_at = 1.0, math.inf, 0.0
-        self._split = self._can_be_off = False
+        self._volts, self._change_ends = grid.rating.voltage, -math.inf
+        self._before_change = 0.0, 0.0
+        self._split = self._can_be_off = self._resisted = False
         self._lead = len(grid.generators)
         """By how many the nodes that are heard outnumber the silent ones."""
 
@@ -118,13 +122,28 @@ class LossEvidence:
         half_may = self._lead == 0 and off and self._carries_more(share)
         if self._split or not (self._lead > 0 or half_may):
             return Verdict.SPLIT
-        if abs(loading) > 1 + _STRAIN:
+        if self._resisted or abs(loading) > 1 + _STRAIN:
             return Verdict.WOULD_PUSH
         if off and self._lead > 0:
-            return Verdict.OFF
+            return Verdict.OFF if now >= self._steady_at else Verdict.MAY_BE_ON
         if self._direction * loading < -_STRAIN or silent & self._stiff:
             return Verdict.WOULD_PUSH
         return Verdict.MAY_BE_ON
+
+    def watch_voltage_change(self, now: float, volts: float, share: float | None) -> None:
+        """Take in the voltage that the node restores to, which a `set` moves.
+
+        If that moves the share by more than any load would, a silent converter is on after all.
+        """
+        if volts != self._volts:
+            if now >= self._change_ends and share is not None:
+                self._before_change = self._volts, share
+                self._change_ends = now + _EPISODE * self._patience
+            self._volts = volts
+        if now < self._change_ends and self._off and share is not None:
+            start, before = self._before_change
+            moved = share - before if volts > start else before - share
+            self._resisted |= moved > _LEAST_PUSH + abs(volts - start) / volts
 
     def _carries_more(self, share: float | None) -> bool:
         return share is not None and self._direction * share >= self._enough
@@ -146,12 +165,14 @@ class LossEvidence:
         self._episode = (self._episode & lost if now < self._episode_ends else frozenset()) | new
         if new:
             self._episode_ends, self._below_at = now + _EPISODE * self._patience, now
+            self._steady_at = now + _STEADY * self._patience
         elif not self._episode:
             self._episode_ends = -math.inf
         self._lost, self._silent, self._off = lost, silent, self._off & silent
         self._lead = len(grid.generators) - len(lost) - len(silent)
 
-        self._enough = math.inf
+        self._resisted &= bool(self._off)
+        self._change_ends, self._enough = -math.inf, math.inf
         if self._earlier_shares:
             before = self._earlier_shares[0]
             due = self._rating(self._episode) / (self._total_rating - self._rating(lost))

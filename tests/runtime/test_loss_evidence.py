@@ -13,7 +13,7 @@ def verdict(design, silent, before, after, *, shut_down="", wait=0.0):
     """The share goes from `before` to `after`, `wait` seconds after these nodes were lost."""
     evidence = LossEvidence(design, patience=0.5)
     lost = frozenset(silent.split()), frozenset(shut_down.split())
-    for tick in range(-40, round(10 * wait) + 20):
+    for tick in range(-40, round(10 * wait) + 40):
         share = after if tick / 10 >= wait else before
         found = evidence.weigh(tick / 10, *(lost if tick >= 0 else (NOBODY,) * 2), share, share)
     return found

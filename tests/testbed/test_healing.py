@@ -134,6 +134,19 @@ def test_a_node_that_is_cut_off_holds_and_the_rest_do_not_move_the_voltage_again
     assert bed.run(10.0).voltage[-1].mean() == pytest.approx(49.5, rel=1e-3)
 
 
+@pytest.mark.parametrize("volts", [225.0, 235.0])
+def test_a_set_voltage_gives_way_to_a_converter_that_a_load_made_seem_off(start, volts):
+    bed = start(RING)
+    bed.run(2.0)
+    split(bed, {"dg3"})
+    bed.inject("load", at=3.0, dg="dg1", add_current=12.0)
+    bed.run(4.5)
+    assert Verdict.OFF in verdicts(bed)
+    bed.inject("set", voltage=volts)
+    assert np.abs(bed.run(3.0).share[-1]).max() < 1.5
+    assert (verdicts(bed), bed.trips) == ({Verdict.ALONE, Verdict.WOULD_PUSH}, [])
+
+
 def test_survivors_follow_a_set_voltage_once_the_lost_converter_is_off(start):
     bed = start()
     bed.inject("node_crash", at=2.0, dg="dg2")
