@@ -42,6 +42,8 @@ _encode = json.JSONEncoder(sort_keys=True).encode
 
 # Per tick. At twice this, a third of the random grids fail the check of the widest weight range.
 _FASTEST_WEIGHT_RATE = 0.03
+SINGLE_LOSS_NOTE = "After any one loss: "
+"""How the note begins that states what follows the loss of each generator."""
 _WEIGHT_NOTE = re.compile(r"Verified for weights from (0\.\d{1,6}) to ([1-9]\d?(?:\.\d{1,6})?)\.")
 _LATE_NOTE = "Verified for function 23, with its later commands, only at dg #{}."
 _LATE_PLACES = re.compile(_LATE_NOTE.format(r"(\d{1,9}(?:, #\d{1,9})*)"))
@@ -270,8 +272,14 @@ class Design(Table, frozen=True, dict=True):
 
     @property
     def remarks(self) -> tuple[str, ...]:
-        """The notes, without the one that states the range of weights."""
-        return tuple(note for note in self.notes if not _WEIGHT_NOTE.fullmatch(note))
+        """The notes, without those that state the range of weights and the single losses."""
+        notes = (note for note in self.notes if not note.startswith(SINGLE_LOSS_NOTE))
+        return tuple(note for note in notes if not _WEIGHT_NOTE.fullmatch(note))
+
+    @property
+    def single_loss_note(self) -> str | None:
+        """What it states about the loss of each generator; None if that was not checked."""
+        return next((note for note in self.notes if note.startswith(SINGLE_LOSS_NOTE)), None)
 
     def neighbours(self, name: str) -> dict[str, int]:
         """Each neighbour of `name`, with the index of their link."""

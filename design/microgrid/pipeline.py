@@ -18,6 +18,7 @@ from ...configs.errors import GridloopError
 from ...configs.grid import Grid
 from ..norm import Array
 from .checks.message_age import NormPeak
+from .checks.single_loss import single_loss_note
 from .checks.verification import Check, LoopFigures, covers_max_age, judge, measure
 from .checks.weight_range import widest_range
 from .local_gain.choice import design_feedback
@@ -137,7 +138,10 @@ def verified(design: Design, findings: LoopFigures) -> Design:
     """The design with its figures and its seal, or an error that names each failed check."""
     remedies = {"message age": "Lower control.max_age or control.period."}
     require_passed(judge(design, findings.figures), remedies)
-    return sealed(replace(with_weight_range(design), verification=findings.figures))
+    design = with_weight_range(design)
+    if design.method == "codesign":
+        design = replace(design, notes=(*design.notes, single_loss_note(design)))
+    return sealed(replace(design, verification=findings.figures))
 
 
 def require_passed(checks: Iterable[Check], remedies: Mapping[str, str]) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from ...configs.data_evidence import DataEvidence
-from ...configs.design_file import Design, Verification
+from ...configs.design_file import SINGLE_LOSS_NOTE, Design, Verification
 from .checks.data_evidence import fitted_at_period
 from .model.variants import variants_of
 from .notes import WARNING
@@ -137,6 +137,8 @@ def _deployed(design: Design, figures: Verification) -> Section:
             f"0.1 point in {duration(figures.fine_settling_time)}"
         )
     rows.append(("load step", f"{sharing} (predicted)"))
+    if note := design.single_loss_note:
+        rows.append(("one loss", note.removeprefix(SINGLE_LOSS_NOTE).removesuffix(".")))
     period, late = duration(grid.control.period), duration(figures.command_delay)
     title = f"Verification, of the loop as deployed (period {period}, commands up to {late} late)"
     return Section(title, rows)

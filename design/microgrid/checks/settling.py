@@ -81,13 +81,14 @@ def step_response(
 def settling(response: StepResponse) -> Settling:
     """When the response last leaves each of the three bands."""
     return Settling(
-        _last_above(response.time, response.spread, 1.0),
-        _last_above(response.time, response.spread, 0.1),
-        _last_above(response.time, response.voltage_error, 0.1),
+        last_above(response.time, response.spread, 1.0),
+        last_above(response.time, response.spread, 0.1),
+        last_above(response.time, response.voltage_error, 0.1),
     )
 
 
-def _last_above(time: Array, error: Array, level: float) -> float:
+def last_above(time: Array, error: Array, level: float) -> float:
+    """When the error last falls to this level, between samples; infinite if it ends above it."""
     above = np.flatnonzero(~(error <= level))
     if not len(above):
         return 0.0

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import asdict, replace
 
-from ....configs.design_file import Design, Verification, fingerprint
+from ....configs.design_file import SINGLE_LOSS_NOTE, Design, Verification, fingerprint
 from ....configs.errors import GridloopError
 from ....configs.grid import Grid
 from ....configs.verified_wiring import unverified_wiring
@@ -20,6 +20,7 @@ from .data_evidence import check_data, missing_evidence
 from .error_bounds import age_ticks, error_weights
 from .message_age import NormPeak, certified_ticks, worst_peak
 from .settling import predicted_settling
+from .single_loss import notes_agree, single_loss_note
 from .structure import broken_rules
 from .weight_range import weight_gain
 
@@ -58,7 +59,8 @@ def rechecked(design: Design, checks: Callable[[Design], Iterable[Check]]) -> li
 def whole_grid_checks(design: Design) -> list[Check]:
     """Every check but the seal's, for a design that is certified as a whole."""
     figures = measure(design).figures
-    return [*judge(design, figures), *weight_checks(design), figures_check(design, figures)]
+    stated = *weight_checks(design), *_single_losses(design)
+    return [*judge(design, figures), *stated, figures_check(design, figures)]
 
 
 def measure(design: Design) -> LoopFigures:
@@ -149,6 +151,14 @@ def _gain(design: Design, true_gain: float) -> Check:
     if hierarchy and gamma < hierarchy.gamma and not by_norm:
         return Check("gain", False, f"{detail}, which follows from neither it nor the LMIs")
     return Check("gain", true_gain <= gamma, detail)
+
+
+def _single_losses(design: Design) -> Iterator[Check]:
+    if stated := design.single_loss_note:
+        found = single_loss_note(design)
+        agree = notes_agree(stated, found)
+        detail = found.removeprefix(SINGLE_LOSS_NOTE).removesuffix(".")
+        yield Check("one loss", agree, detail if agree else f"not as stated: {detail}")
 
 
 def weight_checks(design: Design) -> Iterator[Check]:

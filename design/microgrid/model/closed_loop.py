@@ -11,6 +11,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from ....configs.design_file import Design, Sharing
+from ....configs.star_mesh import without
 from ...norm import Array
 from .grid_model import model_in
 from .matrices import Dynamics, Pairs, laplacian, own_part, pairs_of
@@ -35,6 +36,7 @@ class LinearLaw:
     def __init__(self, plant: SampledPlant, links: Pairs, sharing: Sharing) -> None:
         self.plant, self.links, self.sharing = plant, links, sharing
         self.count = count = len(plant.gain)
+        self._running = np.ones(count)
         self.shares = any(sharing.share_weights + sharing.consensus_weights) or bool(
             sharing.voltage_gain and len(links)
         )
@@ -90,6 +92,27 @@ class LinearLaw:
             law.heard[2 * self.count + one, 2 * other : 2 * other + 2] = 0
         return law
 
+    def after_loss(self, lost: int) -> "LinearLaw":
+        """The laws once this node is silent, and its neighbours have linked round it."""
+        reduced = []
+        for weights in self.sharing.share_weights, self.sharing.consensus_weights:
+            rows: dict[int, dict[int, float]] = {node: {} for node in range(self.count)}
+            for (one, other), weight in zip(self.links.tolist(), weights, strict=True):
+                rows[one][other] = rows[other][one] = weight
+            rows = without(rows, [lost])
+            reduced.append({(i, j): rows[i][j] for i in rows for j in rows[i] if i < j})
+        share, consensus = reduced
+        sharing = replace(
+            self.sharing,
+            share_weights=tuple(share.values()),
+            consensus_weights=tuple(consensus[link] for link in share),
+        )
+        law = LinearLaw(self.plant, np.array([*share], np.intp).reshape(-1, 2), sharing)
+        law._running[lost] = 0
+        law.own[lost :: self.count] = law.heard[lost :: self.count] = 0
+        law.heard[:, 2 * lost : 2 * lost + 2] = 0
+        return law
+
     def chain(self, z: Array, plant: Array) -> Array:
         """The open loop from terms to signals, 3N×3N at each z, from the plant's response."""
         momentum, memory, count = self.sharing.momentum, self.sharing.memory, self.count
@@ -112,14 +135,15 @@ class LinearLaw:
         momentum, memory = self.sharing.momentum, self.sharing.memory
         kept = (4 if momentum else 2) * count if self.shares else 0
         steps = np.array([[1.0, -1, 0], [0, 1, 0]])
-        law_a = np.kron([[1, momentum * memory], [0, memory]], np.eye(2 * count))[:kept, :kept]
+        running = np.tile(self._running, 2)  # a lost node's states would be neutral modes
+        law_a = np.kron([[1, momentum * memory], [0, memory]], np.diag(running))[:kept, :kept]
         law_b = np.kron([[1 + momentum * (1 - memory)], [1 - memory]], steps)
         law_b = np.kron(law_b, np.eye(count))[:kept]
         trim = plant.b * self.plant.trim_gain @ np.eye(count, kept)
         size = len(plant.a)
         a = np.block([[plant.a, trim @ law_a], [np.zeros((kept, size)), law_a]])
         terms = np.vstack([trim @ law_b + plant.b @ np.eye(count, 3 * count, 2 * count), law_b])
-        consensus = np.eye(count, size + kept, size + count)
+        consensus = self._running[:, None] * np.eye(count, size + kept, size + count)
         signals = np.vstack([np.pad(readings, ((0, 0), (0, kept))), consensus])
         return a, terms, np.pad(plant.load, ((0, kept), (0, 0))), signals, consensus.sum(axis=0)
 

@@ -3,6 +3,8 @@
 Equal shares leave one degree of freedom, the mean voltage, so no solver is needed.
 """
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -82,6 +84,16 @@ def solve_equilibrium(
         command=dict(zip(grid.names, command.tolist(), strict=True)),
         bus_voltage={bus.name: by_bus[bus.name] for bus in grid.buses} or None,
     )
+
+
+def flow_without(
+    grid: Grid, circuit: CircuitModel, lost: Sequence[int], mean: float
+) -> tuple[Array, float]:
+    """The other generators' voltages and their equal share, when they have this mean voltage."""
+    keys = "rated_current", "resistance", "inductance", "can_sink", "bus_of"
+    left = replace(circuit, **{key: np.delete(getattr(circuit, key), lost) for key in keys})
+    voltage, share = _flow(grid, left, left.demand, mean)
+    return voltage[left.bus_of], share
 
 
 def _best_move(grid: Grid, circuit: CircuitModel, demand: Demand, mean: float) -> float:

@@ -32,6 +32,8 @@ class GridModel:
     """The slow devices, by generator."""
     deviation: Deviation | None = None
     """How far this circuit is off the file."""
+    switched_off: int | None = None
+    """A generator whose converter is off. Its bus keeps its capacitor and its load."""
 
     def __post_init__(self) -> None:
         if len(self.grid.generators) < 2:
@@ -108,7 +110,12 @@ class GridModel:
             circuit = self.circuit
             if self.deviation:
                 circuit = circuit.deviated(self.deviation, self.grid.control.tolerance)
-            return linearised(circuit, self.bus_voltage, line_inductance=True)
+            a, b, load = linearised(circuit, self.bus_voltage, line_inductance=True)
+            if self.switched_off is not None:
+                coil = self.measured[2 * self.switched_off + 1]
+                a[coil] = a[:, coil] = b[coil] = load[coil] = 0
+                a[coil, coil] = -1 / self.grid.control.period  # a state that nothing moves or sees
+            return Dynamics(a, b, load)
         a, b = np.array(self.identified.a), np.array(self.identified.b)
         if self.deviation:
             # A fit has no parts to vary one by one. All impedances alike only scale the currents.

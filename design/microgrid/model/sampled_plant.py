@@ -53,6 +53,10 @@ class SampledPlant:
         """The same plant with no held reading and no lag."""
         return SampledPlant(replace(self.model, timing=None), self.gain)
 
+    def switched_off(self, generator: int) -> "SampledPlant":
+        """The same circuit with this generator's converter off."""
+        return SampledPlant(replace(self.model, switched_off=generator), self.gain)
+
     @cached_property
     def samples(self) -> list["SampledPlant"]:
         """This plant, then others with shorter lags and with circuits within the tolerance."""
