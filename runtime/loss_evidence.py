@@ -11,6 +11,7 @@ from collections.abc import Iterable
 from enum import Enum
 
 from ..configs.design_file import Design
+from ..configs.devices import connections
 from ..configs.grid import Grid
 
 _PART_OF_RISE = 0.5  # of the rise in share that is due if the silent converters are off
@@ -52,7 +53,7 @@ class Verdict(Enum):
 
 def has_watchdog(grid: Grid, name: str) -> bool:
     """Whether the generator's converter switches itself off when its node dies."""
-    return grid.profiles[grid.generator(name).device.profile].has_watchdog
+    return connections(grid, name)[0].profile.has_watchdog
 
 
 def stiff_sources(design: Design) -> frozenset[str]:
