@@ -45,7 +45,7 @@ class Healing:
         self._hops = min(2 * (plan.diameter or count) + 2, count)
         self._complete_at: float | None = None
         self._awaits_until: float | None = None
-        self._settled_at = -math.inf
+        self._settled_at = self._linked_at = -math.inf
         self._quiet: Collection[str] = ()
         self._losses: list[Outage] = []
         self._silent = self._shut_down = _NOBODY
@@ -115,8 +115,7 @@ class Healing:
             share = output.share if role else None
             self._evidence.watch_voltage_change(now, dispatch.reference, share)
             verdict = self._evidence.weigh(now, self._silent, self._shut_down, share, loading)
-            # Reports don't cross an older node, so the count of the silent ones may be too low.
-            if self._losses and not all(names_a_loss(heard.get(name, ())) for name in fresh):
+            if self._losses and not self._all_take_part(now, fresh, heard):
                 verdict = Verdict.OLDER_NODE
         if verdict is not self.verdict:
             self.verdict, dispatch.voltage_waits = verdict, not verdict.follows_set_voltage
@@ -141,6 +140,18 @@ class Healing:
 
     def _hears_a_bypassed_node(self) -> bool:
         return any(name not in self._quiet for name in self.bypassed)
+
+    def _all_take_part(
+        self, now: float, fresh: Mapping[str, Output], heard: Mapping[str, list[float]]
+    ) -> bool:
+        """Whether each link is answered, by a node that passes on who is lost.
+
+        An older node does neither, so the count of the silent ones may be too low.
+        """
+        if self._relinker and len(fresh) == len(self._relinker.links):
+            self._linked_at = now
+        answered = now - max(self._linked_at, self._settled_at) < self._patience
+        return answered and all(names_a_loss(heard.get(name, ())) for name in fresh)
 
     def _own_outages(self, now: float, fresh: Mapping[str, Output]) -> dict[Outage, int]:
         if self._is_complete(fresh) or self._complete_at is None:

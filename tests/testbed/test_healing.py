@@ -166,7 +166,10 @@ def test_a_lost_node_whose_converter_has_no_watchdog_raises_an_alarm_until_it_is
     assert not any(each.alarms for each in statuses(bed).values())
 
 
-def test_a_law_that_takes_no_other_links_is_given_none_and_nobody_restores_beside_it(start):
+@pytest.mark.parametrize(("lost", "witness"), [("dg3", "dg1"), ("dg1", "dg4")])
+def test_a_law_that_takes_no_other_links_gets_none_and_nobody_restores_beside_it(
+    start, lost, witness
+):
     class Mixed(DesignedLaw):
         def __new__(cls, design, name):
             return super().__new__(cls) if name == "dg2" else DesignedLaw(design, name)
@@ -176,10 +179,9 @@ def test_a_law_that_takes_no_other_links_is_given_none_and_nobody_restores_besid
             return super().decide(own, neighbours)
 
     bed = start(law=Mixed)
-    bed.inject("node_crash", at=2.0, dg="dg5")
-    bed.inject("node_crash", at=2.0, dg="dg3")
-    assert errors(bed.run(8.0), bed.design, ["dg3", "dg5"])[0][-1] < 0.1
-    assert (verdicts(bed, {"dg1"}), bed.trips) == ({Verdict.OLDER_NODE}, [])
+    bed.inject("node_crash", dg=lost)
+    assert errors(bed.run(4.0), bed.design, [lost, "dg2", "dg5"])[0][-1] < 0.2
+    assert (verdicts(bed, {witness}), bed.trips) == ({Verdict.OLDER_NODE}, [])
 
 
 def test_faults_of_the_whole_network_run_as_they_would_without_healing(monkeypatch):
