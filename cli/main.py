@@ -11,7 +11,7 @@ from ..lab.clock import now
 from . import INTERRUPTED, TYPED, commands
 
 _ORDER_OF_USE = {
-    "Design": ("init", "design", "verify", "compare"),
+    "Design": ("init", "design", "verify", "compare", "export"),
     "Simulate": ("demo", "sil", "plant"),
     "Bench": ("probe", "deploy", "node", "start", "set", "apply", "collect", "stop", "reset"),
     "Watch": ("status", "monitor", "record", "report"),

@@ -19,6 +19,7 @@ MAX_GENERATORS = 4000
 MAX_BUSES = 4000
 MAX_LINES = 16000
 MAX_AGE_TICKS = 1000
+MAX_FIRMWARE_DELAY = 4
 
 
 class LimitKeys(Table, frozen=True):
@@ -110,6 +111,33 @@ class Control(Table, frozen=True):
             )
 
 
+class Firmware(Table, frozen=True):
+    """How the converters' firmware samples the local loop."""
+
+    sample_period: Annotated[float, Meta(ge=1e-7, le=1), SECONDS]
+    delay: Annotated[NonNegative, SECONDS] | None = None
+    """From a sample until its result acts; one sample period unless given."""
+
+    def __post_init__(self) -> None:
+        if self.delay_in_samples > MAX_FIRMWARE_DELAY:
+            raise ValueError(
+                f"delay ({self.delay:g} s) is over {MAX_FIRMWARE_DELAY} sample periods "
+                f"({self.sample_period:g} s each). Both are in seconds; correct one."
+            )
+
+    @property
+    def delay_in_samples(self) -> float:
+        return 1.0 if self.delay is None else round(self.delay / self.sample_period, 9)
+
+    def at_rate(self, hertz: float) -> "Firmware":
+        """The same firmware at another rate, with as many samples of delay."""
+        return Firmware(1 / hertz, self.delay_in_samples / hertz)
+
+    def __str__(self) -> str:
+        delay = 1e6 * self.delay_in_samples * self.sample_period
+        return f"{1 / self.sample_period:,.7g} Hz with a delay of {delay:.4g} µs"
+
+
 class Topology(Table, frozen=True):
     """What the design may choose as communication links."""
 
@@ -135,8 +163,15 @@ class Grid(Table, frozen=True, dict=True):
     """Every profile that a device names, so that a design needs no other file."""
     buses: Annotated[tuple[Bus, ...], Meta(max_length=MAX_BUSES)] = field(name="bus", default=())
     """The [[bus]] tables. `bus_names` also has the generators that are their own buses."""
+    firmware: Firmware | None = None
+    """Without it, a local loop in a converter is taken to be continuous."""
 
     def __post_init__(self) -> None:
+        if self.firmware and self.firmware.sample_period > self.control.period:
+            raise ValueError(
+                f"firmware.sample_period ({self.firmware.sample_period:g} s) is longer than "
+                f"control.period ({self.control.period:g} s). Both are in seconds; shorten it."
+            )
         require_name(self.name)
         _require_distinct(self)
         _require_buses(self)

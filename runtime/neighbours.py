@@ -9,11 +9,13 @@ import math
 from collections.abc import Iterable
 from enum import IntEnum
 
+from ..configs.grid import Grid
 from ..drivers.mqtt.messages import Broadcast, Role, decode_broadcast
 from .law import Output
 from .outages import MOST_REPORTS
 
 _DRIFT = 1e-3  # clocks may differ in rate by this much; NTP slews by at most half of it
+_AGE_ROUNDING = 0.01  # of a period: a message exactly `max_age` old is still used
 _MAX_SHARE = 100.0
 _MAX_PER_UNIT = 100.0
 
@@ -36,6 +38,11 @@ class Cue(IntEnum):
 
 
 Cues = dict[int, float]
+
+
+def usable_age(grid: Grid) -> float:
+    """The seconds for which a neighbour's measurement is used."""
+    return grid.max_age + _AGE_ROUNDING * grid.control.period
 
 
 class _Neighbour:

@@ -31,7 +31,7 @@ from .dispatch import Dispatch
 from .healing import Healing
 from .interruptible import run_while
 from .law import Output
-from .neighbours import FIRST_SESSION, Cue, Neighbours
+from .neighbours import FIRST_SESSION, Cue, Neighbours, usable_age
 from .plan import Plan
 from .saved_state import SavedState
 from .states import ENERGISED, LATCHED, State, Trigger
@@ -40,7 +40,6 @@ from .twins import TwinWatch
 Start = Literal["read-only", "standby", "resume", "arm"]
 
 STATUS_INTERVAL = 0.2
-_AGE_ROUNDING = 0.01  # of a period: a message exactly `max_age` old is still used
 _STOP_ATTEMPTS = 3
 _CHARGE_STEP = 0.001  # of the capacity: the count is saved whenever it has moved this far
 _MAY_FLAP = frozenset({State.RUNNING, State.LIMITED, State.HOLDING})
@@ -217,10 +216,9 @@ class Node:
 
     def _meet_neighbours(self, plan: Plan) -> None:
         grid, names = plan.grid, plan.link_weights
-        max_age = grid.max_age + _AGE_ROUNDING * self._period
         self._design = bytes.fromhex(plan.seal).ljust(8, b"\0")
         self.neighbours = Neighbours(
-            names, self._design, self.session, max_age, grid.rating.voltage
+            names, self._design, self.session, usable_age(grid), grid.rating.voltage
         )
         self._healing = Healing(self.controller, self.neighbours)
         self._list_subscriptions()

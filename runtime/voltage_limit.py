@@ -31,20 +31,20 @@ class VoltageLimit:
         generator, self._rated = grid.generator(name), grid.rating.voltage
         self._rating = grid.rating
         self.widen(outage=False)
-        self._onset = self._reach
+        self._onset = self.reach
         """The override may begin here also in an outage, so that the wider limit is met gently."""
         self.share_gain = share_gain
         delay = 1 + (timing.refresh + timing.response_time) / grid.control.period
-        self._gain = min(
+        self.gain = min(
             _GAIN_OVER_RESTORATION * sharing.voltage_gain,
             _GAIN_BY_DELAY / delay / (1 + sharing.momentum),
         )
-        self._bias_rate = _BIAS_BY_RESTORATION * sharing.weight_rate
+        self.bias_rate = _BIAS_BY_RESTORATION * sharing.weight_rate
         self._count = len(grid.generators)
         supply = generator.supply
         self._can_sink = supply is None
         limit = supply.current_limit if supply else grid.limits_of(generator).over_current
-        self._most_current = min(_BELOW_CURRENT_LIMIT * limit / generator.rated_current, 1.0)
+        self.most_current = min(_BELOW_CURRENT_LIMIT * limit / generator.rated_current, 1.0)
         self.discharge = self.charge = 1.0
         """The part of its current that a battery has left to give, and to take."""
         self.side = 0
@@ -84,7 +84,7 @@ class VoltageLimit:
 
     def widen(self, outage: bool) -> None:
         """Use the wider limit while a generator is out, and the normal one otherwise."""
-        self._reach = voltage_limit(self._rating, outage) - _INSIDE * self._rated
+        self.reach = voltage_limit(self._rating, outage) - _INSIDE * self._rated
 
     def release(self) -> None:
         """End the override, while the node is out of the sharing."""
@@ -93,15 +93,15 @@ class VoltageLimit:
     def _bound(self, side: int) -> float:
         """The current that the node may go to in order to hold this limit."""
         if side > 0:
-            return -self._most_current * self.charge * self._can_sink
-        return self._most_current * self.discharge
+            return -self.most_current * self.charge * self._can_sink
+        return self.most_current * self.discharge
 
     def _towards_limit(self, wanted: float, outside: float, current: float) -> float:
         side = self.side
         if not side:
             return wanted
         # All three are steps outward: the sharing's, to the voltage limit, to the current's bound.
-        to_limit = self._gain * (self._reach - side * outside)
+        to_limit = self.gain * (self.reach - side * outside)
         to_bound = side * self.share_gain * (self._bound(side) - current)
         if side * wanted <= to_limit:
             self.side = 0
@@ -110,11 +110,11 @@ class VoltageLimit:
     def _move_bias(self, outside: float, current: float) -> None:
         side = int(math.copysign(1, self.bias or outside))
         # A volt of bias moves the mean of N generators by 1/N of a volt.
-        change = self._count * (side * outside - self._reach)
+        change = self._count * (side * outside - self.reach)
         if side * (current - self._bound(side)) >= _AT_BOUND:
             change = min(change, 0.0) - abs(self.bias)
-        size = min(abs(self.bias) + self._bias_rate * change, 2 * self._count * self._reach)
-        self.bias = side * _faded(max(size, 0.0)) if side * outside > self._reach / 2 else 0.0
+        size = min(abs(self.bias) + self.bias_rate * change, 2 * self._count * self.reach)
+        self.bias = side * _faded(max(size, 0.0)) if side * outside > self.reach / 2 else 0.0
 
 
 def _faded(value: float) -> float:

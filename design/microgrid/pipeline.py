@@ -18,6 +18,7 @@ from ...configs.errors import GridloopError
 from ...configs.grid import Grid
 from ..norm import Array
 from .checks.message_age import NormPeak
+from .checks.sampled_firmware import require_stable_as_sampled
 from .checks.single_loss import single_loss_note
 from .checks.verification import Check, LoopFigures, covers_max_age, judge, measure
 from .checks.weight_range import widest_range
@@ -26,7 +27,7 @@ from .local_gain.paper import paper_feedback
 from .model.closed_loop import law_of
 from .model.grid_model import GridModel, model_of
 from .model.matrices import Pairs
-from .model.sampled_plant import SampledPlant, instability_remedy, require_stable
+from .model.sampled_plant import SampledPlant, instability_remedy
 from .notes import device_notes, reach_notes
 from .progress import Progress, one_thread, quiet
 from .sharing.gain_tuning import GainTuner, TunedLayer
@@ -85,7 +86,7 @@ def complete(
     """Add the sharing layer to a static gain, then verify and seal the whole."""
     progress = progress or quiet
     plant = SampledPlant(model, gain)
-    require_stable(plant)
+    require_stable_as_sampled(plant)
     designer = SharingDesigner(plant, progress)
     tuned = designer.sparsest() if links is None else designer.with_links(links)
     if tuned.settling_ratio > (_SLOW_DEVICE_ALLOWANCE if plant.is_slow else 1) and links is None:

@@ -33,6 +33,7 @@ _ASSUMED = Section(
     [
         ("restoration", "the voltage error is not fed back into θ: that loop is only tested"),
         ("timing", "nodes tick together, and each one's command delay and lag are constant"),
+        ("local loops", "continuous; `gridloop export` checks them as sampled, on the whole grid"),
         ("linearity", "no limit acts, weights are 1, and both ends of a link use it"),
     ],
 )
@@ -203,6 +204,8 @@ def _ranges(design: Design) -> list[tuple[str, str]]:
     if tolerance := grid.control.tolerance:
         parts = "all impedances alike" if design.identified else "filters, loads and lines"
         rows.append(("tolerance", f"{parts} up to {100 * tolerance:g}% off ({sampled})"))
+    if grid.firmware:
+        rows.append(("firmware", f"local loops sampled at {grid.firmware}, all in step"))
     if weights := design.weight_range:
         span = f"{weights.lowest:g} to {weights.highest:g} for each generator"
         span += ", batteries' own included" * any(each.battery for each in grid.generators)

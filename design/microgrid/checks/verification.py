@@ -11,7 +11,7 @@ from ....configs.design_file import SINGLE_LOSS_NOTE, Design, Verification, fing
 from ....configs.errors import GridloopError
 from ....configs.grid import Grid
 from ....configs.verified_wiring import unverified_wiring
-from ..model.closed_loop import law_of
+from ..model.closed_loop import LinearLaw, law_of
 from ..model.equilibrium import solve_equilibrium
 from ..model.grid_model import model_in
 from ..model.sampled_plant import instability_remedy
@@ -19,6 +19,7 @@ from .certificate import ROOM, CertificateFrame
 from .data_evidence import check_data, missing_evidence
 from .error_bounds import age_ticks, error_weights
 from .message_age import NormPeak, certified_ticks, worst_peak
+from .sampled_firmware import firmware_problem
 from .settling import predicted_settling
 from .single_loss import notes_agree, single_loss_note
 from .structure import broken_rules
@@ -69,11 +70,7 @@ def measure(design: Design) -> LoopFigures:
     plant, hierarchy = law.plant, design.gain_certificate.hierarchy
     frame = CertificateFrame.of_certificate(plant.model, design.gain_certificate)
     local, whole = frame.margins(hierarchy, plant.gain) if hierarchy else (None, None)
-    radius = max(
-        float(np.abs(np.linalg.eigvals(law.on(sample).loop(delay, age=1).a)).max())
-        for sample in plant.samples
-        for delay in sample.delays
-    )
+    radius = loop_radius(law)
     peak, age = None, None
     if error_weights(law, 0).any():
         age = 0.0
@@ -97,6 +94,15 @@ def measure(design: Design) -> LoopFigures:
     return LoopFigures(figures, peak)
 
 
+def loop_radius(law: LinearLaw) -> float:
+    """The whole loop's spectral radius, at the worst sample of the plant and command delay."""
+    return max(
+        float(np.abs(np.linalg.eigvals(law.on(sample).loop(delay, age=1).a)).max())
+        for sample in law.plant.samples
+        for delay in sample.delays
+    )
+
+
 def judge(design: Design, figures: Verification) -> Iterator[Check]:
     """Compares those figures with what the design claims."""
     grid, claim = design.grid, design.gain_certificate
@@ -113,6 +119,9 @@ def judge(design: Design, figures: Verification) -> Iterator[Check]:
     wiring = wiring_check(design if design.verification else replace(design, verification=figures))
     if design.timing or not wiring.passed:
         yield wiring
+    if grid.firmware:
+        problem = firmware_problem(law_of(design).plant)
+        yield Check("firmware", not problem, problem or f"local loops sampled at {grid.firmware}")
     stable = figures.spectral_radius is not None and figures.spectral_radius < _STABLE
     yield Check(
         "sampled loop",

@@ -10,9 +10,10 @@ from ....configs.design_file import Certificate
 from ...network import NoDesign, design_local
 from ...norm import Array
 from ..checks.certificate import CertificateFrame, lmis_apply
+from ..checks.sampled_firmware import require_stable_as_sampled
 from ..model.grid_model import GridModel
 from ..model.matrices import block_gain
-from ..model.sampled_plant import SampledPlant, require_stable
+from ..model.sampled_plant import SampledPlant
 from ..progress import Progress
 from .closed_form import VOLTAGE_GAIN, damping_gain
 from .lmi_certificate import Gains, certify, nu_bounds, nu_limits
@@ -56,7 +57,7 @@ def _feedback(model: GridModel, progress: Progress, discrete: bool, between: boo
     if in_node:
         gains, notes = _for_node(model, gains)
     gain = block_gain(gains.whole)
-    require_stable(SampledPlant(model, gain))
+    require_stable_as_sampled(SampledPlant(model, gain))
     frame = CertificateFrame.of_energy(model, gains.whole[:, 0], discrete=discrete)
     if not lmis_apply(model):
         notes.append(

@@ -4,17 +4,18 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import expm
 
 from ....configs.design_file import Design, Equilibrium, Identified
 from ....configs.errors import GridloopError, InputError
 from ....configs.grid import Grid
+from ....configs.grid_tables import Firmware
 from ....configs.wiring import DeviceTiming
 from ...norm import Array
 from .circuit import CircuitModel, Indices
 from .devices import declared_timing, unfit_devices
 from .equilibrium import solve_equilibrium
 from .matrices import Dynamics
+from .sampling import integrated, repeated, sampled_feedback
 from .state_space import linearised, undamped_bus
 from .variants import Deviation
 
@@ -137,20 +138,21 @@ class GridModel:
         """The exact change over this time with constant inputs, and `gain` in the converters.
 
         `lags` are the set-points' time constants in seconds. Each that is not zero adds a state.
+        So does each result that firmware holds, and the time is then rounded to whole samples.
         """
-        a, b, load = self.dynamics.closed(gain @ self.readings)
+        firmware, feedback = self._firmware(gain), gain @ self.readings
+        dynamics = self.dynamics if firmware else self.dynamics.closed(feedback)
         if lags is not None and lags.any():
-            a, b, load = self._lagged(Dynamics(a, b, load), lags)
-        size, count = b.shape
-        inputs = count + load.shape[1]
-        whole = np.zeros((size + inputs, size + inputs))
-        whole[:size] = np.hstack([a, b, load])
+            dynamics = self._lagged(dynamics, lags)
         if self.identified:
-            whole[size:, size:] = np.eye(inputs)
-            whole = np.linalg.matrix_power(whole, round(seconds / self.identified.step))
-        else:
-            whole = expm(whole * seconds)
-        return Dynamics(*np.hsplit(whole[:size], [size, size + count]))
+            return repeated(dynamics, round(seconds / self.identified.step))
+        if firmware is None:
+            return integrated(dynamics, seconds)
+        sample = sampled_feedback(dynamics, self.dynamics.b, feedback, firmware)
+        return repeated(sample, round(seconds / firmware.sample_period))
+
+    def _firmware(self, gain: Array) -> Firmware | None:
+        return self.grid.firmware if gain.any() and not self.identified else None
 
     def _lagged(self, dynamics: Dynamics, lags: Array) -> Dynamics:
         """With the converters following their commands through first-order lags."""

@@ -30,8 +30,8 @@ class SampledPlant:
         self.lags[self.lags < _NEGLIGIBLE_LAG * self.period] = 0
         self._is_sample = model.deviation is not None or bool(np.any(lag != 1))
         in_converter = model.grid.control.local_loop == "converter"
-        self._converter_gain = own_part(gain) * in_converter
-        self.node_gain = gain - self._converter_gain
+        self.converter_gain = own_part(gain) * in_converter
+        self.node_gain = gain - self.converter_gain
         self._node_feedback = self.node_gain @ model.readings
         self.trim_gain = 1 - np.diag(gain[:, 0::2])
         self._lagging = np.flatnonzero([each.command_lag for each in device_profiles(model.grid)])
@@ -73,7 +73,7 @@ class SampledPlant:
         delays = set(np.linspace(0, 1, 3 if large else 9).tolist())
         if not self.model.identified:
             # A command that lands just before a sample is seen at the top of its overshoot.
-            closed = self.model.dynamics.closed(self._converter_gain @ self.model.readings)
+            closed = self.model.dynamics.closed(self.converter_gain @ self.model.readings)
             poles = np.linalg.eigvals(closed.a)
             ringing = poles.imag[poles.imag > np.abs(poles.real)] * self.period
             angles = np.quantile(ringing, [0.5] if large else [0, 0.5, 1]) if len(ringing) else ()
@@ -126,12 +126,14 @@ class SampledPlant:
     def _possible(self, delay: float) -> float:
         fitted = self.model.identified
         steps = round(self.period / fitted.step) if fitted else 4096
+        if (firmware := self.grid.firmware) and self.converter_gain.any():
+            steps = round(self.period / firmware.sample_period)
         return math.ceil(delay * steps) / steps
 
     def _with_delay(self, delay: float) -> Dynamics:
         """The last command is a state, and acts until the new one arrives."""
-        early = self.model.held(delay * self.period, self._converter_gain, self.lags)
-        late = self.model.held((1 - delay) * self.period, self._converter_gain, self.lags)
+        early = self.model.held(delay * self.period, self.converter_gain, self.lags)
+        late = self.model.held((1 - delay) * self.period, self.converter_gain, self.lags)
         size, count = late.b.shape
         return Dynamics(
             np.block([[late.a @ early.a, late.a @ early.b], [np.zeros((count, size + count))]]),
