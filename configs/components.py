@@ -4,6 +4,7 @@ from typing import Annotated
 
 from .schema import Fraction, NonNegative, Positive, Table, require_name
 from .units import AMPERE_HOURS, AMPERES, FARADS, HENRIES, OHMS, SECONDS, WATTS
+from .wiring import Endpoint
 
 
 class Filter(Table, frozen=True):
@@ -63,6 +64,8 @@ class Bus(Table, frozen=True):
     load: Load = Load()
     pv: Pv = Pv()
     position: tuple[float, float] | None = None
+    load_device: Endpoint | None = None
+    """An electronic load, which on a bench draws what `load` events add."""
 
     def __post_init__(self) -> None:
         require_name(self.name)

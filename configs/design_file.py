@@ -36,7 +36,7 @@ BASELINES = "lines", "droop", "dense"
 """The methods whose links are fixed, whatever the grid's [links] ask for."""
 
 # Addresses and register maps may be edited in a finished design; they don't change the law.
-_UNSEALED = {"seal", "device", "meter", "broker", "profiles"}
+_UNSEALED = {"seal", "device", "meter", "load_device", "broker", "profiles"}
 # The standard library's encoder: its way of writing numbers doesn't change between versions.
 _encode = json.JSONEncoder(sort_keys=True).encode
 

@@ -5,7 +5,7 @@ from collections import defaultdict
 from .errors import InputError
 from .grid_tables import Grid
 from .profile import load_profile
-from .registers import ADDRESSES, DataTable, Quantity
+from .registers import ADDRESSES, Quantity
 from .wiring import UNITS_PER_LINE, Connection, DeviceTiming, Endpoint
 
 _THIS_MACHINE = ("127.0.0.1", "::1", "localhost")
@@ -14,20 +14,15 @@ _THIS_MACHINE = ("127.0.0.1", "::1", "localhost")
 def connections(grid: Grid, name: str) -> tuple[Connection, Connection | None]:
     """The generator's device, and its meter if it has one."""
     generator = grid.generator(name)
-
-    def resolve(endpoint: Endpoint) -> Connection:
-        profile = grid.profiles.get(endpoint.profile) or load_profile(endpoint.profile)
-        connection = endpoint.resolve(profile, grid.place(name) + 1)
-        if endpoint.address_offset and not all(
-            0 <= address < ADDRESSES for _, address in addresses(connection)
-        ):
+    number = grid.place(name) + 1
+    device = _resolve(grid, name, generator.device, number)
+    meter = generator.meter and _resolve(grid, name, generator.meter, number)
+    for each in filter(None, (device, meter)):
+        if each.profile.is_load:
             raise InputError(
-                f"{name}: address_offset = {endpoint.address_offset} moves a register of "
-                f"{endpoint.profile!r} out of its table. Correct the offset."
+                f"{name}: the profile {each.endpoint.profile!r} is an electronic load's. Name it "
+                "under 'load_device'."
             )
-        return connection._replace(shared=grid.devices_per_line[endpoint.bus] > 1)
-
-    device, meter = resolve(generator.device), generator.meter and resolve(generator.meter)
     if "command" not in device.profile.names:
         raise InputError(
             f"{name}: the profile {device.endpoint.profile!r} takes no commands. Name it under "
@@ -42,15 +37,50 @@ def connections(grid: Grid, name: str) -> tuple[Connection, Connection | None]:
     return device, meter
 
 
+def load_connections(grid: Grid) -> dict[str, Connection]:
+    """The electronic loads, by the name of the generator or the bus that has each."""
+    loads = {name: _resolve(grid, name, at, 1) for name, at in grid.load_devices.items()}
+    for name, load in loads.items():
+        if not load.profile.is_load:
+            raise InputError(
+                f"{name}, load_device: the profile {load.endpoint.profile!r} is not an electronic "
+                'load\'s. Give it profile = "scpi-load" and transport = "scpi", or a profile with '
+                'kind = "load".'
+            )
+    return loads
+
+
+def _resolve(grid: Grid, name: str, endpoint: Endpoint, number: int) -> Connection:
+    profile = grid.profiles.get(endpoint.profile) or load_profile(endpoint.profile)
+    connection, scpi = endpoint.resolve(profile, number), profile.scpi
+    if scpi and endpoint.transport != "scpi":
+        raise InputError(
+            f'{name}: the profile {endpoint.profile!r} speaks SCPI. Add transport = "scpi".'
+        )
+    if not scpi and endpoint.transport == "scpi":
+        raise InputError(
+            f"{name}: the profile {endpoint.profile!r} speaks Modbus, and the transport is SCPI. "
+            'Name a profile such as "scpi-supply", "scpi-meter" or "scpi-load".'
+        )
+    if scpi and connection.unit > scpi.channels:
+        raise InputError(
+            f"{name}: channel = {connection.unit}, but the profile {endpoint.profile!r} has "
+            f"channels = {scpi.channels}. Correct the channel, or use a profile that can choose it."
+        )
+    if endpoint.address_offset and not all(
+        0 <= address < ADDRESSES for _, address in addresses(connection)
+    ):
+        raise InputError(
+            f"{name}: address_offset = {endpoint.address_offset} moves a register of "
+            f"{endpoint.profile!r} out of its table. Correct the offset."
+        )
+    return connection._replace(shared=grid.devices_per_line[endpoint.bus] > 1)
+
+
 def device_timing(grid: Grid, name: str) -> DeviceTiming:
     """The declared times: the refresh of whatever measures, and the converter's response."""
     device, meter = connections(grid, name)
-    measuring = meter or device
-    refresh, response_time = measuring.endpoint.refresh, device.endpoint.response_time
-    return DeviceTiming(
-        measuring.profile.refresh if refresh is None else refresh,
-        device.profile.response_time if response_time is None else response_time,
-    )
+    return DeviceTiming((meter or device).timing.refresh, device.timing.response_time)
 
 
 def command_lags(grid: Grid, name: str) -> bool:
@@ -68,6 +98,12 @@ def quantities(grid: Grid, name: str) -> dict[Quantity, float]:
         "over_voltage": limits.over_voltage,
         "over_current": limits.over_current,
     }
+
+
+def scpi_quantities(grid: Grid, name: str) -> dict[str, float]:
+    """The same for the lines of an SCPI profile, which can also take whole milliseconds."""
+    values = quantities(grid, name)
+    return dict([*values.items(), ("watchdog_ms", round(1000 * values["watchdog_time"]))])
 
 
 def lacks_gain_registers(grid: Grid, name: str) -> str | None:
@@ -103,6 +139,19 @@ def check_devices(grid: Grid) -> None:
                 "Shorten control.period."
             )
     _require_own_addresses(grid, devices)
+    _require_own_loads(grid, devices)
+
+
+def _require_own_loads(grid: Grid, devices: dict[str, Connection]) -> None:
+    """A load's lines would change a supply's current limit, or another load's current."""
+    taken = {(at.endpoint.bus, at.unit): f"the device of {name}" for name, at in devices.items()}
+    for name, load in load_connections(grid).items():
+        if other := taken.get(address := (load.endpoint.bus, load.unit)):
+            raise InputError(
+                f"{name}, load_device: {load} is also {other}. Give each its own host, port or "
+                "channel."
+            )
+        taken[address] = f"the load_device of {name}"
 
 
 def _require_own_addresses(grid: Grid, devices: dict[str, Connection]) -> None:
@@ -110,7 +159,7 @@ def _require_own_addresses(grid: Grid, devices: dict[str, Connection]) -> None:
     for name, device in devices.items():
         endpoint, units = device.endpoint, lines[device.endpoint.bus]
         earlier = units.setdefault(device.unit, [])
-        numbered = endpoint.unit is None and device.profile.unit is None
+        numbered = endpoint.unit is None and device.profile.unit is None and not device.profile.scpi
         wrapped = numbered and grid.place(name) >= UNITS_PER_LINE
         if len(units) > UNITS_PER_LINE or (wrapped and earlier):
             raise InputError(
@@ -124,13 +173,15 @@ def _require_own_addresses(grid: Grid, devices: dict[str, Connection]) -> None:
                 if collide(devices[other], device):
                     raise InputError(
                         f"{other} and {name} both command {device}. Give each its own host, port, "
-                        "unit or address_offset."
+                        + ("or channel." if device.profile.scpi else "unit or address_offset.")
                     )
         earlier.append(name)
 
 
-def addresses(connection: Connection) -> set[tuple[DataTable, int]]:
-    """Every register and bit of the device that its profile names."""
+def addresses(connection: Connection) -> set[tuple[str, int]]:
+    """Every register and bit of the device that its profile names. An SCPI channel is one place."""
+    if not connection.profile.registers:
+        return {("whole", 0)}
     spans = map(connection.profile.span, connection.profile.registers)
     offset = connection.endpoint.address_offset
     return {(table, address + offset) for table, span in spans for address in span}

@@ -27,6 +27,7 @@ from .schema import convert
 from .shipped import locate
 from .slips import unit_slips
 from .toml_text import read_toml
+from .wiring import Endpoint
 
 _MAX_WARNINGS = 10
 
@@ -47,6 +48,14 @@ def load_grid(reference: str | Path, *, needs_model: bool = True) -> Grid:
     for slip in slips:
         _log.warning("warning: %s: %s", path, slip)
     profiles = dict(grid.profiles)
+
+    def read_profile(endpoint: Endpoint, place: str) -> None:
+        if endpoint.profile not in profiles:
+            try:
+                profiles[endpoint.profile] = load_profile(endpoint.profile, path.parent)
+            except InputError as error:
+                raise InputError(f"{place}, profile: {error}") from None
+
     for number, generator in enumerate(grid.generators, 1):
         place = f"{path}: dg #{number} ({generator.name!r})"
         if needs_model and generator.circuit is None:
@@ -55,11 +64,9 @@ def load_grid(reference: str | Path, *, needs_model: bool = True) -> Grid:
                 "recorded data with --data."
             )
         for endpoint in filter(None, (generator.device, generator.meter)):
-            if endpoint.profile not in profiles:
-                try:
-                    profiles[endpoint.profile] = load_profile(endpoint.profile, path.parent)
-                except InputError as error:
-                    raise InputError(f"{place}, profile: {error}") from None
+            read_profile(endpoint, place)
+    for name, endpoint in grid.load_devices.items():
+        read_profile(endpoint, f"{path}: {name}, load_device")
     grid = msgspec.structs.replace(grid, profiles=profiles)
     try:
         check_devices(grid)

@@ -72,6 +72,8 @@ class Generator(Table, frozen=True):
     """Without it the generator is its own bus, under its own name."""
     pv: Pv = Pv()
     battery: Battery | None = None
+    load_device: Endpoint | None = None
+    """An electronic load on its bus, which on a bench draws what `load` events add."""
 
     def __post_init__(self) -> None:
         require_name(self.name)
@@ -194,8 +196,15 @@ class Grid(Table, frozen=True, dict=True):
 
     @cached_property
     def devices_per_line(self) -> Counter[str]:
-        """How many devices and meters name each serial line or Modbus server."""
-        return Counter(at.bus for each in self.generators for at in (each.device, each.meter) if at)
+        """How many devices, meters and loads name each serial line or server."""
+        wired = [at for each in self.generators for at in (each.device, each.meter) if at]
+        return Counter(at.bus for at in (*wired, *self.load_devices.values()))
+
+    @cached_property
+    def load_devices(self) -> dict[str, Endpoint]:
+        """The electronic loads, by the name of the generator or the bus that has each."""
+        owners = (*self.generators, *self.buses)
+        return {each.name: each.load_device for each in owners if each.load_device}
 
     @cached_property
     def bus_names(self) -> tuple[str, ...]:

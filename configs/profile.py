@@ -1,10 +1,11 @@
-"""Device profiles: which registers hold what, and how to start and stop the device."""
+"""Device profiles: which registers or SCPI lines mean what, and how to start and stop."""
 
 from itertools import combinations
 from pathlib import Path
 from typing import Annotated, Literal
 
 from msgspec import Meta, field
+from msgspec.structs import fields
 
 from .registers import (
     ADDRESSES,
@@ -19,6 +20,7 @@ from .registers import (
     width_of,
 )
 from .schema import Positive, Table, load_toml, suggest
+from .scpi import ScpiCommands
 from .shipped import locate
 from .units import HERTZ, SECONDS
 
@@ -35,12 +37,17 @@ LOCAL_LOOP = ("voltage_gain", "current_gain", "operating_voltage", "operating_cu
 ROLES = (*MEASURED, *STATUS, "charge", "command", *LOCAL_LOOP, "output", "watchdog")
 """The register names that mean something to gridloop."""
 
+_MODBUS_KEYS = (
+    *("registers", "notation", "type", "byte_order", "word_order", "write_function", "max_read"),
+    *("read_across", "sentinels", "unit", "prepare", "start", "stop", "heartbeat"),
+)
+
 
 class Profile(Table, frozen=True):
-    """A model of Modbus device: its registers, its speed, and its start and stop writes."""
+    """A model of device: its speed, and its Modbus registers and writes or its SCPI lines."""
 
-    registers: Annotated[tuple[Register, ...], Meta(min_length=1, max_length=128)] = field(
-        name="register"
+    registers: Annotated[tuple[Register, ...], Meta(max_length=128)] = field(
+        name="register", default=()
     )
     description: str = ""
     source: str = ""
@@ -84,7 +91,15 @@ class Profile(Table, frozen=True):
     fixed_watchdog: Annotated[Positive, SECONDS] | None = None
     """The time of a watchdog that is set in the device itself."""
 
+    scpi: ScpiCommands | None = None
+    """In place of registers, for an instrument that speaks SCPI."""
+
     def __post_init__(self) -> None:
+        if self.scpi:
+            _require_no_modbus(self)
+            return
+        if not self.registers:
+            raise ValueError("the key 'register' is missing. Add it, or an [scpi] table.")
         _require_known_names(self)
         for register in self.registers:
             try:
@@ -96,7 +111,9 @@ class Profile(Table, frozen=True):
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The registers' names, in the order of the file."""
+        """The registers' names in the order of the file, or the roles that the SCPI lines fill."""
+        if self.scpi:
+            return self.scpi.names
         return tuple(register.name for register in self.registers)
 
     @property
@@ -109,6 +126,11 @@ class Profile(Table, frozen=True):
         """The registers that a node writes."""
         commanded = {"command", *LOCAL_LOOP}.intersection(self.names)
         return commanded | {write.register for write in self.writes}
+
+    @property
+    def is_load(self) -> bool:
+        """Whether it describes an electronic load, whose command is a current."""
+        return self.scpi is not None and self.scpi.kind == "load"
 
     @property
     def output_off(self) -> float:
@@ -152,6 +174,14 @@ class Profile(Table, frozen=True):
 def load_profile(reference: str | Path, folder: Path = Path()) -> Profile:
     """Read a profile file relative to `folder`, or the shipped profile of that name."""
     return load_toml(locate(reference, "profiles", folder), Profile)
+
+
+def _require_no_modbus(profile: Profile) -> None:
+    for key in fields(profile):
+        if key.name in _MODBUS_KEYS and getattr(profile, key.name) != key.default:
+            moves = key.name in ScpiCommands.__struct_fields__
+            remedy = "Write it as lines under [scpi]" if moves else "Remove it"
+            raise ValueError(f"{key.encode_name!r} is for Modbus, and this is SCPI. {remedy}.")
 
 
 def _require_known_names(profile: Profile) -> None:

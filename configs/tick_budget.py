@@ -21,13 +21,14 @@ from .request_groups import (
     write_function,
 )
 from .schema import listed
-from .wiring import Connection
+from .wiring import Connection, DeviceTiming
 
 STATE_DELAY = (1.0, 2.0)
 """Seconds that a state register may take to show a stop: its declared times, within these."""
 
 _LONGEST_RTU_EXCHANGE = 64  # bytes of a request and its reply, beside the registers that are read
 _RTU_ENVELOPES = 6  # bytes: a unit id and a CRC round the request, and again round the reply
+_SCPI_REPLY = 16  # bytes of a usual reply
 _HANDOVER = 0.002  # seconds for the next node to notice that its turn on a line has come
 _HEADROOM = 1.1  # a line that is never idle cannot catch up after a late reply
 
@@ -46,6 +47,12 @@ class _Demand(NamedTuple):
     seconds: float
     generators: tuple[str, ...]
     cause: str
+
+
+def state_delay(declared: DeviceTiming) -> float:
+    """Seconds that a device with those times may take to show that it has switched."""
+    shortest, longest = STATE_DELAY
+    return min(max(declared.refresh + declared.response_time, shortest), longest)
 
 
 def shortest_period(grid: Grid) -> float:
@@ -87,9 +94,21 @@ def longest_ticks(grid: Grid) -> dict[str, float]:
 
 
 def _longest_tick(turns: dict[str, float], device: Connection, meter: Connection | None) -> float:
+    seconds = STATE_DELAY[1] + _longest_requests(turns, device, _most_requests(device, meter))
+    if meter and meter.profile.scpi:
+        seconds += _longest_requests(turns, meter, 1)
+    elif meter:
+        reads = (group_reads(meter.profile, each(meter.profile)) for each in (identifying, metered))
+        seconds += _longest_requests(turns, meter, sum(map(len, reads)))
+    return seconds
+
+
+def _most_requests(device: Connection, meter: Connection | None) -> int:
     profile = device.profile
+    if profile.scpi:
+        return 5  # turns: to read, read the setting, start, stop, and read the stop back
     setting = with_scales(profile, ("enabled", "output", "command", *LOCAL_LOOP))
-    requests = (
+    return (
         2 * len(group_reads(profile, identifying(profile)))
         + len(group_reads(profile, polled(profile, measures=meter is None)))
         + len(group_reads(profile, setting))
@@ -97,11 +116,6 @@ def _longest_tick(turns: dict[str, float], device: Connection, meter: Connection
         + len(profile.writes)
         + 2  # reading the stop back, before and after the state's delay
     )
-    seconds = STATE_DELAY[1] + _longest_requests(turns, device, requests)
-    if meter:
-        reads = (group_reads(meter.profile, each(meter.profile)) for each in (identifying, metered))
-        seconds += _longest_requests(turns, meter, sum(map(len, reads)))
-    return seconds
 
 
 def _longest_requests(turns: dict[str, float], connection: Connection, count: int) -> float:
@@ -112,9 +126,14 @@ def _longest_requests(turns: dict[str, float], connection: Connection, count: in
 
 def _longest_turn(connection: Connection) -> float:
     """An RTU line stays silent for a second timeout after a request that got no reply."""
+    profile = connection.profile
+    if scpi := profile.scpi:
+        # The longest turn is a start: it gets in step, then checks each line in two ways.
+        orders = len(scpi.on_start) + len(scpi.heartbeat) + bool(scpi.command)
+        queries = max(2 * orders, len(scpi.queries)) + 3 + bool(scpi.select)
+        return queries * (connection.timeout + 2 * (scpi.reply_pause + profile.gap))
     if connection.endpoint.transport == "tcp":
         return connection.timeout
-    profile = connection.profile
     widest = max(len(group.span) for group in group_reads(profile, profile.names))
     return 2 * (connection.timeout + connection.line.wire_time(_LONGEST_RTU_EXCHANGE + 2 * widest))
 
@@ -146,9 +165,11 @@ def _line_demand(line: list[_Traffic]) -> _Demand:
     """While one device keeps its gap, the line is free for the others."""
     requests = sum(traffic.requests for traffic in line)
     seconds = requests * _HANDOVER + sum(traffic.seconds for traffic in line)
+    if is_scpi := bool(line[0].connection.profile.scpi):
+        seconds += requests * line[0].connection.profile.gap  # the channels are one instrument
     cause = (
         f"they share the line {line[0].connection.endpoint.bus}, on which a tick's "
-        f"{_requests(requests)} take {seconds:.3g} s ({_reasons(line, gaps=False)})"
+        f"{_requests(requests)} take {seconds:.3g} s ({_reasons(line, gaps=is_scpi)})"
     )
     return _Demand(seconds, _generators(line), cause)
 
@@ -174,8 +195,40 @@ def _device_demands(device: list[_Traffic]) -> Iterator[_Demand]:
 
 def _tick(grid: Grid, name: str) -> list[_Traffic]:
     device, meter = connections(grid, name)
+    if device.profile.scpi:
+        tick = [_scpi_traffic(name, device, measures=meter is None, writes=True)]
+    else:
+        tick = [_modbus_traffic(grid, name, device, measures=meter is None)]
+    if meter and meter.profile.scpi:
+        tick.append(_scpi_traffic(name, meter, measures=True, writes=False))
+    elif meter:
+        reads = group_reads(meter.profile, metered(meter.profile))
+        tick.append(_traffic(name, meter, [_read_size(group) for group in reads]))
+    return tick
+
+
+def _scpi_traffic(name: str, connection: Connection, *, measures: bool, writes: bool) -> _Traffic:
+    scpi, profile = connection.profile.scpi, connection.profile
+    assert scpi
+    turns, checks = 1 + writes, [scpi.errors] if scpi.errors and writes else []
+    lines = list({scpi.queries[each].query for each in scpi.polled(measures=measures)})
+    for order in scpi.orders["command"] + scpi.orders["heartbeat"] if writes else ():
+        lines += filter(None, [order.send, *checks, order.read_back])
+    if scpi.select:
+        lines += [scpi.select] * turns + checks
+    if connection.shared:
+        lines += [scpi.identify] * turns + checks
+    queries = sum("?" in line for line in lines)
+    seconds = queries * max(profile.reply_time, scpi.reply_pause)
+    if connection.endpoint.serial_port:
+        size = sum(len(line) + 2 for line in lines) + queries * _SCPI_REPLY
+        seconds += connection.line.wire_time(size)
+    return _Traffic(name, connection, len(lines), seconds)
+
+
+def _modbus_traffic(grid: Grid, name: str, device: Connection, *, measures: bool) -> _Traffic:
     profile = device.profile
-    reads = group_reads(profile, polled(profile, measures=meter is None))
+    reads = group_reads(profile, polled(profile, measures=measures))
     sizes = [_read_size(group) for group in reads]
     # The converter's own loop is written on every tick of a soft start.
     commanded = ("command", *LOCAL_LOOP) if grid.control.local_loop == "converter" else ("command",)
@@ -184,11 +237,7 @@ def _tick(grid: Grid, name: str) -> list[_Traffic]:
         sizes[0] += 5 + 2 * len(writes.pop().span)
     for beat in profile.heartbeat:
         writes += group_writes(profile, [beat.register])
-    tick = [_traffic(name, device, sizes + [_write_size(profile, group) for group in writes])]
-    if meter:
-        reads = group_reads(meter.profile, metered(meter.profile))
-        tick.append(_traffic(name, meter, [_read_size(group) for group in reads]))
-    return tick
+    return _traffic(name, device, sizes + [_write_size(profile, group) for group in writes])
 
 
 def _traffic(name: str, connection: Connection, sizes: list[int]) -> _Traffic:
@@ -238,8 +287,10 @@ def _reasons(traffic: list[_Traffic], *, gaps: bool) -> str:
     reasons = []
     for each in traffic:
         connection, profile = each.connection, each.connection.profile
-        if connection.endpoint.transport != "tcp":
+        if connection.endpoint.serial_port or connection.endpoint.transport == "rtu-over-tcp":
             reasons.append(f"{connection.line.baudrate} baud")
+        if profile.scpi and profile.scpi.reply_pause:
+            reasons.append(f"a reply_pause of {profile.scpi.reply_pause:g} s")
         if profile.reply_time:
             assumed = "an assumed " if "reply_time" in profile.assumed else "a "
             reasons.append(f"{assumed}reply_time of {profile.reply_time:g} s")

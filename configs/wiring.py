@@ -1,4 +1,4 @@
-"""Where a generator's Modbus devices and the MQTT broker are found."""
+"""Where a grid's devices and the MQTT broker are found."""
 
 import os
 from typing import Annotated, Literal, NamedTuple
@@ -11,16 +11,17 @@ from .schema import Port, Table
 
 DEFAULT_PROFILE = "gridloop-sim"
 UNITS_PER_LINE = 247  # the unit ids that one Modbus line can address
+_TIMEOUTS = {"tcp": 0.25, "scpi": 0.5}
 
 _Host = Annotated[str, Meta(pattern=r"^[A-Za-z0-9_.:-]{1,253}(%[A-Za-z0-9_.-]{1,64})?\Z")]
 """A name or an address. An IPv6 address may end in its zone, as in fe80::1%eth0."""
 
 
 class Endpoint(Table, frozen=True):
-    """One Modbus device. What is left unset comes from its profile."""
+    """One device. What is left unset comes from its profile."""
 
     profile: str = DEFAULT_PROFILE
-    transport: Literal["tcp", "rtu", "rtu-over-tcp"] = "tcp"
+    transport: Literal["tcp", "rtu", "rtu-over-tcp", "scpi"] = "tcp"
     host: _Host = "127.0.0.1"
     port: Port = 5020
     unit: Unit | None = None
@@ -35,10 +36,20 @@ class Endpoint(Table, frozen=True):
     timeout: Timeout | None = None
     refresh: Delay | None = None
     response_time: Delay | None = None
+    channel: Annotated[int, Meta(ge=1, le=255)] | None = None
+    """Which output of an SCPI instrument; unset, the first."""
 
     def __post_init__(self) -> None:
-        if (self.transport == "rtu") != (self.serial_port is not None):
-            raise ValueError('transport = "rtu" and serial_port go together. Give both or neither.')
+        if self.transport == "scpi":
+            if self.unit is not None or self.address_offset:
+                raise ValueError("unit and address_offset are for Modbus. With SCPI, give channel.")
+        elif self.channel is not None:
+            raise ValueError('channel is for SCPI. Add transport = "scpi", or give unit.')
+        elif (self.transport == "rtu") != (self.serial_port is not None):
+            raise ValueError(
+                'transport = "rtu" and serial_port go together. Give both or neither. SCPI on a '
+                'serial port takes transport = "scpi".'
+            )
         _require_zone_of_ipv6(self.host)
 
     @property
@@ -57,7 +68,11 @@ class Endpoint(Table, frozen=True):
         full_lines, place = divmod(number - 1, UNITS_PER_LINE)
         unit = next(unit for unit in (self.unit, profile.unit, place + 1) if unit is not None)
         endpoint = self
-        if full_lines and self.unit is None and profile.unit is None and self.bus == Endpoint().bus:
+        if self.transport == "scpi":
+            unit = self.channel or 1
+        elif (
+            full_lines and self.unit is None and profile.unit is None and self.bus == Endpoint().bus
+        ):
             # The simulator's default address is full, so it goes on at the ports that follow.
             endpoint = replace(self, port=self.port + full_lines, unit=unit)
         line = SerialLine(
@@ -65,7 +80,7 @@ class Endpoint(Table, frozen=True):
             self.parity or profile.parity,
             self.stop_bits or profile.stop_bits,
         )
-        timeout = self.timeout or profile.timeout or (0.25 if self.transport == "tcp" else 0.15)
+        timeout = self.timeout or profile.timeout or _TIMEOUTS.get(self.transport, 0.15)
         return Connection(endpoint, profile, unit, line, timeout)
 
 
@@ -101,12 +116,24 @@ class Connection(NamedTuple):
     endpoint: Endpoint
     profile: Profile
     unit: int
+    """The Modbus unit id, or the SCPI channel."""
     line: SerialLine
     timeout: float
     shared: bool = False
     """Whether another device or meter of the grid is on the same line or server."""
 
+    @property
+    def timing(self) -> DeviceTiming:
+        """Its own declared times: the wiring's, else the profile's."""
+        endpoint, profile = self.endpoint, self.profile
+        return DeviceTiming(
+            profile.refresh if endpoint.refresh is None else endpoint.refresh,
+            profile.response_time if endpoint.response_time is None else endpoint.response_time,
+        )
+
     def __str__(self) -> str:
+        if scpi := self.profile.scpi:
+            return self.endpoint.bus + f" channel {self.unit}" * (scpi.channels > 1)
         return f"{self.endpoint.bus} unit {self.unit}"
 
 

@@ -43,3 +43,28 @@ class Driver(Converter, Protocol):
     async def close(self) -> None:
         """Release the connection, and leave the output as it is."""
         ...
+
+
+class Meter(Protocol):
+    """Measures in a converter's place."""
+
+    async def read(self) -> Reading:
+        """Volts, amperes and a battery's charge. Its flags are not used."""
+        ...
+
+    def sever(self) -> None:
+        """Free its connection from another thread, while the event loop is stuck."""
+        ...
+
+    async def close(self) -> None:
+        """Release the connection."""
+        ...
+
+
+async def with_meter(own: Reading, meter: Meter | None) -> Reading:
+    """A converter's own reading, with the meter's values in place of its own if it has one."""
+    if meter is None:
+        return own
+    voltage, current, _, _, charge = await meter.read()
+    charge = own.charge if charge is None else charge
+    return Reading(voltage, current, own.limited, own.enabled, charge)

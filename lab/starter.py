@@ -10,16 +10,19 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
+from ..configs.devices import check_devices
 from ..configs.errors import InputError
 from ..configs.files import write_atomically
 from ..configs.grid import Grid
 from ..configs.profile import Profile, load_profile
 from ..configs.schema import convert
+from ..configs.scpi import ScpiCommands
 from ..configs.shipped import locate, shipped
 from ..configs.tick_budget import shortest_period
 from ..configs.wiring import DEFAULT_PROFILE, UNITS_PER_LINE
 
 _LONGEST_PERIOD = 60  # seconds; the most that a grid file takes
+_MODBUS_PORT, _SCPI_PORT = 502, 5025
 _HEAD = """\
 # A gridloop grid file. SI units throughout: volts, amps, ohms, henries, farads, seconds.
 # The circuit values are examples: put in your bench's. Lines that start with "#" and hold a key
@@ -52,10 +55,12 @@ port = 1883
 # One [[dg]] for each generator. Its output stage is a converter's filter or a bench supply:
 #   filter = {{ resistance = 0.1, inductance = 0.001, capacitance = 0.001 }}
 #   supply = {{ resistance = 0.05, time_constant = 0.01, capacitance = 0.001, current_limit = 5 }}
-# Its device is reached in one of three ways:
+# Its device is reached in one of these ways:
 #   device = {{ profile = "...", host = "192.0.2.11", port = 502, unit = 1 }}
 #   device = {{ profile = "...", transport = "rtu", serial_port = "/dev/ttyUSB0", unit = 1 }}
 #   device = {{ profile = "...", transport = "rtu-over-tcp", host = "192.0.2.9", port = 4001 }}
+#   device = {{ profile = "scpi-supply", transport = "scpi", host = "192.0.2.12", port = 5025 }}
+#   device = {{ profile = "scpi-supply", transport = "scpi", serial_port = "/dev/ttyUSB0" }}
 # A meter = {{ ... }} with the same keys measures in the device's place.
 # The keys refresh and response_time say how slow a device is, in place of its profile's figures.
 # `gridloop probe FILE --step VOLTS --save COPY` measures them.
@@ -65,6 +70,8 @@ port = 1883
 #   battery = {{ capacity = 40.0, charge = 0.8 }}
 # A [[dg]] or a [[bus]] may have PV, which feeds in these watts outside the sharing:
 #   pv = {{ power = {pv_power:.4g} }}
+# Either may have an electronic load, which on the bench draws what a scenario's load events add:
+#   load_device = {{ profile = "scpi-load", transport = "scpi", host = "192.0.2.21", port = 5025 }}
 # A profile is a file's path from this folder, or one of these:
 {profiles}
 """
@@ -77,6 +84,7 @@ rated_current = {current:g}  # generators share the load in proportion to this
 device = {{ profile = {profile}, {place} }}
 """
 _LOAD = "load = {{ resistance = {ohms:.4g} }}  # at this bus; may also have current and power"
+_LOAD_DEVICE = '\nload_device = {{ profile = "scpi-load", transport = "scpi", {place} }}'
 _COMMON_BUS = """
 # The generators' output resistances alone decide how a difference in their set-points moves the
 # currents here, so check them with `gridloop probe FILE --step VOLTS`.
@@ -100,15 +108,23 @@ def write_starter(
     serial_ports: Sequence[str] = (),
     *,
     common_bus: bool = False,
+    addresses: Sequence[str] = (),
+    load_address: str | None = None,
 ) -> None:
     """`profile` is a shipped profile's name, or a path from the current folder.
 
     The devices are on TCP, or all on one serial port, or each on its own. The generators form a
-    chain of buses, each with a load, or with `common_bus` all feed one.
+    chain of buses, each with a load, or with `common_bus` all feed one. An address is HOST or
+    HOST:PORT. The electronic load at `load_address` is on the first generator's bus.
     """
     if os.path.lexists(path):
         raise InputError(f"{path}: exists already, and is never overwritten. Choose another name.")
     device = load_profile(profile)
+    if device.is_load:
+        raise InputError(
+            f"{profile}: is an electronic load's. Start from a supply's profile, and add the load "
+            "with --load-address."
+        )
     if not {"command", "voltage"} <= set(device.names):
         raise InputError(
             f"{profile}: does not both measure and take commands. Start from another profile, "
@@ -116,12 +132,20 @@ def write_starter(
         )
     if (source := locate(profile, "profiles")) != shipped("profiles").get(profile):
         profile = os.path.relpath(source, path.parent)
-    places = _places(generators, profile, device, serial_ports)
-    is_supply = any(write.value == "current_limit" for write in device.start)
+    if addresses and serial_ports:
+        raise InputError("give --address or --serial-port, not both. Mix them in the file.")
+    if scpi := device.scpi:
+        places = _scpi_places(generators, scpi, serial_ports, addresses)
+        is_supply = any("current_limit" in order.quantities for order in scpi.on_start)
+    else:
+        places = _places(generators, profile, device, serial_ports, addresses)
+        is_supply = any(write.value == "current_limit" for write in device.start)
+    load_device = load_address and _LOAD_DEVICE.format(place=_address(load_address, _SCPI_PORT))
     period = 0.1 if is_supply or serial_ports else 0.02
-    text = partial(_text, voltage, profile, places, is_supply, common_bus)
+    text = partial(_text, voltage, profile, places, is_supply, common_bus, load_device or "")
     draft = convert(tomllib.loads(text(period)), Grid, "init")
-    period = max(period, shortest_period(replace(draft, profiles={profile: device})))
+    check_devices(draft := replace(draft, profiles={profile: device}))
+    period = max(period, shortest_period(draft))
     if period > _LONGEST_PERIOD:
         raise InputError(
             f"these devices need a period of {period:g} s, and the longest is {_LONGEST_PERIOD} s. "
@@ -130,9 +154,52 @@ def write_starter(
     write_atomically(path, text(period))
 
 
-def _places(count: int, reference: str, profile: Profile, ports: Sequence[str]) -> list[str]:
-    """For each generator, the keys that say where its device is."""
+def _address(text: str, usual_port: int) -> str:
+    """The keys for HOST or HOST:PORT. With a port, an IPv6 address stands in brackets."""
+    parts = re.fullmatch(r"(?:\[([\w.:%-]+)\]|([\w.-]+))(?::(\d{1,5}))?", text, re.ASCII)
+    if not parts or not 0 < int(parts[3] or usual_port) < 65536:
+        raise InputError(
+            f"{text!r} is not an address. Write it as 192.0.2.11, psu:5025 or [fd00::1]:5025."
+        )
+    return f'host = "{parts[1] or parts[2]}", port = {int(parts[3] or usual_port)}'
+
+
+def _scpi_places(
+    count: int, scpi: ScpiCommands, ports: Sequence[str], addresses: Sequence[str]
+) -> list[str]:
+    """An instrument for each generator, or one instrument with a channel for each."""
+    places = [f"serial_port = {_quote(port)}" for port in ports]
+    places += [_address(address, scpi.port) for address in addresses]
+    places = places or [f'host = "127.0.0.1", port = {5020 + k}' for k in range(count)]
+    if len(places) == 1 and scpi.channels >= count:
+        places = [f"{places[0]}, channel = {k}" for k in range(1, count + 1)]
+    if not len(places) == len(set(places)) == count:
+        option = "--serial-port" if ports else "--address"
+        raise InputError(
+            f"{option} names {len(set(places))} of the instruments for {count} generators. Give it "
+            "once for each, or change --generators."
+        )
+    return [f'transport = "scpi", {place}' for place in places]
+
+
+def _places(
+    count: int,
+    reference: str,
+    profile: Profile,
+    ports: Sequence[str],
+    addresses: Sequence[str] = (),
+) -> list[str]:
+    """For each generator, the keys that say where its Modbus device is."""
     numbers, unit = range(1, count + 1), profile.unit
+    if servers := [_address(address, _MODBUS_PORT) for address in addresses]:
+        if len(servers) == len(set(servers)) == count:
+            return [f"{server}, unit = {1 if unit is None else unit}" for server in servers]
+        if len(servers) > 1 or unit is not None or count > UNITS_PER_LINE:
+            raise InputError(
+                f"--address names {len(set(servers))} of the devices for {count} generators. Give "
+                "it once for each, or change --generators."
+            )
+        return [f"{servers[0]}, unit = {k}" for k in numbers]
     if not ports:
         # A profile with a fixed unit id needs a port for each device.
         if unit is None:
@@ -170,6 +237,7 @@ def _text(
     places: Sequence[str],
     is_supply: bool,
     common_bus: bool,
+    load_device: str,
     period: float,
 ) -> str:
     """The file's text, with example values that load the generators to half of their ratings."""
@@ -187,12 +255,13 @@ def _text(
         over_current=2.5 * current,
         pv_power=voltage * current / 10,
         profiles="\n".join(
-            f"#   {name:16} {load_profile(path).description}"
+            f"#   {name:20} {load_profile(path).description}"
             for name, path in sorted(shipped("profiles").items())
         ),
     )
     for number, place in enumerate(places, 1):
         load = _LOAD.format(ohms=ohms / (0.4 if number % 2 else 0.6))
+        load += load_device * (number == 1)
         text += _GENERATOR.format(
             number=number,
             current=current,
@@ -202,7 +271,8 @@ def _text(
             place=place,
         )
     if common_bus:
-        return text + _COMMON_BUS.format(load=_LOAD.format(ohms=2 * ohms / len(places)))
+        load = _LOAD.format(ohms=2 * ohms / len(places)) + load_device
+        return text + _COMMON_BUS.format(load=load)
     text += "\n# The power lines. They must join all buses. A generator stands for its bus."
     numbers = range(1, len(places))
     lines = (_LINE.format(number=k, following=k + 1, resistance=ohms / 10) for k in numbers)

@@ -30,6 +30,7 @@ from .circuit.conditions import Conditions
 from .circuit.solver import Solver
 from .circuit.true_values import build_circuit
 from .converter import SimulatedConverter
+from .electronic_load import SimulatedLoad
 from .surplus import SurplusWatch
 from .timeline import Timeline
 
@@ -137,6 +138,13 @@ class Plant:
         for event in events:
             self._timeline.at(self._zero + event.at, partial(self._apply, event))
         self.advance(self.time)
+
+    def add_load(self, name: str) -> SimulatedLoad:
+        """A new electronic load, switched off, on the bus of that name or of that generator."""
+        bus = self._bus_index[name]
+        return SimulatedLoad(
+            lambda amps: self._add_load(bus, amps, 0.0), lambda: self._solver.state().item(bus)
+        )
 
     def _apply(self, event: PlantEvent) -> None:
         match event:

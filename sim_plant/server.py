@@ -1,29 +1,36 @@
-"""Serves a plant's converters the way the grid file wires the real ones."""
+"""Serves a plant's converters and loads the way the grid file wires the real ones."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable, Mapping
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from contextlib import ExitStack, asynccontextmanager
-from typing import NamedTuple
+from functools import partial
+from typing import Literal, NamedTuple
 
 from msgspec.structs import replace
 
-from ..configs.devices import collide, connections, quantities
+from ..configs.devices import collide, connections, load_connections, quantities
 from ..configs.errors import InputError
 from ..configs.grid import Grid
 from ..configs.wiring import Connection, Endpoint, os_reason
 from .modbus.register_map import RegisterMap
-from .modbus.sessions import ModbusPort, RtuSession, TcpSession, Terminal
+from .modbus.sessions import ModbusPort, RtuSession, TcpSession
 from .modbus.unit import SimulatedUnit
 from .plant import Plant
+from .scpi.channel import SimulatedChannel
+from .scpi.instrument import ScpiSession, SimulatedInstrument
+from .sessions import ServedPort, Session, Terminal
 
 __all__ = ["serve"]
 
+_Sync = Callable[[], None]
+_Server = tuple[ServedPort, Callable[[], Session]]
+
 
 class _WiredDevice(NamedTuple):
-    """One device or meter, and how it is wired."""
+    """One device, meter or load, the generator or bus that has it, and how it is wired."""
 
-    generator: int
-    is_meter: bool
+    owner: str
+    role: Literal["device", "meter", "load_device"]
     connection: Connection
 
 
@@ -31,7 +38,7 @@ class _WiredDevice(NamedTuple):
 async def serve(
     plant: Plant,
     grid: Grid,
-    sync: Callable[[], None],
+    sync: _Sync,
     *,
     host: str = "127.0.0.1",
     port: int = 0,
@@ -43,45 +50,47 @@ async def serve(
     after it; with 0 all get free ones. With `paced=False` replies are sent at once, without the
     plant's response latency or a serial line's time.
     """
-    served: dict[tuple[int, bool], Endpoint] = {}
+    served: dict[str, dict[str, Endpoint]] = {}
     with ExitStack() as stack:
         for devices in _group_by_bus(grid):
             first = devices[0].connection
-            latency = plant.response_latency if paced else 0.0
-            bus = ModbusPort(sync, latency, first.line if paced else None)
-            for wired in devices:
-                unit = bus.units.setdefault(wired.connection.unit, SimulatedUnit())
-                unit.register_maps.append(_register_map(plant, grid, wired))
-            if first.endpoint.transport == "rtu":
+            make = _scpi_server if first.profile.scpi else _modbus_server
+            bus, new_session = make(plant, grid, devices, sync, paced)
+            if first.endpoint.serial_port:
                 # Some kernels refuse parity on a pseudo-terminal.
-                place = {"serial_port": _open_terminal(bus, stack), "parity": "none"}
+                place = {"serial_port": _open_terminal(new_session(), stack), "parity": "none"}
             else:
-                place = await _listen(bus, first.endpoint, host, port, stack)
+                place = await _listen(bus, new_session, host, port, stack)
                 port += port > 0
-            for wired in devices:
-                endpoint = replace(wired.connection.endpoint, **place)
-                served[wired.generator, wired.is_meter] = endpoint
-        generators = tuple(
-            replace(generator, device=served[index, False], meter=served.get((index, True)))
-            for index, generator in enumerate(grid.generators)
-        )
-        yield replace(grid, generators=generators)
+            for owner, role, connection in devices:
+                served.setdefault(owner, {})[role] = replace(connection.endpoint, **place)
+        generators = tuple(replace(each, **served[each.name]) for each in grid.generators)
+        buses = tuple(replace(each, **served.get(each.name, {})) for each in grid.buses)
+        yield replace(grid, generators=generators, buses=buses)
+
+
+def _wired_devices(grid: Grid) -> Iterator[_WiredDevice]:
+    for name in grid.names:
+        device, meter = connections(grid, name)
+        yield _WiredDevice(name, "device", device)
+        if meter:
+            yield _WiredDevice(name, "meter", meter)
+    for name, load in load_connections(grid).items():
+        yield _WiredDevice(name, "load_device", load)
 
 
 def _group_by_bus(grid: Grid) -> list[list[_WiredDevice]]:
-    """The devices and meters, grouped by the Modbus port that they share.
+    """The devices, grouped by the port that they share.
 
     Devices whose addresses would collide get separate ports, as they have when each node has its
     own /dev/ttyUSB0.
     """
     buses: list[list[_WiredDevice]] = []
-    for index, name in enumerate(grid.names):
-        for is_meter, connection in zip((False, True), connections(grid, name), strict=True):
-            if connection:
-                bus = next((devices for devices in buses if _fits(connection, devices)), None)
-                if bus is None:
-                    buses.append(bus := [])
-                bus.append(_WiredDevice(index, is_meter, connection))
+    for wired in _wired_devices(grid):
+        bus = next((devices for devices in buses if _fits(wired.connection, devices)), None)
+        if bus is None:
+            buses.append(bus := [])
+        bus.append(wired)
     return buses
 
 
@@ -92,39 +101,62 @@ def _fits(connection: Connection, devices: list[_WiredDevice]) -> bool:
     )
 
 
-def _register_map(plant: Plant, grid: Grid, wired: _WiredDevice) -> RegisterMap:
-    values = quantities(grid, grid.generators[wired.generator].name)
-    return RegisterMap(
-        wired.connection, plant.converters[wired.generator], values, is_meter=wired.is_meter
-    )
+def _modbus_server(
+    plant: Plant, grid: Grid, devices: list[_WiredDevice], sync: _Sync, paced: bool
+) -> _Server:
+    first = devices[0].connection
+    bus = ModbusPort(sync, plant.response_latency * paced, first.line if paced else None)
+    for owner, role, connection in devices:
+        converter, values = plant.converters[grid.place(owner)], quantities(grid, owner)
+        registers = RegisterMap(connection, converter, values, is_meter=role == "meter")
+        bus.units.setdefault(connection.unit, SimulatedUnit()).register_maps.append(registers)
+    return bus, partial(TcpSession if first.endpoint.transport == "tcp" else RtuSession, bus)
 
 
-def _open_terminal(bus: ModbusPort, stack: ExitStack) -> str:
+def _scpi_server(
+    plant: Plant, grid: Grid, devices: list[_WiredDevice], sync: _Sync, paced: bool
+) -> _Server:
+    channels = [
+        SimulatedChannel(
+            connection,
+            plant.add_load(owner) if role == "load_device" else plant.converters[grid.place(owner)],
+            is_meter=role == "meter",
+        )
+        for owner, role, connection in devices
+    ]
+    first = devices[0].connection
+    is_serial = first.endpoint.serial_port is not None
+    line = first.line if paced and is_serial else None
+    instrument = SimulatedInstrument(channels, sync, plant.response_latency * paced, line)
+    return instrument, partial(ScpiSession, instrument, instrument.commands.ending(is_serial))
+
+
+def _open_terminal(session: Session, stack: ExitStack) -> str:
     try:
-        terminal = Terminal(bus)
+        terminal = Terminal(session)
     except (ImportError, OSError) as error:
         raise InputError(
-            f"cannot make a pseudo-terminal ({error}). Simulate this grid with transport = "
-            '"rtu-over-tcp".'
+            f"cannot make a pseudo-terminal ({error}). Simulate this grid without serial_port, "
+            'and for Modbus with transport = "rtu-over-tcp".'
         ) from None
     stack.callback(terminal.close)
     return terminal.path
 
 
 async def _listen(
-    bus: ModbusPort, endpoint: Endpoint, host: str, port: int, stack: ExitStack
+    bus: ServedPort, new_session: Callable[[], Session], host: str, port: int, stack: ExitStack
 ) -> Mapping[str, object]:
-    session = TcpSession if endpoint.transport == "tcp" else RtuSession
     try:
         if port > 65535:
             raise OSError("ports end at 65535")
         server = await asyncio.get_running_loop().create_server(
-            lambda: session(bus), host, port, backlog=512
+            new_session, host, port, backlog=512
         )
     except (OSError, UnicodeError) as error:
+        protocol = "Modbus" if isinstance(bus, ModbusPort) else "SCPI"
         raise InputError(
-            f"cannot serve Modbus on {host}:{port} ({os_reason(error)}). Choose another port or "
-            "host, or end the program that has this one."
+            f"cannot serve {protocol} on {host}:{port} ({os_reason(error)}). Choose another port "
+            "or host, or end the program that has this one."
         ) from None
 
     def close() -> None:

@@ -23,8 +23,21 @@ from ..options import PATH
     "ports",
     multiple=True,
     metavar="PATH",
-    help="Put the devices on this RTU line, not on TCP. Repeat it to give each its own. Devices "
+    help="Put the devices on this serial line, not on TCP. Repeat it to give each its own. Devices "
     "that cannot share a line get the ports that follow it in number.",
+)
+@click.option(
+    "--address",
+    "addresses",
+    multiple=True,
+    metavar="HOST[:PORT]",
+    help="Where a device is on the network. Give it for each generator, or once for a Modbus "
+    "server or an instrument with a channel for each.",
+)
+@click.option(
+    "--load-address",
+    metavar="HOST[:PORT]",
+    help="Add an SCPI electronic load at this address, on the first generator's bus.",
 )
 @click.option(
     "--common-bus",
@@ -37,6 +50,8 @@ def command(
     voltage: float | None,
     profile: str,
     ports: tuple[str, ...],
+    addresses: tuple[str, ...],
+    load_address: str | None,
     common_bus: bool,
 ) -> None:
     """Write a commented grid file to start from (by default grid.toml)."""
@@ -45,7 +60,16 @@ def command(
     # Not a FloatRange, which lets NaN through.
     if voltage is not None and not 1 <= voltage <= 100_000:
         raise click.BadParameter("must be from 1 to 100000.", param_hint="--voltage")
-    write_starter(path, generators, voltage, profile, ports, common_bus=common_bus)
+    write_starter(
+        path,
+        generators,
+        voltage,
+        profile,
+        ports,
+        common_bus=common_bus,
+        addresses=addresses,
+        load_address=load_address,
+    )
     click.echo(
         f"Wrote {path}. Put in your bench's values, then check the devices with: "
         f"gridloop probe {shlex.quote(str(path))}"

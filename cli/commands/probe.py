@@ -40,9 +40,9 @@ def command(
 ) -> None:
     """Check a bench's devices and broker. Only --step writes to a device.
 
-    Shows each register raw and decoded, points out likely mistakes in a profile, estimates each
-    refresh time, and recommends period and max_age. GRID is a grid or a design file. Exits with 1
-    if it finds a problem.
+    Shows each register or reply raw and decoded, points out likely mistakes in a profile,
+    estimates each refresh time, and recommends period and max_age. GRID is a grid or a design file.
+    Exits with 1 if it finds a problem.
     """
     import asyncio
     import logging
@@ -55,8 +55,8 @@ def command(
     from ...configs.tick_budget import shortest_period
     from ...lab.probe.cross_checks import check_bench
     from ...lab.probe.measurement import measure
-    from ...lab.probe.summary import describe, describe_timing, recommend
-    from ...lab.probe.survey import Timing, probe_broker, probe_generator
+    from ...lab.probe.summary import describe, describe_load, describe_timing, recommend
+    from ...lab.probe.survey import Timing, probe_broker, probe_generator, probe_load
 
     if step is not None and not 0 < step < math.inf:
         raise click.BadParameter("must be a number of volts above 0.", param_hint="--step")
@@ -72,6 +72,11 @@ def command(
     for name in dict.fromkeys([grid.generator(name).name for name in targets] or grid.names):
         findings.append(asyncio.run(probe_generator(grid, name, samples)))
         click.echo("\n".join([*describe(findings[-1]), ""]))
+    loads = []
+    for name in grid.load_devices:
+        if name in targets or not targets:
+            loads.append(asyncio.run(probe_load(grid, name)))
+            click.echo("\n".join([*describe_load(name, loads[-1]), ""]))
 
     sound = {
         found.name: found.reading for found in findings if found.reading and not found.problems
@@ -110,5 +115,5 @@ def command(
         click.echo(f"PROBLEM: {problem}")
     if measured.signal == signal.SIGINT:
         raise KeyboardInterrupt
-    if count := len(problems) + sum(len(found.problems) for found in findings):
+    if count := len(problems) + sum(len(found.problems) for found in (*findings, *loads)):
         raise GridloopError(f"the probe found {count} problem{'s' * (count > 1)}; see above.")

@@ -2,15 +2,17 @@
 
 import asyncio
 import logging
+import math
 from time import monotonic
 
 from ...configs.devices import connections, device_timing, quantities
 from ...configs.grid import Grid
 from ...configs.profile import LOCAL_LOOP, MEASURED, STATUS
 from ...configs.registers import RegisterWrite
-from ...configs.request_groups import metered, polled
+from ...configs.request_groups import polled
 from ...configs.signals import LocalLoop, Reading, Setting
-from ...configs.tick_budget import STATE_DELAY
+from ...configs.tick_budget import state_delay
+from ..converter import Meter, with_meter
 from ..errors import (
     BusyError,
     DeviceError,
@@ -19,6 +21,7 @@ from ..errors import (
     UnsupportedError,
     WithdrawnError,
 )
+from .meter import ModbusMeter
 from .requests import Guard, ModbusRequest, WriteBlock, plan_reads, plan_writes
 from .unit import Unit
 
@@ -38,10 +41,13 @@ class ModbusDevice:
     no request is ever repeated: by then a command would be stale.
     """
 
-    def __init__(self, grid: Grid, name: str, *, read_only: bool = False) -> None:
-        device, meter = connections(grid, name)
+    def __init__(
+        self, grid: Grid, name: str, *, read_only: bool = False, meter: Meter | None = None
+    ) -> None:
+        """Without `meter`, the generator's meter is opened here, and must be a Modbus one."""
+        device, wired_meter = connections(grid, name)
         self._unit = unit = Unit(device, read_only=read_only)
-        self._meter = meter and Unit(meter, read_only=True)
+        self._meter = meter = meter or (wired_meter and ModbusMeter(wired_meter))
         self._profile = profile = device.profile
         self._grid, self._name, self._read_only = grid, name, read_only
         self._quantities = quantities(grid, name)
@@ -55,18 +61,12 @@ class ModbusDevice:
         self._carries_lost = 0
         self._deferred: _Encoded = []
 
-        measuring = self._meter or unit
-        self._voltage, self._current = (measuring.cells[name] for name in MEASURED)
+        self._voltage, self._current = (None if meter else unit.cells[name] for name in MEASURED)
         self._enabled, self._limited = (unit.cells.get(name) for name in STATUS)
-        gauges = [each for each in (self._meter, unit) if each and each.profile.gives_charge]
-        self._charge = gauges[0].cells["charge"] if gauges else None
         self._polls = unit.plan(polled(profile, measures=meter is None))
         self._switch = self._enabled or unit.cells.get("output")
         self._state_polls = unit.plan([self._switch.name]) if self._switch else []
-        declared = device_timing(grid, name)
-        shortest, longest = STATE_DELAY
-        self._state_delay = min(max(declared.refresh + declared.response_time, shortest), longest)
-        self._meter_polls = self._meter.plan(metered(self._meter.profile)) if self._meter else []
+        self._state_delay = state_delay(device_timing(grid, name))
         self._command_writes = plan_writes([unit.cells["command"]], profile)
         loop_cells = [unit.cells[name] for name in ("command", *LOCAL_LOOP) if name in unit.cells]
         self._loop_writes = plan_writes(loop_cells, profile)
@@ -81,18 +81,16 @@ class ModbusDevice:
             await self._poll_with_command()
         else:
             await self._unit.poll(self._polls)
-        if self._meter:
-            await self._meter.poll(self._meter_polls)
+        voltage, current = self._voltage, self._current
         enabled, limited = self._enabled, self._limited
-        charge = self._charge and self._charge.value()
-        return Reading(
-            self._voltage.value(),
-            self._current.value(),
+        own = Reading(
+            voltage.value() if voltage else math.nan,
+            current.value() if current else math.nan,
             bool(limited and limited.flag()),
             enabled.flag() if enabled else None,
-            # A scale such as 0.001 can round a full battery to just over 1.
-            min(charge, 1.0) if charge is not None and 0 <= charge <= 1 + 1e-9 else None,
+            self._unit.charge(),
         )
+        return await with_meter(own, self._meter) if self._meter else own
 
     async def read_setting(self) -> Setting:
         """Whether the output is on, its command in volts, and its local loop."""
@@ -195,7 +193,9 @@ class ModbusDevice:
             unit.sever()
 
         async def stop_afresh() -> bool:
-            twin = ModbusDevice(self._grid, self._name, read_only=self._read_only)
+            twin = ModbusDevice(
+                self._grid, self._name, read_only=self._read_only, meter=self._meter
+            )
             try:
                 try:
                     return await twin.stop()
@@ -203,7 +203,7 @@ class ModbusDevice:
                     await asyncio.sleep(_RECONNECT_PAUSE)
                     return await twin.stop()
             finally:
-                await twin.close()
+                await twin._unit.close()
 
         return asyncio.run(stop_afresh())
 

@@ -5,8 +5,8 @@ from contextlib import suppress
 from time import monotonic
 
 from ...configs.wiring import Connection
+from ..bus_lock import BusLock, Ticket
 from ..errors import DeviceError
-from .bus_lock import BusLock, Ticket
 
 _LONGEST_WAIT = 4  # turns of other users, after which a request goes ahead all the same
 

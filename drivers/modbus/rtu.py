@@ -14,11 +14,12 @@ from time import monotonic
 import serial
 
 from ...configs.wiring import Connection, os_reason
+from ..bus_lock import PATIENCE, BusLock, Ticket
 from ..errors import DeviceError, SilenceError, TurnedAwayError
-from .bus_lock import PATIENCE, BusLock, Ticket
+from ..serial_port import open_serial
+from ..stream import ONLY_CONNECTION, Stream
 from .requests import EXCEPTION_FLAG, Guard, ModbusBus, ModbusRequest
 from .rtu_frames import ENVELOPE, frame_of, last_reply, odd_reply
-from .stream import ONLY_CONNECTION, Stream
 
 _MAX_BUFFER = 1024
 _REST = 4  # leases; a dead device then takes a fifth of the bus's time
@@ -36,17 +37,7 @@ class _SerialPort:
         return self._port is not None
 
     async def open(self) -> None:
-        line = self._connection.line
-        try:
-            self._port = serial.Serial(
-                self._connection.endpoint.serial_port,
-                line.baudrate,
-                parity=line.parity[0].upper(),
-                stopbits=line.stop_bits,
-                timeout=0,
-            )
-        except Exception as error:  # pyserial lets termios.error and others through
-            raise DeviceError(f"cannot open the serial port ({os_reason(error)})") from None
+        self._port = open_serial(self._connection)
 
     def send(self, frame: bytes, ticket: Ticket) -> None:
         assert self._port

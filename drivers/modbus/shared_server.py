@@ -17,8 +17,8 @@ from time import monotonic
 from weakref import WeakSet
 
 from ...configs.wiring import Connection
+from ..bus_lock import PATIENCE, BusLock, Notices
 from ..errors import DeviceError, SilenceError, TurnedAwayError
-from .bus_lock import PATIENCE, BusLock, Notices
 from .requests import Guard, ModbusBus, ModbusRequest
 
 _IN_TURNS, _TURNED_AWAY, _UNANSWERED = "in_turns", "turned_away", "unanswered"

@@ -10,8 +10,8 @@ from time import monotonic
 
 from ...configs.wiring import Connection
 from ..errors import DeviceError, SilenceError, TurnedAwayError
+from ..stream import ONLY_CONNECTION, Stream
 from .requests import Guard, ModbusBus, ModbusRequest, wrong_unit_error
-from .stream import ONLY_CONNECTION, Stream
 
 _HEADER = struct.Struct(">HHHB")  # transaction id, protocol id, bytes that follow, unit id
 _MAX_LENGTH = 254

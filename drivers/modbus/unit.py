@@ -2,21 +2,18 @@
 
 import asyncio
 import logging
-import re
 from collections.abc import Iterable
 
 from ...configs.request_groups import identifying, with_scales
 from ...configs.wiring import Connection
-from ..bounded_log import BoundedLog
 from ..errors import DeviceError, WithdrawnError
+from ..loss_log import LossLog
 from .codec import Cell, cells_of
 from .gap import Gap
 from .requests import Guard, ModbusBus, ModbusRequest, ReadBlock, plan_reads
 from .rtu import RtuBus
 from .shared_server import SharedServer
 from .tcp import TcpBus
-
-_FIGURES = re.compile(r"\d+|\([0-9a-f ]*\)")
 
 _log = logging.getLogger(__name__)
 
@@ -34,9 +31,8 @@ class Unit:
         self._reading = False
         self._gap = Gap(connection) if self.profile.gap else None
         self._identified = False
-        self._loss: str | None = None
-        """What is wrong with the device, as last logged but without figures; None if nothing."""
-        self._losses = BoundedLog(_log)
+        self._losses = LossLog(_log, connection)
+        self._charge = self.cells["charge"] if self.profile.gives_charge else None
         self._identity = plan_reads(
             map(self.cells.__getitem__, identifying(self.profile)), self.profile
         )
@@ -59,6 +55,12 @@ class Unit:
         if switch is None or switch.flag() is None:
             return None
         return switch.value() != self.profile.output_off
+
+    def charge(self) -> float | None:
+        """The battery's state of charge as last read; None without a usable one."""
+        charge = self._charge and self._charge.value()
+        # A scale such as 0.001 can round a full battery to just over 1.
+        return min(charge, 1.0) if charge is not None and 0 <= charge <= 1 + 1e-9 else None
 
     @property
     def identified(self) -> bool:
@@ -87,7 +89,7 @@ class Unit:
         `first` replaces the first block's request, if its `guard` lets it go.
         """
         if self._identified and not self._bus.connected:
-            self._note_loss(self.error("the device closed the connection"))
+            self._losses.lost(self.error("the device closed the connection"))
         try:
             if not self.identified:
                 await self.identify()
@@ -98,12 +100,9 @@ class Unit:
                 self._require_sound(cell for block in blocks for cell in block.cells)
         except DeviceError as error:
             if not isinstance(error, WithdrawnError):
-                self._note_loss(error)
+                self._losses.lost(error)
             raise
-        if self._loss is not None:
-            self._loss = None
-            self._losses.log(logging.WARNING, f"{self.connection}: answers again")
-        self._losses.flush()
+        self._losses.answered()
 
     async def ask(
         self, request: ModbusRequest, urgent: bool = False, guard: Guard | None = None
@@ -142,7 +141,7 @@ class Unit:
     async def close(self) -> None:
         """Release the connection, once the profile's gap has passed."""
         self._identified = False
-        self._losses.flush(force=True)
+        self._losses.close()
         await self._bus.close()
         if self._gap:
             await self._gap.close()
@@ -155,14 +154,6 @@ class Unit:
         for cell in cells:
             if problem := cell.mismatch():
                 raise self.error(problem)
-
-    def _note_loss(self, error: DeviceError) -> None:
-        """A lasting fault is logged once, and again when its cause changes."""
-        cause = _FIGURES.sub("", str(error))
-        if cause != self._loss:
-            self._loss = cause
-            self._losses.log(logging.WARNING, str(error))
-        self._losses.flush()
 
 
 def _bus_of(connection: Connection) -> ModbusBus:

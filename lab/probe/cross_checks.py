@@ -21,7 +21,8 @@ def check_bench(grid: Grid, readings: Mapping[str, Reading]) -> list[str]:
     devices = {name: connections(grid, name)[0] for name in readings}
     problems = [
         f"{one} and {other} both command {devices[one]}. Unless each node has its own such "
-        "device on its own machine, give each its own unit."
+        "device on its own machine, give each its own "
+        + ("port or channel." if devices[one].profile.scpi else "unit.")
         for one, other in combinations(devices, 2)
         if collide(devices[one], devices[other])
     ]

@@ -17,7 +17,7 @@ Fetch = Callable[[Cell], Awaitable[bytes | None]]
 
 SCALE_FACTORS = (0.1, 10, 0.01, 100, 0.001, 1000)  # by which a scale is often wrong
 NEAR = 0.25  # a reading within this part of the expected value is a likely one
-_IDLE = 0.02  # of the rated voltage: what an output that is off may read
+IDLE = 0.02  # of the rated voltage: what an output that is off may read
 _TINY = 1e-9
 
 
@@ -57,7 +57,7 @@ async def _check_voltage(
         return abs(volts / rated - 1) < NEAR
 
     # Swapped words often make a float absurdly small, which no idle output reads.
-    is_idle = not unread and (value == 0 or _TINY < abs(value) < _IDLE * rated)
+    is_idle = not unread and (value == 0 or _TINY < abs(value) < IDLE * rated)
     if (not unread and is_near(value)) or (is_idle and unit.is_on() is False):
         return None
     guesses, command = [], unit.cells.get("command")
@@ -114,10 +114,15 @@ def _variants(profile: Profile, cell: Cell) -> Iterator[tuple[str, Cell]]:
             yield change, variant
 
 
+def most_current(grid: Grid, name: str) -> float:
+    """The amperes beyond which a reading of that generator is more likely wrong than true."""
+    generator = grid.generator(name)
+    supply = generator.supply
+    return 1.05 * supply.current_limit if supply else grid.limits_of(generator).over_current
+
+
 def _check_current(grid: Grid, name: str, cell: Cell) -> str | None:
-    generator, value = grid.generator(name), cell.value()
-    limit = generator.supply.current_limit if generator.supply else None
-    limit = 1.05 * limit if limit else grid.limits_of(generator).over_current
+    generator, value, limit = grid.generator(name), cell.value(), most_current(grid, name)
     if abs(value) <= limit:
         return None
     found = f"current reads {value:.5g} A, and the generator is rated {generator.rated_current:g} A"

@@ -96,7 +96,8 @@ def _set_times(tree: Any, times: Times) -> None:
 
 def _move_profiles(tree: Any, old: Path, new: Path) -> None:
     """Make each profile's path lead to the same file from the `new` folder."""
-    for table in (dg[role] for dg in tree["dg"] for role in ("device", "meter") if role in dg):
+    owners, roles = [*tree["dg"], *tree.get("bus", ())], ("device", "meter", "load_device")
+    for table in (owner[role] for owner in owners for role in roles if role in owner):
         reference = table.get("profile")
         if reference is None or reference in tree.get("profile", {}):
             continue

@@ -104,7 +104,7 @@ class SetPoint:
                 await self._device.read()  # which carries it
                 await self._device.write(volts)  # which raises if the device refused it
         except RefusedError:
-            if self._profile.prepare and not self.prepared:
+            if (self._profile.scpi or self._profile).prepare and not self.prepared:
                 self.prepared = True
                 await self._device.prepare()
             raise

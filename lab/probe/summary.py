@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 from ...configs.wiring import DeviceTiming
 from .dc_response import DcComparison, MeasuredShift, MeasuredStep
+from .scpi_survey import Answer
 from .step import StepResult
-from .survey import Findings, Row, Timing
+from .survey import Findings, Row, Survey, Timing
 from .timing import TimeBounds
 
 _MARGIN = 2  # times the slowest tick or message that was seen
@@ -43,9 +44,7 @@ def recommend(findings: Sequence[Findings], broker: Timing, declared: float = 0.
 def describe(found: Findings) -> Iterator[str]:
     """The lines that show one generator's registers, latency and problems."""
     for survey, role in zip(found.surveys, ("device", "meter"), strict=False):
-        at = survey.connection
-        yield f"{found.name} {role}: {at.endpoint.transport} {at}, profile {at.endpoint.profile}"
-        yield from (f"  {_describe_row(row)}" for row in survey.rows)
+        yield from _describe_survey(f"{found.name} {role}", survey)
     if found.timing.seconds:
         yield f"  A tick's reads take {describe_timing(found.timing)}."
     if found.busy_replies:
@@ -58,6 +57,12 @@ def describe(found: Findings) -> Iterator[str]:
     if not found.surveys[0].connection.profile.has_watchdog:
         yield "  No watchdog: if its node is killed, this device keeps its last command."
     yield from (f"  PROBLEM: {problem}" for problem in found.problems)
+
+
+def describe_load(name: str, survey: Survey) -> Iterator[str]:
+    """The lines that show an electronic load's answers and problems."""
+    yield from _describe_survey(f"{name} load_device", survey)
+    yield from (f"  PROBLEM: {problem}" for problem in survey.problems)
 
 
 def describe_timing(timing: Timing) -> str:
@@ -106,6 +111,20 @@ def _describe_time(bounds: TimeBounds, declared: float) -> str:
     return f"{start} {bounds.upper:.3f} s (declared: {declared:g} s)"
 
 
+def _describe_survey(subject: str, survey: Survey) -> Iterator[str]:
+    at = survey.connection
+    yield f"{subject}: {at.endpoint.transport} {at}, profile {at.endpoint.profile}"
+    units = _UNITS | {"command": "A"} if at.profile.is_load else _UNITS
+    for row in survey.rows:
+        yield f"  {_describe_row(row) if isinstance(row, Row) else _describe_answer(row, units)}"
+
+
+def _describe_answer(answer: Answer, units: dict[str, str]) -> str:
+    reply = "".join(filter(str.isprintable, answer.reply[:200]))
+    value = "" if answer.value is None else f"{answer.value:.6g} {units.get(answer.name, '')}"
+    return f"{answer.name:9} {answer.query:16} {reply:19}  {value}".rstrip()
+
+
 def _describe_row(row: Row) -> str:
     cell = row.cell
     place = f"{cell.name:18} {cell.table:8} {cell.address:5}"
@@ -118,7 +137,8 @@ def _describe_row(row: Row) -> str:
 def _tick_time(found: Findings) -> float:
     """Nothing is written, so each write is counted as taking as long as the reads."""
     profile = found.surveys[0].connection.profile
-    writes = len(profile.heartbeat) + (not profile.command_lag)
+    heartbeat = profile.scpi.heartbeat if profile.scpi else profile.heartbeat
+    writes = len(heartbeat) + (not profile.command_lag)
     return max(found.timing.seconds) * (1 + writes)
 
 

@@ -3,13 +3,13 @@
 import asyncio
 import math
 import secrets
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from contextlib import asynccontextmanager
 from time import perf_counter
 from typing import NamedTuple, TypeVar
 
 from ...configs.credentials import Credentials
-from ...configs.devices import connections
+from ...configs.devices import connections, load_connections
 from ...configs.errors import GridloopError
 from ...configs.files import slug
 from ...configs.grid import Grid
@@ -23,6 +23,7 @@ from ...drivers.modbus.requests import ReadBlock
 from ...drivers.modbus.unit import Unit
 from ...drivers.mqtt.link import Link
 from .hints import diagnose
+from .scpi_survey import Answer, survey_instrument
 
 _ECHO_TIMEOUT = 2.0
 _ECHO_PAUSE = 0.01
@@ -41,12 +42,21 @@ class Row(NamedTuple):
     raw: bytes | None
     """As on the wire; None if the device refused the read."""
 
+    @property
+    def name(self) -> str:
+        return self.cell.name
+
+    @property
+    def step(self) -> float:
+        """The SI value of one count; 0 for a float."""
+        return 0.0 if self.cell.is_float else abs(self.cell.line()[0])
+
 
 class Survey(NamedTuple):
-    """The registers of one device or meter, and what looks wrong with them."""
+    """The registers or answers of one device, meter or load, and what looks wrong with them."""
 
     connection: Connection
-    rows: list[Row]
+    rows: Sequence[Row | Answer]
     problems: list[str]
 
 
@@ -69,8 +79,7 @@ class Findings(NamedTuple):
 
     def register_step(self, name: str) -> float:
         """The SI value of one count of a register, the meter's if it has one; 0 for a float."""
-        cells = {row.cell.name: row.cell for survey in self.surveys for row in survey.rows}
-        return 0.0 if cells[name].is_float else abs(cells[name].line()[0])
+        return {row.name: row for survey in self.surveys for row in survey.rows}[name].step
 
     @property
     def problems(self) -> list[str]:
@@ -120,6 +129,12 @@ async def probe_generator(grid: Grid, name: str, samples: int) -> Findings:
     return Findings(name, surveys, reading, timing, requests.busy_replies)
 
 
+async def probe_load(grid: Grid, name: str) -> Survey:
+    """Ask the `load_device` of that generator or bus all that its profile can ask."""
+    connection = load_connections(grid)[name]
+    return Survey(connection, *await survey_instrument(grid, name, connection))
+
+
 async def probe_broker(grid: Grid, credentials: Credentials, samples: int) -> Timing:
     """Time messages to ourselves, which pass the broker as one between two nodes does."""
     topic = f"gridloop/{slug(grid.name)}/probe/{secrets.token_hex(8)}"
@@ -153,6 +168,8 @@ async def _closing(driver: _Driver) -> AsyncIterator[_Driver]:
 
 
 async def _survey(grid: Grid, name: str, connection: Connection, requests: _Requests) -> Survey:
+    if connection.profile.scpi:
+        return Survey(connection, *await survey_instrument(grid, name, connection))
     answered: list[Cell] = []
     refusals: dict[str, str] = {}
     async with _closing(Unit(connection, read_only=True)) as unit:

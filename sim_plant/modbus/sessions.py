@@ -1,16 +1,13 @@
 """Frames the simulator's requests and replies: Modbus TCP, and RTU on a socket or a terminal."""
 
-import asyncio
-import os
 import struct
 from collections.abc import Callable
-from contextlib import suppress
 from time import monotonic
-from typing import cast
 
 from pymodbus.framer import FramerRTU
 
 from ...configs.wiring import SerialLine
+from ..sessions import ServedPort, Session
 from .unit import SimulatedUnit, exception_reply
 
 _HEADER = struct.Struct(">HHHB")
@@ -19,44 +16,18 @@ _NO_SUCH_UNIT = 11
 _FRAME_GAP = 0.05
 
 
-class ModbusPort:
-    """The units behind one port, and the open connections to it."""
+class ModbusPort(ServedPort):
+    """The units behind one port."""
 
     def __init__(self, sync: Callable[[], None], latency: float, line: SerialLine | None) -> None:
-        """With a `line`, RTU replies take as long as both frames would on it."""
+        super().__init__(sync, latency, line)
         self.units: dict[int, SimulatedUnit] = {}
-        self.transports: set[asyncio.Transport] = set()
-        self.sync, self.latency, self.line = sync, latency, line
 
 
-class _Session(asyncio.Protocol):
+class _Session(Session):
     def __init__(self, port: ModbusPort) -> None:
+        super().__init__(port)
         self._port = port
-        self._buffer = b""
-        self._transport: asyncio.Transport
-
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self._transport = cast(asyncio.Transport, transport)
-        self._port.transports.add(self._transport)
-
-    def connection_lost(self, exc: Exception | None) -> None:
-        self._port.transports.discard(self._transport)
-
-    def pause_writing(self) -> None:
-        self._transport.pause_reading()
-
-    def resume_writing(self) -> None:
-        self._transport.resume_reading()
-
-    def _reply(self, frame: bytes, delay: float) -> None:
-        if delay:
-            asyncio.get_running_loop().call_later(delay, self._write, frame)
-        else:
-            self._write(frame)
-
-    def _write(self, frame: bytes) -> None:
-        if not self._transport.is_closing():
-            self._transport.write(frame)
 
 
 class TcpSession(_Session):
@@ -102,38 +73,6 @@ class RtuSession(_Session):
         reply = _with_crc(frame[:1] + unit.answer(frame[1:-2]))
         on_wire = port.line.wire_time(len(frame) + len(reply)) if port.line else 0.0
         self._reply(reply, port.latency + on_wire)
-
-
-class Terminal(RtuSession):
-    """A pseudo-terminal, which clients open at `path` like a serial port."""
-
-    def __init__(self, port: ModbusPort) -> None:
-        import tty  # POSIX only
-
-        super().__init__(port)
-        # The terminal would hang up between clients unless their end stayed open here.
-        self._own_end, self._client_end = os.openpty()
-        self._open = True
-        tty.setraw(self._client_end)
-        os.set_blocking(self._own_end, False)
-        self.path = os.ttyname(self._client_end)
-        asyncio.get_running_loop().add_reader(self._own_end, self._read)
-
-    def close(self) -> None:
-        """Stop answering, and release both ends of the terminal."""
-        self._open = False
-        asyncio.get_running_loop().remove_reader(self._own_end)
-        os.close(self._own_end)
-        os.close(self._client_end)
-
-    def _read(self) -> None:
-        with suppress(BlockingIOError):
-            self.data_received(os.read(self._own_end, 4096))
-
-    def _write(self, frame: bytes) -> None:
-        if self._open:
-            with suppress(BlockingIOError):
-                os.write(self._own_end, frame)
 
 
 def _with_crc(frame: bytes) -> bytes:

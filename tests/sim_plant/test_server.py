@@ -55,7 +55,7 @@ def default_unit():
 
 
 @pytest.mark.parametrize("transport", TRANSPORTS)
-@pytest.mark.parametrize("name", shipped("profiles"))
+@pytest.mark.parametrize("name", [n for n in shipped("profiles") if not load_profile(n).scpi])
 @in_loop
 async def test_every_shipped_profile_runs_a_converter(name, transport):
     if "command" in load_profile(name).names:

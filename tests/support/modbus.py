@@ -54,6 +54,14 @@ def grid_of(*endpoints, profiles=None, voltage=48.0, **keys):
     return Grid(Rating(voltage), generators, lines, profiles=known)
 
 
+@asynccontextmanager
+async def closing(driver):
+    try:
+        yield driver
+    finally:
+        await driver.close()
+
+
 def with_crc(frame):
     crc = 0xFFFF
     for byte in frame:

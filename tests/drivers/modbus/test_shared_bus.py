@@ -13,8 +13,8 @@ import msgspec
 import pytest
 
 from gridloop.configs.shipped import shipped
+from gridloop.drivers.bus_lock import BusLock
 from gridloop.drivers.errors import DeviceError
-from gridloop.drivers.modbus.bus_lock import BusLock
 from support.modbus import PLAIN, eventually, grid_of, in_loop, opened, scripted
 
 READER = """
@@ -145,7 +145,7 @@ async def test_a_ticket_that_is_still_being_made_is_neither_awaited_nor_removed(
 @in_loop
 async def test_turns_come_in_order_of_arrival_and_leave_no_files(tmp_path, monkeypatch):
     # On a loaded machine a waiter could stall for long enough to lose its place.
-    monkeypatch.setattr("gridloop.drivers.modbus.bus_lock._WAITING_LEASE", 60)
+    monkeypatch.setattr("gridloop.drivers.bus_lock._WAITING_LEASE", 60)
     turns, order = BusLock("line"), []
     first = await turns.take(60, 60)
 

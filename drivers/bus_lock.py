@@ -12,7 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 from time import monotonic_ns, time_ns
 
-from ..errors import DeviceError
+from .errors import DeviceError
 
 PATIENCE = 12
 """How long a request waits for the lock, as a multiple of the time that it would hold it."""

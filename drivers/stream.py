@@ -9,8 +9,8 @@ from typing import cast
 
 from pymodbus.transport import CommParams, CommType, ModbusProtocol
 
-from ...configs.wiring import Connection, os_reason
-from ..errors import DeviceError, SilenceError, TurnedAwayError
+from ..configs.wiring import Connection, os_reason
+from .errors import DeviceError, SilenceError, TurnedAwayError
 
 ONLY_CONNECTION = "that no other program holds its only connection"
 _ZONE_ADVICE = "The zone of a link-local address names this machine's interface, as in fe80::1%eth0"

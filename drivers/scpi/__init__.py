@@ -1,0 +1,1 @@
+"""The drivers for SCPI supplies, meters and electronic loads, over TCP or a serial port."""

@@ -1,0 +1,146 @@
+"""Lines of text to and from an instrument, on a raw TCP socket or a serial port."""
+
+import asyncio
+import os
+import re
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from time import monotonic
+
+import serial
+
+from ...configs.wiring import Connection, os_reason
+from ..errors import DeviceError
+from ..serial_port import open_serial
+from ..stream import Stream
+
+_LONGEST_LINE = 4096
+_MOST_LINES = 64
+_LINE_END = re.compile(rb"[\r\n]")
+_GRACE = 0.002
+_HURRIED_TIMEOUT = 0.25
+
+
+class Wire:
+    """It knows nothing of what the lines mean. Any of CR, LF and CR LF ends a reply."""
+
+    def __init__(self, connection: Connection, line_end: str) -> None:
+        self._connection, self._line_end = connection, line_end
+        self._loop = asyncio.get_running_loop()
+        self._stream: Stream | None = None
+        self._port: serial.Serial | None = None
+        self._lines: deque[str] = deque(maxlen=_MOST_LINES)
+        self._arrived = asyncio.Event()
+        self._deadline = 0.0
+        self.unfinished = b""
+        """What has arrived since the last line's end."""
+        self.heard = False
+        """Whether anything has arrived since the wire was opened."""
+
+    @property
+    def is_open(self) -> bool:
+        return self._port is not None or bool(self._stream and self._stream.is_active())
+
+    async def open(self) -> None:
+        """Connect afresh."""
+        self.close()
+        self.heard = False
+        if self._connection.endpoint.serial_port:
+            self._port = open_serial(self._connection)
+        else:
+            self._stream = Stream(self._connection, self._receive, self._arrived.set)
+            await self._stream.open()
+
+    def listen(self, may_read: Callable[[], bool]) -> None:
+        """Read a serial port while `may_read`. Other processes may have it open too."""
+        if port := self._port:
+            self._loop.add_reader(port.fileno(), self._read, port, may_read)
+
+    def stop_listening(self) -> None:
+        if self._port:
+            self._loop.remove_reader(self._port.fileno())
+
+    def send(self, line: str) -> None:
+        data = (line + self._line_end).encode()
+        if self._stream:
+            self._stream.write(data)
+            return
+        if not self._port:
+            raise self._loss()
+        try:
+            if os.write(self._port.fileno(), data) < len(data):
+                raise OSError("its output is blocked")
+        except OSError as error:
+            self.close()
+            raise DeviceError(f"the serial port failed ({os_reason(error)})") from None
+
+    def unasked(self) -> list[str]:
+        """Take the lines that are waiting although no query is."""
+        lines = list(self._lines)
+        self._lines.clear()
+        return lines
+
+    def wait_at_most(self, seconds: float) -> None:
+        """Set how long `next_line` waits, from now."""
+        self._deadline = monotonic() + seconds
+
+    def hurry(self) -> None:
+        """Cut short the present wait, for the sake of a stop."""
+        self._deadline = min(self._deadline, monotonic() + _HURRIED_TIMEOUT)
+        self._arrived.set()
+
+    async def next_line(self) -> str | None:
+        """The next line, or None if the time is up."""
+        last_look = False
+        while not self._lines:
+            if not self.is_open:
+                raise self._loss()
+            if last_look:
+                return None
+            # If it was this process that stalled, the reply is waiting to be read.
+            last_look = (left := self._deadline - monotonic()) <= 0
+            self._arrived.clear()
+            with suppress(TimeoutError):
+                async with asyncio.timeout(max(left, _GRACE)):
+                    await self._arrived.wait()
+        return self._lines.popleft()
+
+    def sever(self) -> None:
+        """End a TCP connection from another thread, while the event loop is stuck."""
+        if stream := self._stream:
+            stream.sever()
+
+    def close(self, *, abort: bool = True) -> None:
+        """With `abort`, what is unsent is dropped: a command must not arrive long after."""
+        if self._stream:
+            self._stream.abort() if abort else self._stream.close()
+        if self._port:
+            self.stop_listening()
+            with suppress(OSError):
+                self._port.close()
+        self._stream = self._port = None
+        self._lines.clear()
+        self.unfinished = b""
+
+    def _loss(self) -> DeviceError:
+        if self._stream:
+            return self._stream.closed_error()
+        return DeviceError("the serial port failed, as when its adapter is unplugged")
+
+    def _read(self, port: serial.Serial, may_read: Callable[[], bool]) -> None:
+        if not may_read():
+            self.stop_listening()
+            return
+        try:
+            self._receive(port.read(_LONGEST_LINE))
+        except OSError:
+            self.close()
+            self._arrived.set()
+
+    def _receive(self, data: bytes) -> None:
+        *lines, rest = _LINE_END.split(self.unfinished + data)
+        self.unfinished, self.heard = rest[:_LONGEST_LINE], True
+        texts = (line[:_LONGEST_LINE].strip(b" \t\0").decode("ascii", "replace") for line in lines)
+        self._lines.extend(filter(None, texts))
+        self._arrived.set()

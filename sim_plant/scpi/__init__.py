@@ -1,0 +1,1 @@
+"""The simulator's SCPI side: instruments that take the lines of any profile."""
