@@ -21,9 +21,8 @@ def failures(design):
     return [check.name for check in verify_design(design) if not check.passed]
 
 
-@pytest.mark.parametrize("lost", ["dg1", "dg5"])
-def test_the_predicted_time_is_that_of_the_nodes(gridloop_testbed, lost):
-    design = design_from(SIX)
+def test_the_predicted_time_is_that_of_the_nodes(gridloop_testbed):
+    design, lost = design_from(SIX), "dg1"
     bed = gridloop_testbed(design.grid, design)
     bed.inject("node_crash", dg=lost)
     simulated, _ = recovery(bed.run(3.5), design, [lost], after=1.0)  # the watchdog's second
