@@ -146,20 +146,29 @@ class Instrument:
         """Throw away every reply that is still on its way, and check the model."""
         if self._in_step:
             return
-        query, identity = self.commands.identify, None
+        query, identity, other = self.commands.identify, None, None
         self._identities_owed += 1
         await self._send_query(query)
         while self._identities_owed:
             try:
                 reply = await self._reply(query)
             except SilenceError:
-                if identity is None:
+                if identity is None and other is None:
                     raise
-                break  # the earlier ones were lost, not late
+                break  # any earlier ones were lost, not late
             if replies.is_identity(reply):
                 identity, self._identities_owed = reply, self._identities_owed - 1
                 self._await_reply()
-        self._identities_owed, self.identity = 0, identity or ""
+                continue
+            other, identity = reply, None  # an identity before it answered an earlier query
+            if self._wire.time_is_up:
+                break
+        if identity is None:
+            raise DeviceError(
+                f"{query} got {other!r:.80}, which is no identity. Check the port or the baud "
+                "rate, and that the instrument sends nothing unasked"
+            )
+        self._identities_owed, self.identity = 0, identity
         models = self.commands.models
         if models and not any(model.lower() in self.identity.lower() for model in models):
             raise DeviceError(

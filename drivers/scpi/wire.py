@@ -85,6 +85,11 @@ class Wire:
         """Set how long `next_line` waits, from now."""
         self._deadline = monotonic() + seconds
 
+    @property
+    def time_is_up(self) -> bool:
+        """Whether that time has passed, and no line waits to be taken."""
+        return not self._lines and monotonic() > self._deadline
+
     def hurry(self) -> None:
         """Cut short the present wait, for the sake of a stop."""
         self._deadline = min(self._deadline, monotonic() + _HURRIED_TIMEOUT)

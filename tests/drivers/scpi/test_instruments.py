@@ -206,6 +206,15 @@ async def test_a_stop_from_another_thread_gets_the_only_connection():
 
 
 @in_loop
+async def test_something_that_gives_no_identity_is_not_commanded():
+    async with supply(timeout=0.6) as (instrument, device):
+        instrument.replies["*IDN?"] = "23.97"
+        with pytest.raises(DeviceError, match="which is no identity"):
+            await device.start(24.0, None)
+        assert instrument.settings == []
+
+
+@in_loop
 async def test_after_a_reboot_the_model_is_checked_again():
     async with supply(text=SUPPLY + 'models = ["psu-6"]') as (instrument, device):
         await device.read()
