@@ -1,13 +1,22 @@
 """What a grid file says about each generator's devices, with the defaults filled in."""
 
 from collections import defaultdict
+from collections.abc import Callable
+from typing import TypeVar
 
+from msgspec.structs import replace
+
+from .components import Bus
 from .errors import InputError
-from .grid_tables import Grid
-from .profile import load_profile
+from .grid_tables import Generator, Grid
+from .profile import OWN_DRIVER, load_profile
 from .registers import ADDRESSES, Quantity
 from .wiring import UNITS_PER_LINE, Connection, DeviceTiming, Endpoint
 
+WIRING_KEYS = ("device", "meter", "load_device")
+"""The keys under which a generator or a bus has wiring."""
+
+_Owner = TypeVar("_Owner", Generator, Bus)
 _THIS_MACHINE = ("127.0.0.1", "::1", "localhost")
 
 
@@ -41,7 +50,7 @@ def load_connections(grid: Grid) -> dict[str, Connection]:
     """The electronic loads, by the name of the generator or the bus that has each."""
     loads = {name: _resolve(grid, name, at, 1) for name, at in grid.load_devices.items()}
     for name, load in loads.items():
-        if not load.profile.is_load:
+        if not (load.profile.is_load or load.endpoint.driver):
             raise InputError(
                 f"{name}, load_device: the profile {load.endpoint.profile!r} is not an electronic "
                 'load\'s. Give it profile = "scpi-load" and transport = "scpi", or a profile with '
@@ -51,6 +60,8 @@ def load_connections(grid: Grid) -> dict[str, Connection]:
 
 
 def _resolve(grid: Grid, name: str, endpoint: Endpoint, number: int) -> Connection:
+    if endpoint.driver:
+        return endpoint.resolve(OWN_DRIVER, number)
     profile = grid.profiles.get(endpoint.profile) or load_profile(endpoint.profile)
     connection, scpi = endpoint.resolve(profile, number), profile.scpi
     if scpi and endpoint.transport != "scpi":
@@ -111,7 +122,22 @@ def lacks_gain_registers(grid: Grid, name: str) -> str | None:
     device, _ = connections(grid, name)
     if device.profile.has_local_loop:
         return None
+    if device.endpoint.driver:
+        return f"{name!r} has a driver of your own, which takes no gains"
     return f"{name!r} has the profile {device.endpoint.profile!r}, which has no gain registers"
+
+
+def rewired(grid: Grid, change: Callable[[str, str, Endpoint], Endpoint]) -> Grid:
+    """The grid with `change(owner's name, role, endpoint)` for each device, meter and load."""
+
+    def changed(owner: _Owner) -> _Owner:
+        wired = {role: at for role in WIRING_KEYS if (at := getattr(owner, role, None))}
+        new = {role: change(owner.name, role, at) for role, at in wired.items()}
+        return owner if new == wired else replace(owner, **new)
+
+    generators, buses = tuple(map(changed, grid.generators)), tuple(map(changed, grid.buses))
+    same = (generators, buses) == (grid.generators, grid.buses)
+    return grid if same else replace(grid, generators=generators, buses=buses)
 
 
 def collide(one: Connection, other: Connection) -> bool:
@@ -146,6 +172,8 @@ def _require_own_loads(grid: Grid, devices: dict[str, Connection]) -> None:
     """A load's lines would change a supply's current limit, or another load's current."""
     taken = {(at.endpoint.bus, at.unit): f"the device of {name}" for name, at in devices.items()}
     for name, load in load_connections(grid).items():
+        if load.endpoint.driver:
+            continue
         if other := taken.get(address := (load.endpoint.bus, load.unit)):
             raise InputError(
                 f"{name}, load_device: {load} is also {other}. Give each its own host, port or "
@@ -157,6 +185,8 @@ def _require_own_loads(grid: Grid, devices: dict[str, Connection]) -> None:
 def _require_own_addresses(grid: Grid, devices: dict[str, Connection]) -> None:
     lines = defaultdict[str, dict[int, list[str]]](dict)
     for name, device in devices.items():
+        if device.endpoint.driver:
+            continue
         endpoint, units = device.endpoint, lines[device.endpoint.bus]
         earlier = units.setdefault(device.unit, [])
         numbered = endpoint.unit is None and device.profile.unit is None and not device.profile.scpi

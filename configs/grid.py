@@ -1,12 +1,13 @@
 """Reads a grid file with its profiles, and offers the tables that it is made of."""
 
 import logging
+import os
 from pathlib import Path
 
 import msgspec
 
 from .components import Battery, Bus, Filter, Line, Load, Pv, Supply  # noqa: F401
-from .devices import check_devices
+from .devices import check_devices, rewired
 from .errors import InputError
 from .grid_tables import (  # noqa: F401
     MAX_AGE_TICKS,
@@ -67,7 +68,19 @@ def load_grid(reference: str | Path, *, needs_model: bool = True) -> Grid:
             read_profile(endpoint, place)
     for name, endpoint in grid.load_devices.items():
         read_profile(endpoint, f"{path}: {name}, load_device")
-    grid = msgspec.structs.replace(grid, profiles=profiles)
+
+    def find_driver(name: str, role: str, endpoint: Endpoint) -> Endpoint:
+        """A design is used from other folders, so it gets the file's whole path."""
+        if not endpoint.driver_file or Path(endpoint.driver_file).is_absolute():
+            return endpoint
+        if not os.path.isfile(file := path.parent / endpoint.driver_file):  # noqa: PTH113
+            raise InputError(
+                f"{path}: {name}, {role}: there is no file {file}. Give the driver's path from "
+                "the grid file's folder."
+            )
+        return endpoint.with_driver_file(file.resolve())
+
+    grid = rewired(msgspec.structs.replace(grid, profiles=profiles), find_driver)
     try:
         check_devices(grid)
     except InputError as error:

@@ -171,6 +171,20 @@ class Profile(Table, frozen=True):
         return table, range(address, address + width_of(table, register.type or self.type))
 
 
+class _OwnDriverProfile(Profile, frozen=True):
+    """What is known of a user's own driver without running its code. No file holds it."""
+
+    def __post_init__(self) -> None:
+        pass
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (*MEASURED, "enabled", "command", "output")
+
+
+OWN_DRIVER = _OwnDriverProfile(timeout=1.0)
+
+
 def load_profile(reference: str | Path, folder: Path = Path()) -> Profile:
     """Read a profile file relative to `folder`, or the shipped profile of that name."""
     return load_toml(locate(reference, "profiles", folder), Profile)

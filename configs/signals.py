@@ -36,4 +36,4 @@ class Setting(NamedTuple):
 
     enabled: bool | None
     command: float | None
-    local_loop: LocalLoop | None
+    local_loop: LocalLoop | None = None

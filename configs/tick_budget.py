@@ -95,7 +95,7 @@ def longest_ticks(grid: Grid) -> dict[str, float]:
 
 def _longest_tick(turns: dict[str, float], device: Connection, meter: Connection | None) -> float:
     seconds = STATE_DELAY[1] + _longest_requests(turns, device, _most_requests(device, meter))
-    if meter and meter.profile.scpi:
+    if meter and not meter.profile.registers:
         seconds += _longest_requests(turns, meter, 1)
     elif meter:
         reads = (group_reads(meter.profile, each(meter.profile)) for each in (identifying, metered))
@@ -107,6 +107,8 @@ def _most_requests(device: Connection, meter: Connection | None) -> int:
     profile = device.profile
     if profile.scpi:
         return 5  # turns: to read, read the setting, start, stop, and read the stop back
+    if device.endpoint.driver:
+        return 7  # calls: the same, with two for a start and two for the read-back
     setting = with_scales(profile, ("enabled", "output", "command", *LOCAL_LOOP))
     return (
         2 * len(group_reads(profile, identifying(profile)))

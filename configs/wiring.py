@@ -1,10 +1,12 @@
 """Where a grid's devices and the MQTT broker are found."""
 
 import os
+import re
+import zlib
 from typing import Annotated, Literal, NamedTuple
 
 from msgspec import Meta
-from msgspec.structs import replace
+from msgspec.structs import fields, replace
 
 from .profile import Baudrate, Delay, Parity, Profile, Timeout, Unit
 from .schema import Port, Table
@@ -12,6 +14,8 @@ from .schema import Port, Table
 DEFAULT_PROFILE = "gridloop-sim"
 UNITS_PER_LINE = 247  # the unit ids that one Modbus line can address
 _TIMEOUTS = {"tcp": 0.25, "scpi": 0.5}
+_DRIVER = re.compile(r"[^\x00-\x1f]+:\w{1,100}|[\w.-]{1,100}")
+_DRIVER_KEYS = ("driver", "options", "timeout", "refresh", "response_time")
 
 _Host = Annotated[str, Meta(pattern=r"^[A-Za-z0-9_.:-]{1,253}(%[A-Za-z0-9_.-]{1,64})?\Z")]
 """A name or an address. An IPv6 address may end in its zone, as in fe80::1%eth0."""
@@ -38,9 +42,15 @@ class Endpoint(Table, frozen=True):
     response_time: Delay | None = None
     channel: Annotated[int, Meta(ge=1, le=255)] | None = None
     """Which output of an SCPI instrument; unset, the first."""
+    driver: Annotated[str, Meta(max_length=1000)] | None = None
+    """The user's own code in place of a profile: FILE.py:Class, module:Class or an entry point."""
+    options: Annotated[dict[str, bool | int | float | str], Meta(max_length=64)] | None = None
+    """For that driver."""
 
     def __post_init__(self) -> None:
-        if self.transport == "scpi":
+        if self.driver is not None or self.options is not None:
+            _require_only_driver(self)
+        elif self.transport == "scpi":
             if self.unit is not None or self.address_offset:
                 raise ValueError("unit and address_offset are for Modbus. With SCPI, give channel.")
         elif self.channel is not None:
@@ -55,8 +65,22 @@ class Endpoint(Table, frozen=True):
     @property
     def bus(self) -> str:
         """What devices have in common when they share a serial line or a server."""
+        if self.driver:
+            # Without the file's path, which differs between the machines of one bench.
+            options = zlib.crc32(repr(sorted((self.options or {}).items())).encode())
+            return f"{self.driver.rpartition(':')[2]} {options:08x}"
         host = f"[{self.host}]" if ":" in self.host else self.host
         return self.serial_port or f"{host}:{self.port}"
+
+    @property
+    def driver_file(self) -> str | None:
+        """The path of the user's own driver, if it is a file."""
+        source = (self.driver or "").rpartition(":")[0]
+        return source if source.endswith(".py") else None
+
+    def with_driver_file(self, path: object) -> "Endpoint":
+        """This endpoint, with its driver's class in the file at that path."""
+        return replace(self, driver=f"{path}:{(self.driver or '').rpartition(':')[2]}")
 
     @property
     def real_bus(self) -> str:
@@ -131,7 +155,17 @@ class Connection(NamedTuple):
             profile.response_time if endpoint.response_time is None else endpoint.response_time,
         )
 
+    @property
+    def summary(self) -> str:
+        """How the device is reached, for a listing."""
+        endpoint = self.endpoint
+        if endpoint.driver:
+            return f"driver {endpoint.driver}"
+        return f"{endpoint.transport} {self}, profile {endpoint.profile}"
+
     def __str__(self) -> str:
+        if driver := self.endpoint.driver:
+            return f"driver {driver.rpartition(':')[2]}"
         if scpi := self.profile.scpi:
             return self.endpoint.bus + f" channel {self.unit}" * (scpi.channels > 1)
         return f"{self.endpoint.bus} unit {self.unit}"
@@ -150,6 +184,22 @@ class Broker(Table, frozen=True):
             raise ValueError(
                 f"a certificate cannot name the IPv6 zone of {self.host!r}, so TLS cannot be used "
                 "with it. Give the broker an address that is not link-local, or a name."
+            )
+
+
+def _require_only_driver(endpoint: Endpoint) -> None:
+    if endpoint.driver is None:
+        raise ValueError('options are for a driver of your own. Add driver = "FILE.py:Class".')
+    if not _DRIVER.fullmatch(endpoint.driver) or endpoint.driver.endswith(".py"):
+        raise ValueError(
+            f"driver = {endpoint.driver!r:.80}: write FILE.py:Class, package.module:Class, or the "
+            "name of an entry point."
+        )
+    for key in fields(endpoint):
+        if key.name not in _DRIVER_KEYS and getattr(endpoint, key.name) != key.default:
+            raise ValueError(
+                f"a driver of your own takes no {key.name}. Remove it, or pass it on as "
+                f"options = {{ {key.name} = ... }}."
             )
 
 

@@ -5,6 +5,7 @@ import functools
 import importlib.metadata
 import math
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
@@ -13,13 +14,14 @@ import jinja2
 from msgspec.structs import replace
 
 from ..configs.design_file import Design
+from ..configs.devices import rewired
 from ..configs.errors import InputError
-from ..configs.files import claim_folder, write_atomically
+from ..configs.files import claim_folder, read_bytes, write_atomically
 from ..configs.grid import Grid
 from ..configs.run_folder import DESIGN, GRID
-from ..configs.schema import format_json
+from ..configs.schema import format_json, listed
 from ..configs.tick_budget import longest_ticks
-from ..configs.wiring import Broker
+from ..configs.wiring import Broker, Endpoint
 from ..drivers.mqtt.messages import MAX_ORDER_BYTES
 from . import access
 from .access import Account
@@ -32,6 +34,7 @@ _NODE_PACKAGES = {
     *("aiomqtt", "click", "msgspec", "paho-mqtt", "pymodbus", "pyserial", "tomlkit", "uvloop")
 }
 # Newer releases of Mosquitto also object to an access list that everyone can read.
+_MAX_DRIVER_BYTES = 1 << 20
 _PRIVATE = {"credentials.toml", "viewer.toml", "passwords", "acl", "server.key", "mosquitto.conf"}
 _BUSY_BROKER = 20_000  # messages a second: half of what benchmarks/brokers.py finds for one core
 _FIRST_UNPRIVILEGED_PORT = 1024
@@ -104,6 +107,11 @@ def deployment_notes(grid: Grid, listen: str | None, design: Design | None = Non
             f"Each of the {len(grid.brokers)} brokers is bridged to every other, so their machines "
             "must all reach each other."
         )
+    if own := [name for name in grid.names if _has_own_driver(grid, name)]:
+        notes.append(
+            f"The nodes of {listed(own)} run a driver of your own. A bundle holds its file, but "
+            "nothing that it imports, and no package: install those on the node's machine."
+        )
     if len(grid.generators) > LARGE:
         notes.append(
             "The bundles share one copy of the design, by hard links: an edit changes all."
@@ -157,8 +165,9 @@ class _Deployment:
         listen: str | None,
         keep: EarlierSite | None,
     ) -> None:
-        self._grid = grid = secured(grid)
         self._prefix, self._listen = prefix, listen
+        self._drivers = defaultdict[str, dict[str, bytes]](dict)
+        self._grid = grid = rewired(secured(grid), functools.partial(self._bundle_driver, grid))
         self._authority, self._longest_ticks = keep or Authority(), longest_ticks(grid)
         self._main_file = DESIGN if design else GRID
         self._common = {
@@ -185,6 +194,17 @@ class _Deployment:
             yield self._node(number, name)
         logins = {"credentials.toml": _login(self._operator), "viewer.toml": _login(self._viewer)}
         yield Bundle("operator", "whoever runs the bench", self._common | logins)
+
+    def _bundle_driver(self, grid: Grid, name: str, role: str, endpoint: Endpoint) -> Endpoint:
+        """Copy a node's own driver file into its bundle, and point the wiring there."""
+        if role == "load_device" or not endpoint.driver_file:
+            return endpoint
+        source, files = Path(endpoint.driver_file), self._drivers[name]
+        code = read_bytes(source, _MAX_DRIVER_BYTES)
+        if files.setdefault(source.name, code) != code:
+            raise InputError(f"{name}: two of its drivers are in files {source.name}. Rename one.")
+        folder = f"node-{_label(grid.place(name) + 1, name)}"
+        return endpoint.with_driver_file(self._prefix / folder / source.name)
 
     def _broker(self, number: int, broker: Broker) -> Bundle:
         folder, names = f"broker-{number}", self._clients[broker]
@@ -218,8 +238,7 @@ class _Deployment:
     def _node(self, number: int, name: str) -> Bundle:
         serial_ports = _serial_ports(self._grid, name)
         watchdog = _watchdog_time(self._grid, name, self._longest_ticks[name])
-        # The number keeps apart names that differ only in what a unit's name can't hold.
-        label = "-".join([str(number), *re.findall(r"[A-Za-z0-9_]+", name)])
+        label = _label(number, name)
         folder = f"node-{label}"
         home = self._prefix / folder
         unit = _render(
@@ -234,10 +253,12 @@ class _Deployment:
             watchdog=watchdog,
             # Shutting down waits for the tick, and then tries up to three stops.
             timeout=max(_SYSTEMD_TIMEOUT, 4 * watchdog),
-            serial=bool(serial_ports),
+            # A driver of the user's own may well open a serial port.
+            serial=bool(serial_ports) or _has_own_driver(self._grid, name),
             in_home=_in_home([self._prefix, *(port.parent for port in serial_ports)]),
         )
         files = self._common | {
+            **self._drivers[name],
             "credentials.toml": _login(self._nodes[name]),
             "requirements.txt": "".join(f"{line}\n" for line in node_requirements()),
             f"gridloop-{folder}.service": unit,
@@ -245,10 +266,20 @@ class _Deployment:
         return Bundle(folder, f"the node of {name}", files)
 
 
+def _label(number: int, name: str) -> str:
+    """The number keeps apart names that differ only in what a unit's name can't hold."""
+    return "-".join([str(number), *re.findall(r"[A-Za-z0-9_]+", name)])
+
+
 def _serial_ports(grid: Grid, name: str) -> list[PurePosixPath]:
     generator = grid.generator(name)
     endpoints = generator.device, generator.meter
     return [PurePosixPath(each.serial_port) for each in endpoints if each and each.serial_port]
+
+
+def _has_own_driver(grid: Grid, name: str) -> bool:
+    generator = grid.generator(name)
+    return any(each and each.driver for each in (generator.device, generator.meter))
 
 
 def _watchdog_time(grid: Grid, name: str, longest_tick: float) -> int:

@@ -1,6 +1,5 @@
 """What one node runs: its part of a design or, without a design, a fixed voltage."""
 
-import traceback
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -11,6 +10,7 @@ from ..configs.errors import GridloopError
 from ..configs.grid import Grid
 from ..configs.profile import Profile
 from ..configs.signals import LocalLoop
+from ..configs.user_code import locate_error
 from ..configs.wiring import DeviceTiming
 from .law import ControlLaw, DesignedLaw, Output
 from .start import RampRates, ramp_rates
@@ -127,10 +127,6 @@ class Plan(_PlanFields):
         try:
             return self.law(self.design, self.name)
         except Exception as error:
-            raise GridloopError(f"the control law cannot be set up: {locate(error)}.") from error
-
-
-def locate(error: BaseException) -> str:
-    """The error, with the file and line where it was raised."""
-    frames = traceback.extract_tb(error.__traceback__)
-    return repr(error) + "".join(f" at {each.filename}:{each.lineno}" for each in frames[-1:])
+            raise GridloopError(
+                f"the control law cannot be set up: {locate_error(error)}."
+            ) from error

@@ -1,5 +1,7 @@
 """Which designs a running node may change to."""
 
+from pathlib import PurePath
+
 from msgspec.structs import asdict, replace
 
 from ..configs.design_file import Design, parse_design, require_sealed
@@ -141,6 +143,8 @@ def _settings(connection: Connection | None) -> dict[str, object]:
     endpoint, keys = connection.endpoint, asdict(connection.profile).items()
     return {
         "address": (endpoint.transport, endpoint.bus, connection.unit, endpoint.address_offset),
+        # Only the file's name, as `deploy` gives each machine a path of its own.
+        "driver": PurePath(endpoint.driver or "").name,
         "serial settings": connection.line,
         "timeout": connection.timeout,
         "profile": {key: value for key, value in keys if key not in _DESCRIPTIVE | _TIMES},

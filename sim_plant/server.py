@@ -19,6 +19,7 @@ from .plant import Plant
 from .scpi.channel import SimulatedChannel
 from .scpi.instrument import ScpiSession, SimulatedInstrument
 from .sessions import ServedPort, Session, Terminal
+from .stand_ins import with_stand_ins
 
 __all__ = ["serve"]
 
@@ -50,6 +51,7 @@ async def serve(
     after it; with 0 all get free ones. With `paced=False` replies are sent at once, without the
     plant's response latency or a serial line's time.
     """
+    grid = with_stand_ins(grid)
     served: dict[str, dict[str, Endpoint]] = {}
     with ExitStack() as stack:
         for devices in _group_by_bus(grid):

@@ -4,15 +4,16 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ..reporting.record import Record
+    from .conformance import check_driver
     from .testbed import Testbed
 
-__all__ = ["Record", "Testbed"]
+__all__ = ["Record", "Testbed", "check_driver"]
 
 
 def __getattr__(name: str) -> Any:
     # Lazy, because pytest imports this package for the fixture in every user's test run.
     if name in __all__:
-        from . import testbed
+        from . import conformance, testbed
 
-        return getattr(testbed, name)
+        return getattr(conformance if name == "check_driver" else testbed, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

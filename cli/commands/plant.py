@@ -34,10 +34,7 @@ def command(grid_file: str, port: int, host: str) -> None:
             if at
         ] + [(name, "load", at) for name, at in load_connections(served).items()]
         width = max(len(name) for name, _, _ in wired)
-        lines = [
-            f"{name:{width}}  {role:6}  {at.endpoint.transport} {at}, profile {at.endpoint.profile}"
-            for name, role, at in wired
-        ]
+        lines = [f"{name:{width}}  {role:6}  {at.summary}" for name, role, at in wired]
         click.echo("\n".join([*lines, f"Serving {served.name}. Press Ctrl-C to end."]))
 
     run_on_fastest_loop(run_plant(load_grid(grid_file), host, port, announce))

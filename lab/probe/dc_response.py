@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from statistics import fmean
 from typing import NamedTuple
 
+from ...configs.devices import lacks_gain_registers
 from ...configs.grid import Grid
 from ...configs.schema import listed
 from .dc_network import (
@@ -101,7 +102,7 @@ class DcComparison:
             if found
             else "Check the output resistances and the lines"
         )
-        if grid.profiles and grid.profiles[grid.generator(name).device.profile].has_local_loop:
+        if grid.profiles and not lacks_gain_registers(grid, name):
             remedy += ", unless gains from an earlier run are still set in the converters"
         return (
             f"a step of {volts:+.3g} V moved the current of {name} by {own.current:+.3g} A, but "

@@ -17,7 +17,7 @@ Fetch = Callable[[Cell], Awaitable[bytes | None]]
 
 SCALE_FACTORS = (0.1, 10, 0.01, 100, 0.001, 1000)  # by which a scale is often wrong
 NEAR = 0.25  # a reading within this part of the expected value is a likely one
-IDLE = 0.02  # of the rated voltage: what an output that is off may read
+_IDLE = 0.02  # of the rated voltage: what an output that is off may read
 _TINY = 1e-9
 
 
@@ -48,6 +48,27 @@ async def diagnose(
     return problems or _check_ranges(grid, name, unit)
 
 
+def check_values(grid: Grid, name: str, values: Mapping[str, float], *, is_load: bool) -> list[str]:
+    """What looks wrong with the "voltage" and "current" of a device that has no registers."""
+    if "voltage" not in values or "current" not in values:
+        return []
+    rated, volts, amps, problems = grid.rating.voltage, values["voltage"], values["current"], []
+    # An output that is off may show whatever the others put on its bus.
+    may_be_low = is_load or values.get("enabled") == 0 or abs(volts) < _IDLE * rated
+    if not (abs(volts / rated - 1) < NEAR or (may_be_low and -_IDLE * rated < volts < rated)):
+        remedy = "Check its set-point, its channel and the grid's voltage"
+        for factor in SCALE_FACTORS:
+            if abs(volts * factor / rated - 1) < NEAR:
+                remedy += f", or whether it needs a further scale = {factor:g}"
+        problems.append(f"voltage reads {volts:.5g} V on a {rated:g} V grid. {remedy}.")
+    if not (is_load or abs(amps) <= _most_current(grid, name)):
+        problems.append(
+            f"current reads {amps:.5g} A, and the generator is rated "
+            f"{grid.generator(name).rated_current:g} A. Check its channel and its scale."
+        )
+    return problems
+
+
 async def _check_voltage(
     grid: Grid, unit: Unit, cell: Cell, unread: str | None, fetch: Fetch
 ) -> str | None:
@@ -57,7 +78,7 @@ async def _check_voltage(
         return abs(volts / rated - 1) < NEAR
 
     # Swapped words often make a float absurdly small, which no idle output reads.
-    is_idle = not unread and (value == 0 or _TINY < abs(value) < IDLE * rated)
+    is_idle = not unread and (value == 0 or _TINY < abs(value) < _IDLE * rated)
     if (not unread and is_near(value)) or (is_idle and unit.is_on() is False):
         return None
     guesses, command = [], unit.cells.get("command")
@@ -114,7 +135,7 @@ def _variants(profile: Profile, cell: Cell) -> Iterator[tuple[str, Cell]]:
             yield change, variant
 
 
-def most_current(grid: Grid, name: str) -> float:
+def _most_current(grid: Grid, name: str) -> float:
     """The amperes beyond which a reading of that generator is more likely wrong than true."""
     generator = grid.generator(name)
     supply = generator.supply
@@ -122,7 +143,7 @@ def most_current(grid: Grid, name: str) -> float:
 
 
 def _check_current(grid: Grid, name: str, cell: Cell) -> str | None:
-    generator, value, limit = grid.generator(name), cell.value(), most_current(grid, name)
+    generator, value, limit = grid.generator(name), cell.value(), _most_current(grid, name)
     if abs(value) <= limit:
         return None
     found = f"current reads {value:.5g} A, and the generator is rated {generator.rated_current:g} A"

@@ -12,6 +12,7 @@ import tomlkit
 from tomlkit.exceptions import TOMLKitError
 from tomlkit.items import InlineTable
 
+from ...configs.devices import WIRING_KEYS
 from ...configs.errors import InputError
 from ...configs.files import write_atomically
 from ...configs.shipped import locate, shipped
@@ -95,9 +96,13 @@ def _set_times(tree: Any, times: Times) -> None:
 
 
 def _move_profiles(tree: Any, old: Path, new: Path) -> None:
-    """Make each profile's path lead to the same file from the `new` folder."""
-    owners, roles = [*tree["dg"], *tree.get("bus", ())], ("device", "meter", "load_device")
-    for table in (owner[role] for owner in owners for role in roles if role in owner):
+    """Make each profile's or driver's path lead to the same file from the `new` folder."""
+    owners = [*tree["dg"], *tree.get("bus", ())]
+    for table in (owner[role] for owner in owners for role in WIRING_KEYS if role in owner):
+        file, _, name = str(table.get("driver", "")).rpartition(":")
+        if file.endswith(".py") and (old / file).resolve() != (new / file).resolve():
+            moved = Path(os.path.relpath((old / file).resolve(), new.resolve()))
+            table["driver"] = f"{moved.as_posix()}:{name}"
         reference = table.get("profile")
         if reference is None or reference in tree.get("profile", {}):
             continue

@@ -4,13 +4,12 @@ from functools import partial
 from typing import NamedTuple
 
 from ...configs.grid import Grid
-from ...configs.profile import MEASURED
 from ...configs.scpi import fill
 from ...configs.wiring import Connection
 from ...drivers.errors import DeviceError, SilenceError, TurnedAwayError
 from ...drivers.scpi import replies
 from ...drivers.scpi.instrument import Instrument
-from .hints import IDLE, NEAR, SCALE_FACTORS, most_current
+from .hints import check_values
 
 
 class Answer(NamedTuple):
@@ -52,7 +51,7 @@ async def survey_instrument(
     finally:
         await instrument.close()
     values = {answer.name: answer.value for answer in answers if answer.value is not None}
-    return answers, problems or _check_values(grid, name, connection, values)
+    return answers, problems or check_values(grid, name, values, is_load=connection.profile.is_load)
 
 
 async def _ask(instrument: Instrument, role: str, line: str) -> tuple[Answer, str | None]:
@@ -85,29 +84,3 @@ async def _ask_errors(instrument: Instrument, query: str) -> Answer:
             f"{error}. If it has no error queue, remove errors from its profile"
         ) from None
     return Answer("errors", query, "; ".join(entries) or "none", None)
-
-
-def _check_values(
-    grid: Grid, name: str, connection: Connection, values: dict[str, float]
-) -> list[str]:
-    if not all(role in values for role in MEASURED):
-        return []
-    scpi, rated, volts = connection.profile.scpi, grid.rating.voltage, values["voltage"]
-    assert scpi
-    problems = []
-    # An output that is off may show whatever the others put on its bus.
-    may_be_low = (
-        values.get("enabled") == 0 or abs(volts) < IDLE * rated or connection.profile.is_load
-    )
-    if abs(volts / rated - 1) >= NEAR and not (may_be_low and -IDLE * rated < volts < rated):
-        scales = (f for f in SCALE_FACTORS if abs(volts * f / rated - 1) < NEAR)
-        remedy = "Check its set-point, its channel and the grid's voltage"
-        if factor := next(scales, None):
-            remedy += f", or give the query scale = {scpi.queries['voltage'].scale * factor:g}"
-        problems.append(f"voltage reads {volts:.5g} V on a {rated:g} V grid. {remedy}.")
-    if not connection.profile.is_load and abs(values["current"]) > most_current(grid, name):
-        problems.append(
-            f"current reads {values['current']:.5g} A, and the generator is rated "
-            f"{grid.generator(name).rated_current:g} A. Check its channel and the query's scale."
-        )
-    return problems

@@ -54,7 +54,9 @@ def describe(found: Findings) -> Iterator[str]:
         )
     if found.reading and found.reading.enabled is False:
         yield "  The output is off, so the readings say little about scales and word order."
-    if not found.surveys[0].connection.profile.has_watchdog:
+    if found.surveys[0].connection.endpoint.driver:
+        yield "  Unless its driver arms a watchdog, it stays on if its node is killed."
+    elif not found.surveys[0].connection.profile.has_watchdog:
         yield "  No watchdog: if its node is killed, this device keeps its last command."
     yield from (f"  PROBLEM: {problem}" for problem in found.problems)
 
@@ -113,8 +115,8 @@ def _describe_time(bounds: TimeBounds, declared: float) -> str:
 
 def _describe_survey(subject: str, survey: Survey) -> Iterator[str]:
     at = survey.connection
-    yield f"{subject}: {at.endpoint.transport} {at}, profile {at.endpoint.profile}"
-    units = _UNITS | {"command": "A"} if at.profile.is_load else _UNITS
+    yield f"{subject}: {at.summary}"
+    units = _UNITS | {"command": "A"} if subject.endswith("load_device") else _UNITS
     for row in survey.rows:
         yield f"  {_describe_row(row) if isinstance(row, Row) else _describe_answer(row, units)}"
 

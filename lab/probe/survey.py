@@ -22,6 +22,7 @@ from ...drivers.modbus.codec import Cell
 from ...drivers.modbus.requests import ReadBlock
 from ...drivers.modbus.unit import Unit
 from ...drivers.mqtt.link import Link
+from .driver_survey import survey_driver
 from .hints import diagnose
 from .scpi_survey import Answer, survey_instrument
 
@@ -132,6 +133,8 @@ async def probe_generator(grid: Grid, name: str, samples: int) -> Findings:
 async def probe_load(grid: Grid, name: str) -> Survey:
     """Ask the `load_device` of that generator or bus all that its profile can ask."""
     connection = load_connections(grid)[name]
+    if connection.endpoint.driver:
+        return Survey(connection, *await survey_driver(grid, name, "load_device"))
     return Survey(connection, *await survey_instrument(grid, name, connection))
 
 
@@ -168,6 +171,9 @@ async def _closing(driver: _Driver) -> AsyncIterator[_Driver]:
 
 
 async def _survey(grid: Grid, name: str, connection: Connection, requests: _Requests) -> Survey:
+    if connection.endpoint.driver:
+        role = "device" if connection == connections(grid, name)[0] else "meter"
+        return Survey(connection, *await survey_driver(grid, name, role))
     if connection.profile.scpi:
         return Survey(connection, *await survey_instrument(grid, name, connection))
     answered: list[Cell] = []
