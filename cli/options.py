@@ -22,7 +22,9 @@ credentials_option = click.option(
 )
 
 law_option = click.option(
-    "--law", metavar="FILE.py:CLASS", help="Your own control law in place of the designed one."
+    "--law",
+    metavar="FILE.py:CLASS[@FILE.toml]",
+    help="Your own control law in place of the designed one, and any file of its parameters.",
 )
 
 monitor_option = click.option("--monitor", is_flag=True, help="Open the live page meanwhile.")

@@ -4,7 +4,7 @@ Pure: readings and times come in, writes to make go out.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
 
 from ..configs.set_points import SetPoints
@@ -13,7 +13,7 @@ from ..drivers.mqtt.messages import Role
 from .dispatch import Dispatch
 from .excitation import Exciter
 from .guards import Protection, TimingWatch
-from .law import ControlLaw, Links, Output, can_relink
+from .law import MAX_VECTOR, ControlLaw, Links, Output, can_relink
 from .neighbours import Cue, Cues
 from .plan import Plan
 from .safe_state import SafeState
@@ -335,6 +335,7 @@ class Controller:
                     command = self._run(now, reading, neighbours)
                     write = Write("command", command, self._local_loop if self._loop_due else None)
                 self._consensus = _finite(self._law.consensus)
+                self.vector = _short_vector(vector) if len(vector := self._law.vector) else ()
                 if not self.unsafe:
                     self._has_written = True
                     return write
@@ -388,6 +389,8 @@ class Controller:
         self.dispatch.use(plan, law)
         self._watches = Watches(plan, law, self.dispatch, self.alarms)
         self._law, self._gain, self._law_paused = law, 1.0, False
+        self.vector: tuple[float, ...] = ()
+        """The law's own numbers for its neighbours, as of its last decision."""
 
     def _use(self, plan: Plan) -> None:
         plan.survey()
@@ -507,6 +510,12 @@ class Controller:
         limits, last = self._limits, self._last
         lowest = max(last - self._max_step, min(last, limits.command_min))
         return max(lowest, min(wanted, last + self._max_step, limits.command_max))
+
+
+def _short_vector(values: Sequence[float]) -> tuple[float, ...]:
+    if len(values) > MAX_VECTOR:
+        raise ValueError(f"its vector has {len(values)} numbers, and the most is {MAX_VECTOR}")
+    return tuple(map(_finite, values))
 
 
 def _finite(value: float) -> float:

@@ -1,11 +1,16 @@
 """The control law: values in, a command out. No I/O and no clock."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple, Self, cast
 
 from ..configs.design_file import Design
+from ..configs.law_parameters import LawParameters, load_law_parameters
 from .voltage_limit import VoltageLimit
+
+MAX_VECTOR = 8
+"""The most numbers in a law's `vector`."""
 
 _NO_SHARE = 0.01  # of the rated current
 
@@ -19,6 +24,21 @@ class Output(NamedTuple):
     """Current as a fraction of the rated one, and at rest of the generator's weight too."""
     consensus: float
     """The law's one shared state: θ in the designed law."""
+
+    @property
+    def vector(self) -> tuple[float, ...]:
+        """A neighbour's `ControlLaw.vector`; empty from one that sends none, or only relays."""
+        return ()
+
+
+class OutputWithVector(Output):
+    """The vector is no field, so that laws may go on unpacking an output into four numbers."""
+
+    numbers: tuple[float, ...] = ()
+
+    @property
+    def vector(self) -> tuple[float, ...]:
+        return self.numbers
 
 
 class LinkWeights(NamedTuple):
@@ -36,10 +56,25 @@ class ControlLaw(ABC):
 
     consensus: float = 0.0
     """Published each tick as `Output.consensus`."""
+    vector: Sequence[float] = ()
+    """Up to eight more numbers, published each tick while sharing as `Output.vector`."""
+    parameters: Mapping[str, Any] = {}
+    """On the class, each parameter's default. On an instance, the values for its generator."""
+    parameter_file: LawParameters | None = None
 
     def __init__(self, design: Design, name: str) -> None:
         self.design = design
         self.name = name
+        if self.parameter_file:
+            self.parameters = {**self.parameters, **self.parameter_file.of(name, design.grid.names)}
+
+    @classmethod
+    def with_parameters(cls, path: str | Path) -> type[Self]:
+        """This law with the values in that TOML file in place of its defaults."""
+        plain = cls.__bases__[0] if vars(cls).get("parameter_file") else cls
+        loaded = load_law_parameters(Path(path), cls.parameters)
+        members = {"parameter_file": loaded, "__module__": cls.__module__}
+        return cast("type[Self]", type(cls.__name__, (plain,), members))
 
     @abstractmethod
     def decide(self, own: Output, neighbours: Mapping[str, Output]) -> float:

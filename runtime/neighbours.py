@@ -11,7 +11,7 @@ from enum import IntEnum
 
 from ..configs.grid import Grid
 from ..drivers.mqtt.messages import Broadcast, Role, decode_broadcast
-from .law import Output
+from .law import MAX_VECTOR, Output, OutputWithVector
 from .outages import MOST_REPORTS
 
 _DRIFT = 1e-3  # clocks may differ in rate by this much; NTP slews by at most half of it
@@ -35,6 +35,7 @@ class Cue(IntEnum):
     COMMANDING = 7
     OUTAGE = 8
     GOODBYE = 9
+    VECTOR = 15
 
 
 Cues = dict[int, float]
@@ -104,12 +105,19 @@ class Neighbours:
             neighbour.measured = measured if measured < arrival else arrival
             neighbour.role, neighbour.output = message.role, Output(*message.values)
             self._cues.pop(name, None)
-            neighbour.outages = []
+            neighbour.outages, vector = [], []
             for key, value in message.echoes:
-                if key < FIRST_SESSION and math.isfinite(value):
+                if key >= FIRST_SESSION:
+                    continue
+                if key == Cue.VECTOR:
+                    vector.append(value)
+                elif math.isfinite(value):
                     self._cues.setdefault(name, {})[key] = value
                     if key == Cue.OUTAGE and len(neighbour.outages) < MOST_REPORTS:
                         neighbour.outages.append(value)
+            if 0 < len(vector) <= MAX_VECTOR and all(map(math.isfinite, vector)):
+                neighbour.output = output = OutputWithVector(*message.values)
+                output.numbers = tuple(vector)
 
     def watch(self, names: Iterable[str]) -> None:
         """Listen to these nodes from now on, and forget any other."""

@@ -276,6 +276,8 @@ class Node:
         heard = self.neighbours.cues(stamp)
         echoes += self.controller.exchange_cues(stamp, heard).items()
         echoes += self._healing.report(stamp, neighbours, role, output)
+        if role is Role.SHARING and self.controller.vector:
+            echoes += [(Cue.VECTOR, value) for value in self.controller.vector]
         if goodbye:
             echoes.append((Cue.GOODBYE, 1.0))
         echoes += self._twins.cues(stamp, self.controller.commanding).items()

@@ -78,7 +78,9 @@ class ScenarioRun:
         notes = [note for note in testbed.events if note.time <= reached]
         notes += testbed.trips + testbed.alarms + testbed.surpluses
         if law is not DesignedLaw:
-            notes.append(Note(0.0, f"the nodes run {law.__name__}, which no certificate covers"))
+            given = law.parameter_file and f" with {law.parameter_file}"
+            text = f"the nodes run {law.__name__}{given or ''}, which no certificate covers"
+            notes.append(Note(0.0, text))
         summary = Summary(
             format=FORMAT,
             mode=self._mode,
