@@ -17,11 +17,11 @@ from ..checks.error_bounds import age_ticks
 from ..model.devices import device_profiles
 from ..model.grid_model import GridModel
 from .impedance import ANGLES, ImpedanceBounds
-from .small_gain import WIDEST_CELL, Cells, Disc, Momentum, Worst, increment_gain
+from .small_gain import WIDEST_CELL, Cells, Commands, Disc, Momentum, Worst, increment_gain
 
 MOST_LOOP_GAIN = 0.99
 """The proof needs less than 1."""
-_BAND_RATIO = 1.08
+_BAND_RATIO = 1.04
 
 
 class Delays(NamedTuple):
@@ -75,8 +75,8 @@ class SharingCertificate:
         slope = (lag * lagged**2 + command) / 2
         centre = (1 + 1 / (1 + 1j * w * lag)) / 2 * np.exp(-0.5j * w * command)
         h = Disc(centre, slope * cells.reach)
-        eta = (lag * lagged + h.most * command) / 2
-        gain = increment_gain(cells, worst, steps.response(cells), h, eta, message + hold)
+        commands = Commands(h, (lag * lagged + h.most * command) / 2, np.ones(len(w)))
+        gain = increment_gain(cells, worst, steps.response(cells), commands, message + hold)
         return gain * ((message + hold) / 2 + hold)
 
     def consensus_loop_gain(self, most: float, steps: Momentum) -> float:
@@ -86,7 +86,8 @@ class SharingCertificate:
         zero = np.zeros(len(cells.low))
         worst = Worst(np.cos(ANGLES)[None] / most, zero)
         h = Disc(1j * cells.middle / np.expm1(1j * cells.middle), cells.reach)  # its slope is < 1
-        return increment_gain(cells, worst, steps.response(cells), h, zero, age) * age / 2
+        commands = Commands(h, zero, h.most)
+        return increment_gain(cells, worst, steps.response(cells), commands, age) * age / 2
 
     def fastest_restoration(self) -> Array:
         """The highest `Sharing.restoration_rate` for each generator: a rule, and no proof.
@@ -109,7 +110,7 @@ class SharingCertificate:
     def aliasing(self) -> Array:
         """Γ in siemens, by cell and generator: how much ringing a reading can hold.
 
-        It is Σ 1/(ρ·|ν·T|) over a frequency's aliases ν: band by band, and then a tail. The
+        It is Σ φ/|ν·T| over a frequency's aliases ν: band by band, and then a tail. The
         aliases of a cell's middle stand for the others', with the bands widened to hold them.
         """
         start, henries = self.bounds.inductive_beyond()
@@ -119,11 +120,15 @@ class SharingCertificate:
         for offset in (middle, -middle):
             first = np.maximum(np.ceil((edges - offset) / math.tau), 1)
             weights = weights + np.diff(digamma(first + offset / math.tau)) / math.tau
-        impedance = self._impedances(edges[:-1] - WIDEST_CELL / 2, edges[1:] + WIDEST_CELL / 2)
+        low, high = edges[:-1] - WIDEST_CELL / 2, edges[1:] + WIDEST_CELL / 2
         tail = 2 * self._period / henries * (1 / top**2 + 1 / (math.tau * top))
-        # A band's angle is common to all generators. With 0 every ρ is positive.
-        angles = (impedance / self.bounds.at_rest()).min(axis=2).argmax(axis=1)
-        total = weights @ (1 / impedance[np.arange(count), angles]) + tail
+        # All generators must use the same bound in a band: φ, or 1/ρ at one angle.
+        impedance, scale = self._impedances(low, high), self.bounds.at_rest()
+        angles = (impedance / scale).min(axis=2).argmax(axis=1)  # at 0, every ρ is positive
+        turned = 1 / impedance[np.arange(count), angles]
+        own = self.bounds.admittances(low / self._period, high / self._period)
+        is_better = (own.mean(axis=0) * scale).mean(axis=1) < (turned * scale).mean(axis=1)
+        total = (weights @ np.where(is_better[:, None], own, turned)).max(axis=0) + tail
         return total / (1 - self.cells.reach[:, None] / math.pi)
 
     def _impedances(self, low: Array, high: Array) -> Array:

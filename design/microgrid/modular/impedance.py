@@ -16,6 +16,7 @@ from ..model.grid_model import GridModel
 
 ANGLES = np.concatenate([[-math.pi / 2, -1.2, -0.6, 0.0], np.geomspace(0.004, 1.5, 26)])
 """The angles ψ that are tried, in radians. Any angle gives a sound bound."""
+_PART_RATIO = 1.1  # between the largest and the smallest ℓ·C in one part of the tolerance
 
 
 class ImpedanceBounds:
@@ -25,6 +26,7 @@ class ImpedanceBounds:
         """`gains` has each generator's (k_V, k_I) as a row."""
         circuit, tolerance = model.circuit, model.grid.control.tolerance
         low, high, stiffness = 1 - tolerance, 1 + tolerance, 1 - gains[:, 0]
+        self._spread = high / low
         self.resistance = (low * circuit.resistance - gains[:, 1]) / stiffness
         self._least_inductance = low * circuit.inductance / stiffness
         self._most_inductance = high * circuit.inductance / stiffness
@@ -65,6 +67,22 @@ class ImpedanceBounds:
         )
         shunted = np.where(self._alone, np.maximum(admittance[self._bus_of], 1e-9), np.inf)
         return self.resistance + 1 / shunted
+
+    def admittances(self, lowest: Array, highest: Array) -> Array:
+        """φ in siemens, which bounds Z⁻¹ as 1/ρ does, and peaks only at a filter's own resonance.
+
+        The axes are the part of the tolerance in which that resonance lies, band and generator.
+        """
+        outside, capacitance = self.at_rest() - self.resistance, self._capacitance[self._bus_of]
+        parts = max(math.ceil(math.log(self._spread**2, _PART_RATIO)), 1)
+        products = np.outer(
+            np.geomspace(self._spread**-2, 1, parts + 1), self._most_inductance * capacitance
+        )[:, None]
+        below = 1 - highest[:, None] ** 2 * products[1:]
+        above = lowest[:, None] ** 2 * products[:-1] - 1
+        damping = self.resistance + outside * np.maximum(np.maximum(below, above), 0) ** 2
+        stored = outside * np.outer(highest, capacitance) ** 2
+        return (1 + np.sqrt(1 + 4 * stored * damping)) / (2 * damping)
 
     def ringing_decay(self) -> Array:
         """r/ℓ in 1/s: the least rate at which each filter loses the energy of its ringing."""

@@ -30,10 +30,10 @@ _LEAST_FOR_NEWCOMER = 0.25
 _CONSENSUS_GROWTH = 2.0
 """Newcomers may raise a generator's sum of weights b to this many times what it is given."""
 # These five settled random grids of 6 to 20 generators soonest. The proof holds for any values.
-_ALIASING_PRICE = 16.0  # ticks of delay that cost as much gain as ringing of the DC gain's size
-_MOMENTUM = 2.0  # beyond it the certificate gives the slow modes no more gain
+_ALIASING_PRICE = 8.0  # ticks of delay that cost as much gain as ringing of the DC gain's size
+_MOMENTUM = 2.5
 # These three are in units of `Delays.total`.
-_MEMORY_TIME = 8.0
+_MEMORY_TIME = 11.0
 _RESTORATION_TIME = 10.0
 _CONSENSUS_TIME = 2.5
 

@@ -102,39 +102,64 @@ class Worst(NamedTuple):
         return Worst(self.impedance / factor, self.aliasing * factor)
 
 
-def increment_gain(cells: Cells, worst: Worst, f: Disc, h: Disc, eta: Array, age: int) -> float:
-    """The bound, or infinity if there is none. `eta` is at least η/w in each cell."""
+class Commands(NamedTuple):
+    """What is known of H, each command's delay and lag, by cell."""
+
+    h: Disc
+    eta_by_w: Array
+    """Each entry of H is within this times w of h."""
+    most: Array
+    """The largest magnitude of an entry."""
+
+
+def increment_gain(cells: Cells, worst: Worst, f: Disc, commands: Commands, age: int) -> float:
+    """The bound for values up to `age` ticks old, or infinity if there is none."""
+    by_phase = _by_phase(cells, worst, f, commands, age)
+    return float(np.minimum(by_phase, _by_norm(cells, worst, f, commands.most)).max())
+
+
+def _by_norm(cells: Cells, worst: Worst, f: Disc, most_h: Array) -> Array:
+    """Each cell's bound from magnitudes alone, which is the better one at high frequencies."""
+    rho = np.maximum(worst.impedance.max(axis=1), _ALMOST_ZERO)
+    gain = f.most * (most_h / (rho * cells.low) + worst.aliasing)
+    room = np.maximum(1 - 2 * gain, _ALMOST_ZERO)
+    return np.where(2 * gain < 1, 2 * np.sin(cells.high / 2) * gain / room, np.inf)
+
+
+def _by_phase(cells: Cells, worst: Worst, f: Disc, commands: Commands, age: int) -> Array:
+    """Each cell's bound from the phases of the circuit and of the law: w·‖t‖ solves a quadratic."""
     low, w, reach = cells.low, cells.middle, cells.reach
     beta = Disc(-np.expm1(-1j * w * age) / 4, np.minimum(age * reach / 4, 0.5))
     rest = Disc(1 - beta.centre, beta.radius)
     # β/(jw) is a quarter of the integral of e^(−jwt) up to the age, which bounds its slope.
     radius = np.minimum(age**2 * reach / 8, (beta.radius + abs(beta.centre) * reach / w) / low)
-    beta_by_w, hf = Disc(beta.centre / (1j * w), radius), h.times(f)
-    room = 1 - 2 * worst.aliasing * f.most
-    if (room <= 0).any():
-        return math.inf
-    e = f.most / room
-    # s = s_a·a + s_b·b, and spill·e·s/w = (ringing·s + eta·e·w)·s/w.
+    beta_by_w, hf = Disc(beta.centre / (1j * w), radius), commands.h.times(f)
+    m, unsure = worst.aliasing * f.most, commands.eta_by_w * f.most
+    # s = s_a·a + s_b·b, and its square is multiplied by `ringing`/w.
     s_a, s_b, s_b_by_w = (math.sqrt(2) * each.most for each in (rest, beta, beta_by_w))
-    ringing = hf.most * worst.aliasing * e
+    drive = hf.most + unsure * cells.high
+    ringing = drive * m
 
-    # From here on the axes are cell, angle and mix. `kept` is a quadratic in a and b.
+    # From here on the axes are cell, angle and mix.
     differential = hf.times(Disc(rest.centre / 1j, rest.radius)).least_real()
     differential -= (ringing * s_a**2)[:, None]
     differential /= np.where(differential > 0, cells.high[:, None], low[:, None])
     common = hf.times(beta_by_w).least_real() - (ringing * s_b * s_b_by_w)[:, None]
     a, b = _A[1:], _B[:-1]  # the largest in each mix
-    s = np.outer(s_a, a) + np.outer(s_b, b)
-    crossed = np.outer(2 * ringing * s_a * s_b_by_w, a * b) + (eta * e)[:, None] * s
-    kept = worst.impedance[:, :, None] + _least(differential, _A**2) + _least(common, _B**2)
+    m, unsure, drive, s_a, s_b, crossed, high = (
+        each[:, None, None]
+        for each in (m, unsure, drive, s_a, s_b, 2 * ringing * s_a * s_b_by_w, cells.high)
+    )
+    s, rho = s_a * a + s_b * b, np.maximum(worst.impedance, 0)[:, :, None]
+    k = np.maximum(1 - m * s, 0)
+    square = rho * k**2 + _least(differential, _A**2) + _least(common, _B**2)
+    square -= crossed * a * b + unsure * s
+    holds = (square > 0) & (rho > 0)
+    linear = rho * (2 * k * m * high) + drive * (1 + 2 * m * s)
+    square = np.where(holds, 2 * square, 1)
+    root = (linear + np.sqrt(linear**2 + square * (2 * drive * m * high))) / square
     # Every angle gives a bound on the same vector, so each mix may use its best one.
-    kept = np.where(worst.impedance[:, :, None] > 0, kept, -np.inf).max(axis=1) - crossed
-    if not (kept > 0).all():
-        return math.inf
-    x = ((hf.most + eta * cells.high * e)[:, None] + ringing[:, None] * s) / kept
-    aliased = (worst.aliasing * e)[:, None]
-    step_by_w, step = np.sinc(low / math.tau)[:, None], 2 * np.sin(cells.high / 2)[:, None]
-    return float((step_by_w * x * (1 + aliased * s) + step * aliased).max())
+    return np.sinc(low / math.tau) * np.where(holds, root, np.inf).min(axis=1).max(axis=1)
 
 
 def _least(factor: Array, ends: Array) -> Array:

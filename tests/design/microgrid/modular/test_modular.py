@@ -158,7 +158,7 @@ def test_a_slower_newcomer_slows_everyone_and_the_notes_say_so():
 def test_the_voltage_gain_is_kept_below_what_would_undamp_a_filter():
     def lossless(dg):
         load = Load(current=dg.rated_current / 2)
-        return {"filter": replace(dg.filter, resistance=0.002), "load": load}
+        return {"filter": replace(dg.filter, resistance=0.0005), "load": load}
 
     grid = each_generator(varied("six-dg", local_loop="node", period=0.002, max_age=0.01), lossless)
     design = design_grid(grid, method="modular")

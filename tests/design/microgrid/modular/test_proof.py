@@ -45,6 +45,13 @@ def test_the_local_impedances_are_below_the_whole_circuits(design):
     assert compared > 100
 
 
+def test_the_local_admittances_are_above_the_whole_circuits(design):
+    rates = np.geomspace(1, 1e6, 400)
+    scale = certificate_of(design).bounds.admittances(rates, rates).max(axis=0) ** -0.5
+    scaled = admittance(design, 2, rates) * scale[:, None] * scale[:, :, None]
+    assert 0.5 < np.linalg.norm(scaled, 2, axis=(1, 2)).max() <= 1 + 1e-9
+
+
 def test_the_aliases_add_up_to_less_than_their_bound(design):
     certificate = certificate_of(design)
     for place in 0, -20, -1:
@@ -89,11 +96,15 @@ def test_the_cells_enclose_the_manuals_formula_at_any_point(design):
 
     f, lag = 1 + momentum * (1 - memory) * z / (z - memory), 1 / (1 + 1j * w * t)
     h, beta = (1 + lag) / 2 * np.exp(-0.5j * w * c), (1 - z**-d) / 4
-    s, e = np.sqrt(2) * (abs(1 - beta) * a + abs(beta) * b), abs(f) / (1 - 2 * mu * abs(f))
-    spill = abs(h * f) * s * mu + abs(1 - lag) / 2 + abs(h) * w * c / 2
+    s, m = np.sqrt(2) * (abs(1 - beta) * a + abs(beta) * b), mu * abs(f)
+    eta, k = abs(1 - lag) / 2 + abs(h) * w * c / 2, np.maximum(1 - m * s, 0)
     turned = np.exp(1j * ANGLES)[:, None] * h * f * ((1 - beta) * a**2 + beta * b**2) / (1j * w)
-    kept = (rho + turned.real - spill * e * s / w).max(axis=1, keepdims=True)
-    x = (abs(h * f) + spill * e) / w / kept
-    gain = (d / 2 + n) * abs(z - 1) * (x + mu * e * (s * x + 1))
-    assert gain.min() > 0
+    g, rho = (abs(h) + eta) * abs(f) / w, np.maximum(rho, 0)
+    square = rho * k**2 + turned.real - g * m * s**2 - eta * abs(f) * s / w
+    linear, holds = 2 * rho * k * m + g * (1 + 2 * m * s), (square > 0) & (rho > 0)
+    root = (linear + np.sqrt(linear**2 + 4 * abs(square) * g * m)) / (2 * square)
+    by_phase = np.where(holds, root, np.inf).min(axis=1).max(axis=1)
+    gamma = (abs(f) / (rho.max(axis=1, keepdims=True) * w) + m).ravel()
+    by_norm = np.where(gamma < 0.5, gamma / (1 - 2 * gamma), np.inf)
+    gain = (d / 2 + n) * abs(z - 1).ravel() * np.minimum(by_phase, by_norm)
     assert 0.6 < gain.max() / certificate.loop_gain(worst, steps) <= 1
