@@ -20,9 +20,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+import msgspec
 import numpy as np
 
 from gridloop.configs.design_file import Design
+from gridloop.configs.grid import Grid
 from gridloop.design.microgrid.checks.single_loss import shortfall
 from gridloop.design.microgrid.model.grid_model import model_in
 from gridloop.testbed import Testbed
@@ -63,20 +65,22 @@ def can_carry(design: Design, lost: tuple[str, ...], at: str, amperes: float) ->
     return not shortfall(loaded, *map(grid.place, lost))
 
 
-def trials(design: Design, size: int, left_out: list[object]) -> Iterator[Trial]:
-    grid = design.grid
+def trials(
+    design: Design, grid: Grid, size: int, seconds: float, left_out: list[object]
+) -> Iterator[Trial]:
+    """Each loss of `size` nodes on the plant `grid`, watched for a second beyond `seconds`."""
     rng = random.Random(f"{grid.name} {size}")
     for lost in losses(design, size, rng):
         loaded = rng.choice([each for each in grid.generators if each.name not in lost])
         amperes = 0.3 * loaded.rated_current
-        if not can_carry(design, lost, loaded.name, amperes):
+        if not can_carry(msgspec.structs.replace(design, grid=grid), lost, loaded.name, amperes):
             left_out.append(lost)
             continue
         with Testbed(grid, design) as testbed:
             for name in lost:
                 testbed.inject("node_crash", at=2.0, dg=name)
             testbed.inject("load", at=2.0, dg=loaded.name, add_current=amperes)
-            times = recovery(testbed.run(3 + TARGETS[size]), design, lost, after=2.0)
+            times = recovery(testbed.run(3 + seconds), design, lost, after=2.0)
             yield Trial(f"{grid.name} without {', '.join(lost)}", *times, len(testbed.trips))
 
 
@@ -104,7 +108,8 @@ if __name__ == "__main__":
     for size, target in TARGETS.items():
         left_out: list[object] = []
         most = None if size == 1 else 4
-        results = [t for d in designs for t in itertools.islice(trials(d, size, left_out), most)]
+        runs = (trials(design, design.grid, size, target, left_out) for design in designs)
+        results = [trial for run in runs for trial in itertools.islice(run, most)]
         missed = [each for each in results if max(each.shares, each.voltage) > target or each.trips]
         print(f"{size} lost: {len(results)} trials, {len(left_out)} left out, {len(missed)} missed")
         for label in "shares", "voltage":

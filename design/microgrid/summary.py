@@ -7,6 +7,7 @@ from ...configs.data_evidence import DataEvidence
 from ...configs.design_file import SINGLE_LOSS_NOTE, Design, Verification
 from .checks.data_evidence import fitted_at_period
 from .model.variants import variants_of
+from .modular.subsets import tested_subsets
 from .notes import WARNING
 
 _METHODS = {
@@ -138,8 +139,7 @@ def _deployed(design: Design, figures: Verification) -> Section:
             f"0.1 point in {duration(figures.fine_settling_time)}"
         )
     rows.append(("load step", f"{sharing} (predicted)"))
-    if note := design.single_loss_note:
-        rows.append(("one loss", note.removeprefix(SINGLE_LOSS_NOTE).removesuffix(".")))
+    rows += _one_loss(design)
     period, late = duration(grid.control.period), duration(figures.command_delay)
     title = f"Verification, of the loop as deployed (period {period}, commands up to {late} late)"
     return Section(title, rows)
@@ -169,11 +169,10 @@ def _proved(design: Design, figures: Verification) -> Section:
 
 
 def _tested(design: Design, figures: Verification) -> Section:
-    restoration, weights = "stable together with the sharing, in simulated load steps", "only 1"
+    restoration, weights = "stable in simulated load steps, with all generators on", "only 1"
     if figures.spectral_radius is not None:
-        restoration = (
-            f"stable together with the sharing: spectral radius {figures.spectral_radius:.6g}"
-        )
+        restoration = f"stable, spectral radius {figures.spectral_radius:.6g}; "
+        restoration += f"also for {tested_subsets(len(design.grid.names))}"
     if span := design.weight_range:
         weights = f"{span.lowest:g} to {span.highest:g} for each generator (sampled in frequency)"
     sharing = "shares are not within 1 point by the end of the simulation"
@@ -186,7 +185,12 @@ def _tested(design: Design, figures: Verification) -> Section:
         ("weights", weights),
         ("load step", f"{sharing} (predicted)"),
     ]
-    return Section("Only tested, with all generators on", rows)
+    return Section("Only tested, on the whole loop", rows + _one_loss(design))
+
+
+def _one_loss(design: Design) -> list[tuple[str, str]]:
+    note = design.single_loss_note
+    return [("one loss", note.removeprefix(SINGLE_LOSS_NOTE).removesuffix("."))] if note else []
 
 
 def _ranges(design: Design) -> list[tuple[str, str]]:

@@ -101,8 +101,9 @@ def at_the_limit(design):
     steps, each = Momentum.of(design.sharing), design.generator_certificates.values()
     worst = certificate.worst(np.array([one.sharing_gain for one in each]))
     most, factor = max(one.consensus_gain for one in each), 1.0
-    while certificate.consensus_loop_gain(1.05 * factor * most, steps) < MOST_LOOP_GAIN:
-        factor *= 1.05
+    for step in 2, 1.2, 1.05:
+        while certificate.consensus_loop_gain(step * factor * most, steps) < MOST_LOOP_GAIN:
+            factor *= step
     return certificate.largest_factor(worst, steps, MOST_LOOP_GAIN), factor
 
 

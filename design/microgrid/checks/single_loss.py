@@ -47,12 +47,12 @@ def single_losses(design: Design) -> Iterator[Loss]:
         if lost not in timed:
             time = math.nan
         elif model.identified:
-            time = math.nan if _is_stable(law.after_loss(lost)) else math.inf
+            time = math.nan if is_stable(law.after_loss(lost)) else math.inf
         else:
             healed = law.after_loss(lost)
             off = healed.on(law.plant.switched_off(lost))
             time = _settling_time(off, lost, design.operating_point(name)[1])
-            if law.count <= LARGE and not (_is_stable(off) and _is_stable(healed)):
+            if law.count <= LARGE and not (is_stable(off) and is_stable(healed)):
                 time = math.inf
         yield Loss(name, time, "unstable" if time == math.inf else shortfall(model, lost))
 
@@ -118,7 +118,7 @@ def _gravest(law: LinearLaw) -> set[int]:
     return {int(at) for each in kinds for at in np.argsort(-each, kind="stable")[:_TIMED]}
 
 
-def _is_stable(law: LinearLaw) -> bool:
+def is_stable(law: LinearLaw) -> bool:
     """With commands a period late and old messages. A power of norm below 1 proves it."""
     a = law.loop(1.0, age=min(age_ticks(law.plant.grid), _OLDEST), held=True).a
     for _ in range(_DOUBLINGS):

@@ -60,7 +60,7 @@ def rechecked(design: Design, checks: Callable[[Design], Iterable[Check]]) -> li
 def whole_grid_checks(design: Design) -> list[Check]:
     """Every check but the seal's, for a design that is certified as a whole."""
     figures = measure(design).figures
-    stated = *weight_checks(design), *_single_losses(design)
+    stated = *weight_checks(design), *single_loss_checks(design)
     return [*judge(design, figures), *stated, figures_check(design, figures)]
 
 
@@ -162,7 +162,8 @@ def _gain(design: Design, true_gain: float) -> Check:
     return Check("gain", true_gain <= gamma, detail)
 
 
-def _single_losses(design: Design) -> Iterator[Check]:
+def single_loss_checks(design: Design) -> Iterator[Check]:
+    """The check of what the design states about single losses, if it states anything."""
     if stated := design.single_loss_note:
         found = single_loss_note(design)
         agree = notes_agree(stated, found)

@@ -92,14 +92,14 @@ class LinearLaw:
             law.heard[2 * self.count + one, 2 * other : 2 * other + 2] = 0
         return law
 
-    def after_loss(self, lost: int) -> "LinearLaw":
-        """The laws once this node is silent, and its neighbours have linked round it."""
+    def after_loss(self, *lost: int) -> "LinearLaw":
+        """The laws once these nodes are silent, and their neighbours have linked round them."""
         reduced = []
         for weights in self.sharing.share_weights, self.sharing.consensus_weights:
             rows: dict[int, dict[int, float]] = {node: {} for node in range(self.count)}
             for (one, other), weight in zip(self.links.tolist(), weights, strict=True):
                 rows[one][other] = rows[other][one] = weight
-            rows = without(rows, [lost])
+            rows = without(rows, lost)
             reduced.append({(i, j): rows[i][j] for i in rows for j in rows[i] if i < j})
         share, consensus = reduced
         sharing = replace(
@@ -108,9 +108,10 @@ class LinearLaw:
             consensus_weights=tuple(consensus[link] for link in share),
         )
         law = LinearLaw(self.plant, np.array([*share], np.intp).reshape(-1, 2), sharing)
-        law._running[lost] = 0
-        law.own[lost :: self.count] = law.heard[lost :: self.count] = 0
-        law.heard[:, 2 * lost : 2 * lost + 2] = 0
+        for node in lost:
+            law._running[node] = 0
+            law.own[node :: self.count] = law.heard[node :: self.count] = 0
+            law.heard[:, 2 * node : 2 * node + 2] = 0
         return law
 
     def chain(self, z: Array, plant: Array) -> Array:

@@ -33,8 +33,8 @@ class GridModel:
     """The slow devices, by generator."""
     deviation: Deviation | None = None
     """How far this circuit is off the file."""
-    switched_off: int | None = None
-    """A generator whose converter is off. Its bus keeps its capacitor and its load."""
+    switched_off: tuple[int, ...] = ()
+    """The generators whose converters are off. A bus keeps its capacitor and its load."""
 
     def __post_init__(self) -> None:
         if len(self.grid.generators) < 2:
@@ -112,8 +112,8 @@ class GridModel:
             if self.deviation:
                 circuit = circuit.deviated(self.deviation, self.grid.control.tolerance)
             a, b, load = linearised(circuit, self.bus_voltage, line_inductance=True)
-            if self.switched_off is not None:
-                coil = self.measured[2 * self.switched_off + 1]
+            for generator in self.switched_off:
+                coil = self.measured[2 * generator + 1]
                 a[coil] = a[:, coil] = b[coil] = load[coil] = 0
                 a[coil, coil] = -1 / self.grid.control.period  # a state that nothing moves or sees
             return Dynamics(a, b, load)

@@ -53,9 +53,9 @@ class SampledPlant:
         """The same plant with no held reading and no lag."""
         return SampledPlant(replace(self.model, timing=None), self.gain)
 
-    def switched_off(self, generator: int) -> "SampledPlant":
-        """The same circuit with this generator's converter off."""
-        return SampledPlant(replace(self.model, switched_off=generator), self.gain)
+    def switched_off(self, *generators: int) -> "SampledPlant":
+        """The same circuit with these generators' converters off."""
+        return SampledPlant(replace(self.model, switched_off=generators), self.gain)
 
     @cached_property
     def samples(self) -> list["SampledPlant"]:

@@ -10,6 +10,7 @@ from ....configs.errors import GridloopError, InputError
 from ....configs.grid import Grid
 from ....configs.schema import listed
 from ...norm import Array
+from ..checks.single_loss import single_loss_note
 from ..local_gain.closed_form import VOLTAGE_GAIN, damping_gain
 from ..model.grid_model import GridModel, model_at_rest, model_in
 from ..model.matrices import Pairs, pairs_of
@@ -20,6 +21,7 @@ from .certificate import MOST_LOOP_GAIN, Delays, SharingCertificate
 from .impedance import unsteady_buses
 from .links import added_links, choose_links, filled, lowered_to, totals
 from .small_gain import Momentum
+from .subsets import subsets_check
 from .verification import examine, is_small
 
 _LOOP_GAIN = 0.98
@@ -242,6 +244,9 @@ def _finished(
     }
     require_passed(found.checks, remedies)
     design = with_weight_range(design, checkable=is_small(model))
+    if is_small(model):
+        require_passed([subsets_check(design)], {"subsets": remedies["restoration"]})
+        design = replace(design, notes=(*design.notes, single_loss_note(design)))
     return sealed(
         replace(design, verification=found.figures, generator_certificates=found.generators)
     )

@@ -15,6 +15,7 @@ from ..checks.verification import (
     Check,
     equilibrium_check,
     figures_check,
+    single_loss_checks,
     structure_check,
     weight_checks,
     wiring_check,
@@ -28,6 +29,7 @@ from .impedance import unsteady_buses
 from .links import totals
 from .simulation import simulated_response
 from .small_gain import Momentum
+from .subsets import subsets_check
 
 _LARGEST_EXACT_CIRCUIT = 250
 """Buses and inductive lines. Beyond it, or `LARGE` generators, the whole loop is only simulated."""
@@ -60,10 +62,11 @@ def modular_checks(design: Design) -> Iterator[Check]:
     """Every check of a modular design but its seal."""
     found = examine(design)
     yield from found.checks
-    if design.weight_range and not is_small(model_in(design)):
-        yield Check("weights", False, "a range of weights can't be checked on a grid this large")
+    if not is_small(model_in(design)):
+        if design.weight_range or design.single_loss_note:
+            yield Check("notes", False, "weights and losses can't be checked on a grid this large")
     elif all(check.passed for check in found.checks):
-        yield from weight_checks(design)
+        yield from (subsets_check(design), *weight_checks(design), *single_loss_checks(design))
     stated = design.generator_certificates or found.generators
     wrong = [
         name

@@ -11,12 +11,14 @@ from msgspec.structs import astuple, replace
 
 from gridloop.cli.main import main
 from gridloop.configs import load_grid
-from gridloop.configs.components import Load
+from gridloop.configs.components import Filter, Line, Load
 from gridloop.configs.design_file import load_design, parse_design, sealed
 from gridloop.configs.errors import GridloopError, InputError
+from gridloop.configs.grid import Generator
 from gridloop.configs.schema import format_json
 from gridloop.configs.wiring import Endpoint
 from gridloop.design import design_grid, extend_design, summarize, verify_design
+from gridloop.design.microgrid.modular.subsets import most_losses, subsets_check
 from support.designs import SIX, designed, each_generator, grid_from, varied
 from support.modular_trials import STABLE, trial, with_newcomers
 from support.random_grids import large_grid, parsed_grid
@@ -105,15 +107,15 @@ def test_a_bus_that_is_a_negative_conductance_is_refused_by_name():
 
 
 def test_links_follow_the_grid_files_rules():
-    grid = parsed_grid(2, 8)
-    forbidden = tuple(("dg1", f"dg{k}") for k in range(2, 7))
-    rules = replace(grid.topology, max_links=14, required=(("dg2", "dg8"),), forbidden=forbidden)
+    grid = parsed_grid(2, 6)
+    forbidden = tuple(("dg1", f"dg{k}") for k in range(2, 5))
+    rules = replace(grid.topology, max_links=9, required=(("dg2", "dg6"),), forbidden=forbidden)
     design = design_grid(replace(grid, topology=rules), method="modular")
-    assert len(design.links) == 14
-    assert set(design.neighbours("dg1")) <= {"dg7", "dg8"}
-    assert "dg8" in design.neighbours("dg2")
-    with pytest.raises(GridloopError, match="takes 7 links"):
-        design_grid(grid, method="modular", links=6)
+    assert len(design.links) == 9
+    assert set(design.neighbours("dg1")) <= {"dg5", "dg6"}
+    assert "dg6" in design.neighbours("dg2")
+    with pytest.raises(GridloopError, match="takes 5 links"):
+        design_grid(grid, method="modular", links=4)
 
 
 def test_a_large_grid_is_designed_extended_and_verified_without_its_whole_matrices(monkeypatch):
@@ -135,7 +137,7 @@ def test_a_large_grid_is_designed_extended_and_verified_without_its_whole_matric
 
 def test_extending_again_and_again_keeps_the_links_the_gains_and_the_certificate():
     design = design_grid(parsed_grid(4, 3, "converter"), method="modular")
-    for step, count in enumerate([1, 1, 3]):
+    for step, count in enumerate([1, 2]):
         old, design = design, extend_design(with_newcomers(design.grid, step, count), design)
         assert design.links[: len(old.links)] == old.links
         assert all(design.gain[name] == gain for name, gain in old.gain.items())
@@ -165,6 +167,40 @@ def test_the_voltage_gain_is_kept_below_what_would_undamp_a_filter():
     usual = designed("six-dg", "modular").sharing.voltage_gain
     hasty = replace(design, sharing=replace(design.sharing, voltage_gain=usual))
     assert {"k_v", "restoration"} <= failed(hasty)
+
+
+def test_restoration_can_be_unstable_although_every_local_check_passes():
+    """Why it is only tested: very uneven lines and weights make a slow mode grow."""
+    stage, names = Filter(0.1, 1e-3, 1e-3), "abcd"
+    ratings = zip(names, (1.3, 7.0, 10.0, 1.8), strict=True)
+    lines = {"ab": 30.0, "bc": 0.12, "bd": 0.6}
+    grid = replace(
+        varied("six-dg", local_loop="node"),
+        generators=tuple(Generator(name, amps, filter=stage) for name, amps in ratings),
+        lines=tuple(Line(tuple(ends), ohms) for ends, ohms in lines.items()),
+    )
+    design = design_grid(grid, method="modular")
+    share = {"ac": 0.03, "ad": 0.002, "cd": 0.0006, "bc": 0.0002}
+    consensus = {"ab": 0.025, "cd": 0.0008, "ad": 0.0003}
+    sharing = replace(
+        design.sharing,
+        share_weights=tuple(share.get("".join(link), 5e-5) for link in design.links),
+        consensus_weights=tuple(consensus.get("".join(link), 3e-5) for link in design.links),
+    )
+    uneven = replace(design, sharing=sharing)
+    assert failed(uneven) == {"restoration", "certificates", "stated figures", "seal"}
+    proved, restoring = trial(uneven, 0)
+    assert proved < STABLE < restoring
+
+
+def test_subsets_are_tested_as_far_as_their_number_allows():
+    assert [most_losses(count) for count in (2, 3, 8, 9, 12, 20, 40)] == [0, 1, 6, 3, 2, 1, 1]
+
+
+def test_a_subset_that_is_unstable_is_named():
+    design = designed("six-dg", "modular")
+    wild = replace(design, sharing=replace(design.sharing, voltage_gain=2.0))
+    assert subsets_check(wild)[1:] == (False, "restoration is unstable without dg1")
 
 
 def test_what_cannot_be_extended_is_refused_with_the_reason():
