@@ -100,8 +100,8 @@ async def _run(plan: Plan, options: Options) -> None:
                 node.receive(topic, payload)
 
         # In lock-step a stalled broker must be waited for: a new connection would lose messages.
-        broker = grid.broker_of(plan.name)
-        link = Link(broker, options.credentials, [], receive, replace_silent=not gate)
+        broker, login = grid.broker_of(plan.name), options.credentials
+        link = Link(broker, login, [], receive, replace_silent=not gate, for_node=True)
         remember = store.save
         if not gate:  # in lock-step, what a killed node has latched must not depend on the disk
             remember = stack.enter_context(contextlib.closing(Background(remember))).submit

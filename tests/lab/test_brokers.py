@@ -79,7 +79,8 @@ def test_a_mesh_carries_outputs_orders_and_status_once_and_outlives_the_first_br
             heard[name, topic.removeprefix("gridloop/large/"), payload] += 1
 
         login = load_credentials(tmp_path / folder / "credentials.toml")
-        links[name] = Link(broker, login, [f"gridloop/large/{each}" for each in topics], receive)
+        wanted = [f"gridloop/large/{each}" for each in topics]
+        links[name] = Link(broker, login, wanted, receive, for_node=name in nodes)
         return links[name].kept()
 
     async def until_heard(routes, mark):
