@@ -232,7 +232,7 @@ class Design(Table, frozen=True, dict=True):
     def _misfit(self) -> str | None:
         count, claim = len(self.grid.generators), self.certificate
         is_modular, each = self.method == "modular", self.generator_certificates
-        if (claim is None) != is_modular:
+        if (claim is None) != is_modular or (is_modular and (self.data or self.identified)):
             return "certificate"
         if set(each or ()) != set(self.grid.names if is_modular and self.verification else ()):
             return "generator_certificates"
