@@ -1,20 +1,25 @@
 """The tick: gridloop against a plain loop and against bare sockets, interleaved in one run.
 
 `python benchmarks/tick.py [cost] [profile] [rate] [scale] [plant]`; all parts by default.
+With `--quick` it runs `cost` and `rate` in about three minutes, with fewer and shorter trials.
 Needs Linux, Mosquitto and an otherwise idle machine.
 """
 
+import argparse
+import os
 import sys
 import tempfile
 import time
 from pathlib import Path
 from statistics import median
+from typing import NamedTuple
 
 import numpy as np
 import psutil
 from loops.bare_node import connect, modbus_frames
 from loops.trial import (
     CONTENDERS,
+    FLOOR,
     GRIDLOOP,
     PLAIN,
     TIMED,
@@ -32,10 +37,32 @@ from gridloop.configs.scenario import Scenario
 from gridloop.testbed.broker import free_port
 from gridloop.testbed.scenario_run import ScenarioRun
 
-ROUNDS = 5
 RATES = (75, 100, 125, 150, 175, 200, 250, 300, 350, 400, 500, 600, 700, 800, 1000, 1250, 1500)
 SIZES = ((6, 0.02), (12, 0.02), (24, 0.05), (60, 0.1))
 TOLERATED = 0.01
+MOST_CPU, MOST_MEMORY, LEAST_RATE = 0.33, 40e6, 0.7  # of plain, bytes, of the floor
+QUIET_FLOOR = 4  # times the plain rate: below that, stalls have capped every contender alike
+
+
+class Effort(NamedTuple):
+    contenders: tuple[str, ...]
+    rounds: int
+    seconds: float
+    """Of a trial of cost; one of rate takes half."""
+    attempts: int
+    """At each rate."""
+
+
+FULL, QUICK = Effort(CONTENDERS, 5, 6, 2), Effort((PLAIN, GRIDLOOP, FLOOR), 3, 3, 1)
+
+
+def verdict(met: bool) -> str:
+    return "met" if met else "MISSED"
+
+
+def of_plain(results: dict[str, list[Result]], name: str) -> float:
+    pairs = zip(results[name], results[PLAIN], strict=True)
+    return median(own.cpu / plain.cpu for own, plain in pairs)
 
 
 def milliseconds(values: np.ndarray, *percentiles: float) -> str:
@@ -48,9 +75,7 @@ def table(results: dict[str, list[Result]]) -> None:
         "   MB  start s | plant, broker cores"
     )
     for name, rounds in results.items():
-        ratio = median(
-            own.cpu / plain.cpu for own, plain in zip(rounds, results[PLAIN], strict=True)
-        )
+        ratio = of_plain(results, name)
         cpu, missed, memory, start, plant, broker = (
             median(getattr(each, field) for each in rounds)
             for field in ("cpu", "missed", "memory", "start", "plant_load", "broker_load")
@@ -63,35 +88,60 @@ def table(results: dict[str, list[Result]]) -> None:
         )
 
 
-def cost() -> None:
-    print(f"Six nodes at 20 ms, {ROUNDS} rounds of 6 s")
-    rounds = [[trial(name, 6, 0.02, 6) for name in CONTENDERS] for _ in range(ROUNDS)]
-    table({name: [each[index] for each in rounds] for index, name in enumerate(CONTENDERS)})
+def cost(effort: Effort) -> None:
+    print(f"Six nodes at 20 ms, {effort.rounds} rounds of {effort.seconds:g} s")
+    results: dict[str, list[Result]] = {name: [] for name in effort.contenders}
+    for name in effort.contenders * effort.rounds:
+        results[name].append(trial(name, 6, 0.02, effort.seconds))
+    table(results)
+    ratio, memory = of_plain(results, GRIDLOOP), max(each.memory for each in results[GRIDLOOP])
+    print(f"CPU {ratio:.3f} of plain, at most {MOST_CPU}: {verdict(ratio <= MOST_CPU)}")
+    print(f"{memory / 1e6:.1f} MB, under {MOST_MEMORY / 1e6:g}: {verdict(memory < MOST_MEMORY)}")
 
 
-def profile() -> None:
+def profile(effort: Effort) -> None:
     print("Where a tick's CPU time goes, six nodes at 20 ms")
-    nodes = trial(TIMED, 6, 0.02, 10).phases
+    nodes = trial(TIMED, 6, 0.02, 2 * effort.seconds).phases
     total = sum(sum(node.values()) for node in nodes)
     for phase in nodes[0]:
         print(f"{phase:22} {sum(node[phase] for node in nodes) / total:4.0%}")
 
 
-def rate() -> None:
-    """A rate counts if one of two trials holds it; the ladder ends at the first that doesn't."""
-    highest, climbing = dict.fromkeys(CONTENDERS, 0), list(CONTENDERS)
-    for hertz in RATES:
-        for name in list(climbing):
-            if any(trial(name, 6, 1 / hertz, 3).missed < TOLERATED for _ in range(2)):
-                highest[name] = hertz
+def rate(effort: Effort) -> None:
+    """Bisects `RATES` for each contender in turn. A rate counts if any attempt holds it."""
+    highest = dict.fromkeys(effort.contenders, 0)
+    untried = dict.fromkeys(effort.contenders, RATES)
+    while any(untried.values()):
+        for name, rates in untried.items():
+            if not rates:
+                continue
+            middle = len(rates) // 2
+            period, seconds = 1 / rates[middle], effort.seconds / 2
+            trials = (trial(name, 6, period, seconds) for _ in range(effort.attempts))
+            if any(each.missed < TOLERATED for each in trials):
+                highest[name], untried[name] = rates[middle], rates[middle + 1 :]
             else:
-                climbing.remove(name)
+                untried[name] = rates[:middle]
     print(f"Six nodes: the highest rate with under {TOLERATED:.0%} of ticks missed")
     for name, hertz in highest.items():
-        more = " or more" if name in climbing else ""
-        print(f"{name:22} {hertz:5} Hz {hertz / max(highest[PLAIN], 1):5.1f} × plain{more}")
-    for period in (0.02, 1 / highest[GRIDLOOP]):
-        print(f"At {1e3 * period:.3g} ms, within 1 point {settling(period):.3f} s after +5 A")
+        figure = f"{hertz} Hz" if hertz else f"under {RATES[0]} Hz"
+        print(f"{name:22} {figure}{' or more' if hertz == RATES[-1] else ''}")
+    print(judge_rate(highest[PLAIN], highest[GRIDLOOP], highest[FLOOR]))
+    if effort is FULL and highest[GRIDLOOP]:
+        for period in (0.02, 1 / highest[GRIDLOOP]):
+            print(f"At {1e3 * period:.3g} ms, within 1 point {settling(period):.3f} s after +5 A")
+
+
+def judge_rate(plain: int, gridloop: int, floor: int) -> str:
+    if not plain:
+        return "The machine was too noisy to tell: the plain loop held no rate."
+    if floor < QUIET_FLOOR * plain:
+        return (
+            f"The machine was too noisy to tell: the floor reached {floor / plain:.1f} times the "
+            f"plain rate, and it takes {QUIET_FLOOR}."
+        )
+    ratio = gridloop / floor
+    return f"{ratio:.2f} of the floor's rate, at least {LEAST_RATE}: {verdict(ratio >= LEAST_RATE)}"
 
 
 def settling(period: float) -> float:
@@ -103,16 +153,16 @@ def settling(period: float) -> float:
     return run.testbed.record.settling_time(after=1.0)
 
 
-def scale() -> None:
+def scale(effort: Effort) -> None:
     for count, period in SIZES:
         print(f"{count} nodes at {1e3 * period:g} ms")
-        results = {name: [trial(name, count, period, 6)] for name in CONTENDERS}
+        results = {name: [trial(name, count, period, effort.seconds)] for name in effort.contenders}
         table(results)
         costs = results[GRIDLOOP][0].cpu_by_degree.items()
         print("gridloop's µs by neighbours:", ", ".join(f"{n}: {1e6 * c:.0f}" for n, c in costs))
 
 
-def plant(count: int = 102, period: float = 0.02, ticks: int = 500) -> None:
+def plant(_: Effort, count: int = 102, period: float = 0.02, ticks: int = 500) -> None:
     """One process plays all the nodes, staggered as they would be, each on its own connection."""
     with tempfile.TemporaryDirectory() as folder:
         path, port = Path(folder) / "grid.toml", free_port()
@@ -136,11 +186,26 @@ def plant(count: int = 102, period: float = 0.02, ticks: int = 500) -> None:
     )
 
 
-if __name__ == "__main__":
+def main() -> None:
     parts = {part.__name__: part for part in (cost, profile, rate, scale, plant)}
-    for word in sys.argv[1:] or parts:
-        before = psutil.cpu_times()
-        parts[word]()
-        spent = np.subtract(psutil.cpu_times(), before)
-        stolen = spent[before._fields.index("steal")] / spent.sum()
-        print(f"The hypervisor took {stolen:.0%} of the CPU time meanwhile.\n", flush=True)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="|".join(parts))
+    parser.add_argument("--quick", action="store_true")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(parts):
+        parser.error(f"there is no part {', '.join(sorted(unknown))}")
+    for word in options.parts or (("cost", "rate") if options.quick else parts):
+        before, own = psutil.cpu_times(), sum(os.times()[:4])
+        parts[word](QUICK if options.quick else FULL)
+        spent = dict(zip(before._fields, np.subtract(psutil.cpu_times(), before), strict=True))
+        busy = spent["user"] + spent["nice"] + spent["system"] + spent["softirq"]
+        others, whole = max(busy - (sum(os.times()[:4]) - own), 0), sum(spent.values())
+        print(
+            f"Meanwhile other programs took {others / whole:.0%} of the CPU time, and the "
+            f"hypervisor {spent['steal'] / whole:.0%}.\n",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()
