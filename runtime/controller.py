@@ -148,13 +148,15 @@ class Controller:
         self._protection.clear()
         return True
 
-    def obey(self, order: Literal["arm", "stop", "reset"], until: float = math.inf) -> bool:
+    def obey(
+        self, order: Literal["arm", "stop", "reset"], until: float = math.inf, reason: str = ""
+    ) -> bool:
         """Take an operator's order. False if the present state has no use for it."""
         if order == "stop":
             # Written again even if latched: somebody may have switched the output back on.
             if self.state in LATCHED:
                 self._safe_state.require()
-            return self.fire(Trigger.STOP, "stopped by an operator")
+            return self.fire(Trigger.STOP, reason or "stopped by an operator")
         return self.arm(until=until) if order == "arm" else self.fire(Trigger.RESET, "not armed")
 
     def may_switch_on(self, now: float) -> bool:

@@ -139,12 +139,14 @@ class Node:
         elif name := self.subscriptions.get(topic):
             self.neighbours.receive(name, payload, self._ports.now())
 
-    def obey(self, order: Literal["arm", "stop", "reset"], until: float = math.inf) -> None:
+    def obey(
+        self, order: Literal["arm", "stop", "reset"], until: float = math.inf, reason: str = ""
+    ) -> None:
         """Take an operator's order, and latch it without waiting for a tick.
 
         An arm lapses if it has not switched the converter on by `until`, on the node's clock.
         """
-        self.controller.obey(order, until)
+        self.controller.obey(order, until, reason)
         if self._note_state():
             self._status_due = -math.inf
 

@@ -135,8 +135,8 @@ class OrderService:
         match effect:
             case Reply():
                 self._publish(self._reply_topic, msgspec.json.encode(effect))
-            case Obey(action, until):
-                node.obey(action, until)
+            case Obey(action, until, reason):
+                node.obey(action, until, reason)
                 if node.controller.unsafe or (action == "arm" and not node.controller.switched_on):
                     facilities.hurry()
             case Excite(exciter):

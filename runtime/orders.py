@@ -61,6 +61,7 @@ HAS_DESIGN = (
 )
 NOTHING_TO_SET = "the order gives neither a voltage nor a weight for this generator"
 SUPERSEDED = "a later order has set this already"
+LEASE_OVER = "the `gridloop run` that was in charge of it fell silent"
 EXCITED = "another collect is exciting it. Wait for that to end, or stop and start the node"
 
 
@@ -69,6 +70,8 @@ class Obey(Struct, frozen=True):
 
     action: Literal["arm", "stop", "reset"]
     until: float = math.inf
+    reason: str = ""
+    """For a stop that no operator gave."""
 
 
 class Excite(Struct, frozen=True):
@@ -173,11 +176,12 @@ class Orders:
         # The stop or trip that it starts with may have been the last thing before this start.
         self._last_stop = now if controller.state in LATCHED else -math.inf
         self._stop_count = 0
+        self._lease_ends = math.inf
 
     @property
     def idle(self) -> bool:
         """Whether `advance` has nothing to do, which spares a tick the call."""
-        waiting = self._outbox or self._stops or self._queue
+        waiting = self._outbox or self._stops or self._queue or self._lease_ends < math.inf
         return not waiting and self._controller.state is self._state
 
     def receive(self, order: Order, now: float) -> None:
@@ -206,6 +210,7 @@ class Orders:
         self._now = now
         while True:
             self._note_state()
+            self._watch_lease()
             if not (self._outbox or self._answer_stops() or self._take_step()):
                 return
             if self._outbox:
@@ -218,6 +223,17 @@ class Orders:
             self._note_stop()
         self._state = state
 
+    def _watch_lease(self) -> None:
+        """A lease that runs out acts as a stop, but leaves a converter in standby alone."""
+        if self._now > self._lease_ends:
+            self._lease_ends = math.inf
+            self._note_stop()
+            if self._controller.state in ENERGISED:
+                self._outbox.append(Obey("stop", reason=LEASE_OVER))
+
+    def _take_lease(self, order: Order) -> None:
+        self._lease_ends = self._now + (order.lease * self._blank.clock_rate or math.inf)
+
     def _note_stop(self) -> None:
         self._last_stop = self._now
         self._stop_count += 1
@@ -225,9 +241,10 @@ class Orders:
     def _reply(self, id: str, refusal: str = "") -> Reply:
         controller = self._controller
         detail, seal = refusal or controller.state, controller.plan.seal
-        return replace(
+        reply = replace(
             self._blank, id=id, done=not refusal, detail=detail, time=self._now, design=seal
         )
+        return replace(reply, leased=self._lease_ends < math.inf)
 
     def _pending(self, id: str, why: str) -> Reply:
         return replace(self._reply(id, why), pending=True)
@@ -235,6 +252,8 @@ class Orders:
     def _take_ping(self, order: Order) -> None:
         if order.version < ORDER_VERSION:
             _keep(self._old_pings, order.id, self._old_pings.get(order.id, self._now), BACKLOG)
+        if order.lease and self._is_for_this_bench(order.bench):
+            self._take_lease(order)
         controller = self._controller
         obstacle = "" if controller.has_reading else NO_READING
         if controller.state is State.READ_ONLY:
@@ -368,6 +387,7 @@ class Orders:
     def _arm(self, job: _Job) -> _Steps[None]:
         controller = self._controller
         yield from self._wait_for_device(job, lambda: self._obstacle_to_arming(job))
+        self._take_lease(job.order)
         yield Obey("arm", job.expires)
         while controller.state is State.STARTING and not controller.switched_on:
             if self._now > job.expires:

@@ -193,6 +193,8 @@ class Order(msgspec.Struct, frozen=True, omit_defaults=True):
     voltage: float | None = None
     weights: dict[str, float] = {}
     """These two are for a `set`: the mean voltage, and generators' weights by name."""
+    lease: Annotated[float, msgspec.Meta(ge=0, le=3600)] = 0.0
+    """For an arm or a ping: the node stops unless another such ping comes within these seconds."""
 
 
 class Reply(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -217,6 +219,8 @@ class Reply(msgspec.Struct, frozen=True, omit_defaults=True):
     """The seal of the design that it runs."""
     obstacle: str = ""
     """For a ping: why a stop would not switch the converter off now."""
+    leased: bool = False
+    """The node stops by itself when its lease runs out."""
 
 
 class _LooseStop(msgspec.Struct, frozen=True):

@@ -548,3 +548,28 @@ def test_a_design_that_cannot_keep_the_set_points_is_refused(vetted):
     desk.controller.dispatch = SimpleNamespace(check=check, set_points="50 V")
     (reply,) = desk.prepare(vetted)
     assert reply.detail.endswith(f"under that design, 50 V is too much for {(vetted or OLD).seal}")
+
+
+def test_a_lease_that_is_not_renewed_stops_the_converter_and_overtakes_earlier_arms():
+    desk = Desk()
+    desk.send("arm", lease=3.0)
+    assert desk.advance(switched_on=True) == [desk.reply(leased=True)]
+    desk.send("ping", at=102, lease=3.0, bench=BENCH)
+    desk.send("ping", at=104)
+    desk.send("ping", at=104, lease=3.0, bench={"a": replace(BENCH["a"], voltage=1.0)})
+    assert (desk.advance(at=105), desk.orders.idle) == ([], False)
+    assert desk.advance(at=105.1) == [Obey("stop", reason=rules.LEASE_OVER)]
+    assert desk.orders.idle
+    desk.advance(unsafe=False)
+    assert desk.send("arm", "y", issued={"a": 105.0}) == [desk.reply(rules.OVERTAKEN, "y")]
+
+
+def test_a_lease_leaves_alone_what_waits_in_standby_or_was_armed_without_one():
+    desk = Desk(clock_rate=0.1)
+    desk.send("ping", lease=10.0)
+    assert (desk.advance(at=101.1), desk.orders.idle) == ([], True)
+    assert desk.send("arm", issued={"a": 101.0})[0].detail == rules.OVERTAKEN
+    desk.send("ping", at=102, lease=10.0)
+    desk.send("arm", "y")
+    desk.advance(switched_on=True)
+    assert desk.advance(at=1e6) == []
