@@ -13,7 +13,18 @@ from . import INTERRUPTED, TYPED, commands
 _ORDER_OF_USE = {
     "Design": ("init", "design", "verify", "compare", "export"),
     "Simulate": ("demo", "sil", "plant"),
-    "Bench": ("probe", "deploy", "node", "start", "set", "apply", "collect", "stop", "reset"),
+    "Bench": (
+        "probe",
+        "run",
+        "deploy",
+        "node",
+        "start",
+        "set",
+        "apply",
+        "collect",
+        "stop",
+        "reset",
+    ),
     "Watch": ("status", "monitor", "record", "report"),
 }
 

@@ -73,15 +73,17 @@ def simulate(
     progress.clear()
     if junit:
         write_atomically(junit, junit_xml(summary, f"{grid.name}.{scenario_file.stem}"))
-    _conclude(run, summary)
+    conclude(run, summary)
 
 
-def _conclude(run: ScenarioRun, summary: Summary) -> None:
+def conclude(run: ScenarioRun, summary: Summary) -> None:
+    """Print the outcome and write the report. Raises unless the run met its expectations."""
     from ..reporting.report import write_report
 
+    report = write_report(run.folder)  # first, as the terminal may be gone
     if summary.failure is None:
         click.echo("\n".join(_table(run, summary)))
-    click.echo(f"Report: {write_report(run.folder)}")
+    click.echo(f"Report: {report}")
     if summary.failure == INTERRUPTED:
         raise KeyboardInterrupt
     if summary.failure:

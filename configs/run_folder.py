@@ -2,10 +2,12 @@
 
 import glob
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 from msgspec import UNSET, UnsetType
+from msgspec.structs import replace
 
 from .errors import InputError
 from .files import read_text, slug, write_atomically
@@ -25,6 +27,9 @@ LIVE_DESIGN = "live.json"
 """While a simulated run lasts: the design with the addresses of its broker and plant."""
 SUMMARY = "summary.json"
 REPORT = "report.html"
+JUNIT = "junit.xml"
+STOP = "stop.json"
+"""Of a run on a bench: how it ended, and what became of each converter and load."""
 
 ALARM = "raised an alarm"
 SURPLUS = "no generator can sink the surplus"
@@ -96,6 +101,11 @@ class Summary(Table, frozen=True, omit_defaults=False):
     set_points: tuple[SetPointChange, ...] | UnsetType = UNSET
     """Left out of the file of a run that changed none."""
 
+    def with_events(self, more: Iterable[Note]) -> "Summary":
+        """The summary with these events among its own, in the order of time."""
+        events = sorted((*more, *self.events), key=lambda note: note.time)
+        return replace(self, events=tuple(events))
+
 
 def plant_columns(grid: Grid) -> list[str]:
     """The header of `plant.csv`."""
@@ -113,6 +123,10 @@ def as_cell(text: str) -> str:
 
 def node_record(folder: Path, name: str) -> Path:
     return folder / "nodes" / f"{slug(name)}.csv"
+
+
+def load_record(folder: Path, name: str) -> Path:
+    return folder / "loads" / f"{slug(name)}.csv"
 
 
 def earlier_parts(record: Path) -> dict[int, Path]:

@@ -42,6 +42,7 @@ Outcomes = dict[str, Outcome]
 Script = Generator[Order | None, None, T]
 
 NO_ANSWER = Outcome(False, "NO ANSWER")
+UNVERIFIED = Outcome(False, "sent, not verified", "the output's state cannot be read back")
 _TOO_OLD = Outcome(False, "REFUSED", "this older node has no set-points. Upgrade it")
 _OVERTAKEN = Outcome(False, "REFUSED", "a stop overtook it. Give it again if it is still wanted")
 
@@ -123,11 +124,21 @@ class Conversation:
 
     def hear_order(self, order: Order) -> None:
         """Take in anyone's order. A node that is away or old can't know what a stop overtook."""
-        if order.action == "stop":
-            for name in order.targets if order.targets is not None else self.names:
-                ours = self._bench.get(name)
-                if ours and order.bench.get(name, ours).same_bench(ours):
-                    self._stopped.add(name)
+        self._stopped |= self.stopped_by(order)
+
+    def stopped_by(self, order: Order) -> set[str]:
+        """The generators of this bench that the order stops."""
+        if order.action != "stop":
+            return set()
+        return {
+            name
+            for name in (order.targets if order.targets is not None else self.names)
+            if (ours := self._bench.get(name)) and order.bench.get(name, ours).same_bench(ours)
+        }
+
+    def renewal(self, lease: float) -> Order:
+        """The ping that lets this bench's nodes run for `lease` more seconds."""
+        return self.new_order("ping", lease=lease, bench=self._bench)
 
     def stop(self, *, any_bench: bool = False) -> Script[Outcomes]:
         """Stop the converters. It waits for no ping, and is repeated to those still in doubt."""
@@ -229,14 +240,22 @@ class Conversation:
         return Order(_new_id(), action, version=ORDER_VERSION, **details)
 
     def ask(
-        self, order: Order, names: Collection[str], timeout: float | None = None
+        self,
+        order: Order,
+        names: Collection[str],
+        timeout: float | None = None,
+        given: Mapping[str, float] | None = None,
     ) -> Script[Outcomes]:
-        """Give an order to these peers. It expires before this gives up on an answer."""
+        """Give an order to these peers. It expires before this gives up on an answer.
+
+        For the names in `given`, it counts from those times instead of the conversation's.
+        """
+        since = dict.fromkeys(names, self._given) | dict(given or {})
         deadline = self._clock() + (timeout or self._timeout)
         peers = {name: self.peers[name] for name in names}
         order = replace(
             order,
-            issued={name: peer.at_least(self._given) for name, peer in peers.items()},
+            issued={name: peer.at_least(since[name]) for name, peer in peers.items()},
             expires={name: peer.at_least(deadline) for name, peer in peers.items()},
             sessions={n: p.reply.session for n, p in peers.items() if p.reply.session is not None},
         )
@@ -345,7 +364,7 @@ def _stop_outcome(reply: Reply) -> Outcome:
     if reply.done and reply.session is None:
         return Outcome(True, "acknowledged", f"{reply.detail}, but not verified by this older node")
     if reply.done or reply.evidence == "sent":
-        return Outcome(False, "sent, not verified", "the output's state cannot be read back")
+        return UNVERIFIED
     return Outcome(False, "NOT CONFIRMED" if reply.pending else "REFUSED", reply.detail)
 
 

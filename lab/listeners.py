@@ -17,7 +17,7 @@ def bound_address(broker: Broker, listen: str | None) -> str | None:
     """
     if listen is not None:
         return listen
-    return broker.host if _address(broker.host) or _is_loopback(broker.host) else None
+    return broker.host if _address(broker.host) or is_loopback(broker.host) else None
 
 
 def check_listen(grid: Grid, listen: str) -> None:
@@ -29,7 +29,7 @@ def check_listen(grid: Grid, listen: str) -> None:
         )
     hosts = list(dict.fromkeys(broker.host for broker in grid.brokers))
     if not (address and address.is_unspecified):
-        if len(hosts) > 1 and not all(map(_is_loopback, hosts)):
+        if len(hosts) > 1 and not all(map(is_loopback, hosts)):
             raise InputError(
                 f"--listen {listen}: one address cannot serve the brokers on {', '.join(hosts)}. "
                 "Leave it out, or give 0.0.0.0 or :: for all addresses."
@@ -49,7 +49,7 @@ def listener_notes(grid: Grid, listen: str | None) -> list[str]:
     for host in dict.fromkeys(broker.host for broker in grid.brokers):
         bound = bound_address(Broker(host), listen)
         address = _address(bound or "")
-        if _is_loopback(host):
+        if is_loopback(host):
             notes.append(
                 f"The broker's host is {host}, so every node must run on the broker's machine. "
                 "For several machines, give its address under [broker] in the grid file."
@@ -59,7 +59,7 @@ def listener_notes(grid: Grid, listen: str | None) -> list[str]:
                 f"The broker {host} is given by name, so it listens on every address of its "
                 "machine. Give --listen ADDRESS to narrow that."
             )
-        elif _is_loopback(bound) and not (address and address.is_unspecified):
+        elif is_loopback(bound) and not (address and address.is_unspecified):
             notes.append(
                 f"--listen {bound} is a loopback address, so clients cannot reach the broker at "
                 f"{host} unless you forward its port."
@@ -84,7 +84,7 @@ def _address(text: str) -> _Address | None:
         return None
 
 
-def _is_loopback(host: str) -> bool:
+def is_loopback(host: str) -> bool:
     """Whether a client that connects to this host reaches its own machine."""
     address = _address(host)
     return address.is_loopback or address.is_unspecified if address else host.lower() == "localhost"

@@ -13,6 +13,7 @@ from ..configs.grid import Grid
 from ..drivers.mqtt.link import Link
 from ..drivers.mqtt.messages import (
     MAX_ORDER_BYTES,
+    Order,
     Status,
     decode_order,
     decode_reply,
@@ -33,7 +34,8 @@ class Operator:
     """Talks to every broker of the grid, so that a stop reaches both sides of a partition.
 
     With `insist`, as for a stop, it tries for that many seconds to connect, and goes on even if
-    it may not hear the replies.
+    it may not hear the replies. `conversation` may be replaced between two procedures.
+    `on_other_stop` is given the generators that anybody else orders to stop.
     """
 
     def __init__(
@@ -43,8 +45,11 @@ class Operator:
         conversation: Conversation,
         on_status: Callable[[str, Status], None] | None = None,
         insist: float = 0.0,
+        on_other_stop: Callable[[set[str]], None] | None = None,
     ) -> None:
-        self._conversation, self._insist = conversation, insist
+        self.conversation, self._insist = conversation, insist
+        self._on_other_stop = on_other_stop or (lambda _names: None)
+        self._own_stops: set[str] = set()
         self._on_status = on_status or (lambda _name, _status: None)
         self._repliers = {topic(grid.name, "reply", name): name for name in grid.names}
         self._reporters = {topic(grid.name, "status", name): name for name in grid.names}
@@ -93,13 +98,14 @@ class Operator:
             except StopIteration as end:
                 return end.value
             if order:
-                self._publish(msgspec.json.encode(order))
+                self.send(order)
             await asyncio.sleep(_MOMENT)
 
-    def _refusal(self, wanted: str) -> str:
-        return next((link.refusal for link in self._links if wanted in link.refused), "")
-
-    def _publish(self, payload: bytes) -> None:
+    def send(self, order: Order) -> None:
+        """Publish an order once, and wait for nothing."""
+        if order.action == "stop":
+            self._own_stops.add(order.id)
+        payload = msgspec.json.encode(order)
         if len(payload) > MAX_ORDER_BYTES:
             raise InputError(
                 f"the order is over the limit of {MAX_ORDER_BYTES >> 20} MiB. Copy the design to "
@@ -108,12 +114,18 @@ class Operator:
         for link in self._links:
             link.publish(self._orders, payload)
 
+    def _refusal(self, wanted: str) -> str:
+        return next((link.refusal for link in self._links if wanted in link.refused), "")
+
     def _receive(self, topic: str, payload: bytes) -> None:
         if name := self._repliers.get(topic):
             if reply := decode_reply(payload):
-                self._conversation.hear_reply(name, reply)
+                self.conversation.hear_reply(name, reply)
         elif topic == self._orders:
             if order := decode_order(payload):
-                self._conversation.hear_order(order)
+                self.conversation.hear_order(order)
+                names = self.conversation.stopped_by(order)
+                if names and order.id not in self._own_stops:
+                    self._on_other_stop(names)
         elif (name := self._reporters.get(topic)) and (status := decode_status(payload)):
             self._on_status(name, status)

@@ -32,6 +32,8 @@ class Record:
     """Where a generator rightly carries less: at its rating, or as a battery that is leaving."""
     set_voltage: float | None = None
     """The mean voltage that was last set, if any was."""
+    off: NDArray[np.bool_] | bool = False
+    """Where a recorded node had its converter off, whatever its meter's offset shows."""
 
     @classmethod
     def from_table(cls, grid: Grid, table: Array) -> "Record":
@@ -62,7 +64,8 @@ class Record:
     def live(self) -> NDArray[np.bool_]:
         """Where a converter is on. A bench supply idles at no current above its set-point."""
         supplies = [generator.supply is not None for generator in self.grid.generators]
-        return (self.current != 0) | (self.command <= self.voltage) & supplies
+        on = (self.current != 0) | (self.command <= self.voltage) & supplies
+        return on & np.logical_not(self.off)
 
     @property
     def finally_live(self) -> NDArray[np.bool_]:

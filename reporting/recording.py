@@ -4,9 +4,10 @@ import asyncio
 import contextlib
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeVar
 
 import msgspec
 
@@ -31,6 +32,8 @@ _WEIGHT_STEP = 0.005  # a weight is noted again when it has moved by this part o
 _MAX_CLOCK_DRIFT = 2e-4
 _CUT_OFF = "the recording was killed, or is still going on."
 
+_Timed = TypeVar("_Timed", Note, SetPointChange)
+
 
 @dataclass
 class _Track:
@@ -48,10 +51,9 @@ class _Track:
 
 
 class Recording:
-    """Writes the run folder. The caller gives all times, in seconds since the recording began."""
+    """Writes the run folder. The caller gives all times, in seconds on a clock of its own."""
 
     def __init__(self, grid: Grid, design: Design | None, folder: Path) -> None:
-        claim_folder(folder)
         if design:
             save_design(design, folder / run_folder.DESIGN)
         else:
@@ -60,6 +62,14 @@ class Recording:
         self._tracks: dict[str, _Track] = {}
         self._notes: list[Note] = []
         self._set_points: list[SetPointChange] = []
+        self._zero = 0.0
+        self._saving = asyncio.Lock()
+
+    def begin(self, now: float) -> None:
+        """Make this the summary's time 0, and its counts and notes start here. The ticks stay."""
+        self._zero, self._notes = now, []
+        for track in self._tracks.values():
+            track.ticks, track.missed, track.cpu_seconds, track.alarms = 0, 0, 0.0, ()
 
     def hear(self, name: str, status: Status, now: float) -> None:
         """Append a status's ticks to its node's record, and note restarts, states and alarms."""
@@ -96,7 +106,7 @@ class Recording:
 
     def summary(self, now: float, failure: str | None) -> Summary:
         """The summary as of `now`. Nodes that have fallen silent since the last get a note."""
-        nodes = {}
+        nodes, zero = {}, self._zero
         for view in self._bench.nodes(now):
             counts, restarts = (0, 0, 0.0), 0
             if track := self._tracks.get(view.name):
@@ -107,11 +117,18 @@ class Recording:
                 elif view.state == SILENT and not track.silent:
                     track.silent = True
                     self._note(heard, f"{view.name} fell silent")
-            nodes[view.name] = NodeSummary(*counts, view.state, view.reason, restarts)
-        summary = Summary(
-            run_folder.FORMAT, "recorded", now, nodes, tuple(self._notes), (), failure
-        )
-        return msgspec.structs.replace(summary, set_points=tuple(self._set_points) or msgspec.UNSET)
+            nodes[view.name] = NodeSummary(*counts, view.state, view.reason, restarts, 0 - zero)
+        notes, changes = _since(zero, self._notes), _since(zero, self._set_points)
+        summary = Summary(run_folder.FORMAT, "recorded", now - zero, nodes, notes, (), failure)
+        return msgspec.structs.replace(summary, set_points=changes or msgspec.UNSET)
+
+    async def save_so_far(self, now: float, more: Iterable[Note] = ()) -> None:
+        """Save the summary that is to stand if we are killed, with `more` among its events."""
+        async with self._saving:
+            # A full disk may have room again by the end, when the last attempt reports it.
+            with contextlib.suppress(InputError):
+                summary = self.summary(now, _CUT_OFF).with_events(more)
+                await asyncio.to_thread(run_folder.save_summary, summary, self._folder)
 
     def close(self) -> None:
         """Close the nodes' records."""
@@ -147,6 +164,10 @@ class Recording:
             self._notes.append(Note(round(now, 3), text))
 
 
+def _since(zero: float, timed: list[_Timed]) -> tuple[_Timed, ...]:
+    return tuple(msgspec.structs.replace(each, time=round(each.time - zero, 3)) for each in timed)
+
+
 async def record(
     grid: Grid,
     design: Design | None,
@@ -169,15 +190,13 @@ async def record(
             stop.set()
 
     async with listener(grid, credentials, hear).kept(required=True):
+        claim_folder(folder)
         recording, started = Recording(grid, design, folder), time.monotonic()
         say(f"Recording {grid.name} into {folder}. Ctrl-C ends it.")
         if duration:
             asyncio.get_running_loop().call_later(duration, stop.set)
         while not stop.is_set():
-            # A full disk may have room again by the end, when the last attempt reports it.
-            with contextlib.suppress(InputError):
-                summary = recording.summary(time.monotonic() - started, _CUT_OFF)
-                await asyncio.to_thread(run_folder.save_summary, summary, folder)
+            await recording.save_so_far(time.monotonic() - started)
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(stop.wait(), _SAVE_INTERVAL)
     recording.close()

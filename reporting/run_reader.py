@@ -4,7 +4,7 @@ import csv
 import math
 from array import array
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,6 +18,7 @@ from ..configs.files import encoding_of, read_text
 from ..configs.grid import Grid
 from ..configs.run_folder import Sample, Summary
 from ..configs.schema import convert, parse_json
+from ..runtime.states import LATCHED
 from .record import Array, Record
 from .weights import with_set_points
 
@@ -72,6 +73,9 @@ def load_run(folder: Path) -> Run:
     plant = _read_plant(folder / run_folder.PLANT_RECORD, grid)
     table = plant if len(plant) else _align(list(nodes.values()), grid)
     signals = with_set_points(Record.from_table(grid, table), design, summary.set_points or ())
+    if not len(plant):
+        off = [_switched_off(record, signals.time) for record in nodes.values()]
+        signals = replace(signals, off=np.column_stack(off))
     pv = _read_pv(folder / run_folder.PV_RECORD, grid, signals.time)
     return Run(folder, grid, design, summary, nodes, signals, len(plant) > 0, pv)
 
@@ -151,6 +155,12 @@ def _finite(values: array, width: int) -> Array:
     table = np.array(values).reshape(-1, width)
     table[np.abs(table) > _MAX_MAGNITUDE] = np.nan
     return table
+
+
+def _switched_off(record: NodeRecord, time: Array) -> NDArray[np.bool_]:
+    """Whether the node's latest tick at each of these times had it stopped or tripped."""
+    latched = [False, *(state in LATCHED for state in record.state)]
+    return np.array(latched)[np.searchsorted(record.time, time, "right")]
 
 
 def _align(records: list[NodeRecord], grid: Grid) -> Array:

@@ -1,13 +1,14 @@
-"""Software-in-the-loop runs: a broker, a plant and the nodes, started and joined."""
+"""Experiments: a broker, the nodes, and a simulated plant or a bench, started and joined."""
 
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ..reporting.record import Record
+    from .backend import BenchOptions
     from .conformance import check_driver
     from .testbed import Testbed
 
-__all__ = ["Record", "Testbed", "check_driver"]
+__all__ = ["BenchOptions", "Record", "Testbed", "check_driver"]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,6 +1,6 @@
 """The interface through which a testbed drives its plant, broker and nodes, and its messages."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
@@ -9,6 +9,8 @@ import msgspec
 from ..configs.design_file import Design
 from ..configs.grid import Grid
 from ..configs.plant_effects import PlantEffects, PlantEvent
+from ..configs.scenario import ScenarioEvent
+from ..configs.wiring import Broker
 from ..drivers.mqtt.messages import Status
 from ..runtime.law import ControlLaw
 from ..runtime.supervision import Request, Ticked
@@ -39,11 +41,30 @@ class Setup(NamedTuple):
         return next((each for each in self.earlier if name in each.grid.names), self.design)
 
 
+class BenchOptions(NamedTuple):
+    """What only a run on a bench takes."""
+
+    credentials: Path | None = None
+    state_dir: Path | None = None
+    reset: bool = False
+    say: Callable[[str], None] = lambda _line: None
+    """Is told what the run is doing."""
+    events: tuple[ScenarioEvent, ...] = ()
+    """Those that are known to come, so that they can be refused before anything is energised."""
+    title: str = ""
+    given: float | None = None
+    """When the user asked for the run, by `lab.clock`."""
+    unbroken: bool = False
+    """The caller never pauses, so the bench is switched off if it does."""
+
+
 class BrokerSetup(msgspec.Struct, frozen=True):
     """The first message to the broker's process."""
 
     lossy: bool
     seed: int
+    address: Broker | None = None
+    """Where on loopback clients are to find it. Without one, at any free port."""
 
 
 class PlantSetup(msgspec.Struct, frozen=True):
@@ -89,7 +110,7 @@ class PlantReport(msgspec.Struct, frozen=True):
 
 
 class Backend(Protocol):
-    """Runs the plant and the nodes, either in this process or each in its own."""
+    """Runs the plant and the nodes: in this process, each in its own, or on a real bench."""
 
     def ask_plant(self, request: PlantRequest) -> PlantReport:
         """Have the plant carry out a request."""

@@ -8,15 +8,18 @@ import msgspec
 from ..runtime.host import on_shutdown_signal, run_on_fastest_loop, until_one_ends
 from ..runtime.supervision import read_requests, respond
 from .backend import BrokerSetup, NetworkFaults
-from .broker import LocalBroker
+from .broker import HOST, LocalBroker
 from .lossy_relay import LossyRelay
 
 
 async def _serve(requests: asyncio.Queue[bytes], broker: LocalBroker) -> None:
     setup = msgspec.json.decode(await requests.get(), type=BrokerSetup)
+    host, port = (setup.address.host, setup.address.port) if setup.address else (HOST, 0)
+    relayed = setup.lossy or host not in (HOST, "localhost")
+    broker.port = 0 if relayed else port
     broker.start()
     relay, online = LossyRelay(broker.port, setup.seed), True
-    respond(await relay.listen() if setup.lossy else broker.port)
+    respond(await relay.listen(host, port) if relayed else broker.port)
     while True:
         faults = msgspec.json.decode(await requests.get(), type=NetworkFaults)
         if faults.online != online:

@@ -22,9 +22,14 @@ _EXIT_TIMEOUT = 10.0
 
 
 class Child:
-    """It ends when its standard input closes, which also happens if we are killed."""
+    """It ends when its standard input closes, which also happens if we are killed.
 
-    def __init__(self, title: str, module: str, arguments: list[str], log: Path) -> None:
+    It holds the input of the child `keeps` open, which then lasts until both of us have gone.
+    """
+
+    def __init__(
+        self, title: str, module: str, arguments: list[str], log: Path, keeps: "Child | None" = None
+    ) -> None:
         self._title, self._log = title, log
         self._unread = b""
         self.busy = False
@@ -38,6 +43,7 @@ class Child:
                 stdout=subprocess.PIPE,
                 stderr=errors,
                 start_new_session=True,
+                pass_fds=[keeps._input.fileno()] if keeps else [],
                 env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "GRIDLOOP_CREDENTIALS": ""},
             )
         assert self._process.stdin
@@ -86,19 +92,25 @@ class Child:
 
     def require_alive(self) -> None:
         """Raise an error that names its log, if it has ended."""
-        if self._process.poll() is not None:
+        if self.has_ended:
             raise self._death()
 
-    def dismiss(self) -> None:
-        """Ask it to end, without waiting."""
-        with contextlib.suppress(OSError):
-            self._input.close()
+    @property
+    def has_ended(self) -> bool:
+        """Whether its process is gone."""
+        return self._process.poll() is not None
 
-    def close(self) -> None:
-        """Ask it to end, and kill it if it has not done so in time."""
+    def dismiss(self, last_request: object = None) -> None:
+        """Ask it to end, without waiting. A last request tells it that we were not killed."""
+        with contextlib.suppress(OSError), contextlib.closing(self._input):
+            if last_request and not self._input.closed:
+                self._input.write(msgspec.json.encode(last_request) + b"\n")
+
+    def close(self, patience: float = _EXIT_TIMEOUT) -> None:
+        """Ask it to end, and kill it if it has not done so within `patience` seconds."""
         self.dismiss()
         with contextlib.suppress(subprocess.TimeoutExpired):
-            self._process.wait(_EXIT_TIMEOUT)
+            self._process.wait(patience)
         self.kill()
 
     def kill(self) -> None:

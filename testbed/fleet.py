@@ -102,7 +102,7 @@ class Fleet:
     def begin(self, clock: float) -> None:
         """Count from here. `clock` is the scenario's zero on the nodes' clocks."""
         self.update(self._backend.ask_nodes(dict.fromkeys(self.alive, Request(begin=True))))
-        self._zero = clock
+        self._zero, self._trips = clock, []
         # The plant is live before its nodes are armed, and they rightly say so.
         self._alarms = [
             _alarm_note(name, status, alarm)

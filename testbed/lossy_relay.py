@@ -17,9 +17,9 @@ class LossyRelay:
         self._broker_port = broker_port
         self._random = random.Random(seed)
 
-    async def listen(self) -> int:
+    async def listen(self, host: str = HOST, port: int = 0) -> int:
         """Start relaying, and return the port that clients connect to."""
-        self._server = await asyncio.start_server(self._relay, HOST, 0)
+        self._server = await asyncio.start_server(self._relay, host, port)
         return self._server.sockets[0].getsockname()[1]
 
     async def _relay(self, reader: asyncio.StreamReader, client: asyncio.StreamWriter) -> None:

@@ -3,6 +3,7 @@
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 from ..configs.plant_effects import PlantEvent
 from ..runtime.clock import Clock
@@ -10,7 +11,10 @@ from ..runtime.supervision import Request
 from .backend import Backend, NetworkFaults, PlantReport, PlantRequest, Setup
 from .fleet import Fleet
 from .network import Network
-from .process_backend import ProcessBackend
+
+if TYPE_CHECKING:
+    from .bench.backend import BenchBackend
+    from .process_backend import ProcessBackend
 
 _POLL_INTERVAL = 0.25
 _POLL_STEPS = 25  # an alarm comes without a change of state
@@ -56,7 +60,7 @@ class RealTime(Pace):
 
     def __init__(
         self,
-        backend: ProcessBackend,
+        backend: "ProcessBackend | BenchBackend",
         fleet: Fleet,
         keep: Callable[[PlantReport], None],
         setup: Setup,

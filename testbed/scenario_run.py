@@ -1,17 +1,20 @@
 """Plays one scenario on a testbed, and leaves a run folder however it ends."""
 
 import contextlib
+import math
 from collections.abc import Callable
 from pathlib import Path
 
 from msgspec import UNSET
+from msgspec.structs import replace
 
 from ..configs.design_file import Design
 from ..configs.errors import GridloopError
 from ..configs.grid import Grid
-from ..configs.run_folder import FORMAT, Note, Summary, Verdict, save_summary
+from ..configs.run_folder import FORMAT, Note, Summary, Verdict, load_summary, save_summary
 from ..configs.scenario import MessageDelay, MessageLoss, Scenario, SetOrder
 from ..runtime.law import ControlLaw, DesignedLaw
+from .backend import BenchOptions
 from .expectations import judge
 from .testbed import Mode, Testbed
 
@@ -20,8 +23,18 @@ INTERRUPTED = "interrupted"
 Watcher = Callable[[Design], contextlib.AbstractContextManager[object]]
 
 
+def check_set_orders(scenario: Scenario, design: Design, law: type[ControlLaw]) -> None:
+    """Refuse any `set` event that the nodes would."""
+    for event in scenario.events:
+        if isinstance(event, SetOrder):
+            event.check(design, law.restore_to is not ControlLaw.restore_to)
+
+
 class ScenarioRun:
-    """Call `play` once. During and after it, `testbed` holds the time and the record."""
+    """Call `play` once. During and after it, `testbed` holds the time and the record.
+
+    A scenario of infinite duration is complete when it is interrupted, and is not judged.
+    """
 
     def __init__(
         self,
@@ -33,10 +46,9 @@ class ScenarioRun:
         mode: Mode,
         law: type[ControlLaw] = DesignedLaw,
         time_scale: float = 1.0,
+        bench: BenchOptions | None = None,
     ) -> None:
-        for event in scenario.events:
-            if isinstance(event, SetOrder):
-                event.check(design, law.restore_to is not ControlLaw.restore_to)
+        check_set_orders(scenario, design, law)
         self.scenario, self.folder = scenario, folder
         self.testbed = Testbed(
             grid,
@@ -48,7 +60,8 @@ class ScenarioRun:
             folder=folder,
             time_scale=time_scale,
             lossy=any(isinstance(each, MessageLoss | MessageDelay) for each in scenario.events),
-            joining=scenario.joining,
+            joining=() if mode == "bench" else scenario.joining,
+            bench=bench and bench._replace(events=scenario.events, unbroken=True),
         )
         self._mode: Mode = mode
         self._law, self._time_scale = law, time_scale
@@ -60,8 +73,7 @@ class ScenarioRun:
         testbed, scenario = self.testbed, self.scenario
         try:
             with testbed, contextlib.ExitStack() as stack:
-                for event in scenario.events:
-                    testbed.schedule(event)
+                testbed.schedule(*scenario.events)
                 if watcher and testbed.live_design:
                     stack.enter_context(watcher(testbed.live_design))
                 testbed.run_until(scenario.duration, on_step)
@@ -70,28 +82,36 @@ class ScenarioRun:
         except (GridloopError, KeyboardInterrupt) as error:
             if not testbed.assembled:
                 raise
-            return self._summarise((), str(error) or INTERRUPTED)
+            endless = scenario.duration == math.inf and testbed.started
+            return self._summarise((), str(error) or (None if endless else INTERRUPTED))
 
     def _summarise(self, verdicts: tuple[Verdict, ...], failure: str | None) -> Summary:
         testbed, law = self.testbed, self._law
+        is_complete = not failure and self.scenario.duration < math.inf
         reached = min(testbed.time, self.scenario.duration)
-        notes = [note for note in testbed.events if note.time <= reached]
-        notes += testbed.trips + testbed.alarms + testbed.surpluses
+        if self._mode == "bench":
+            summary = load_summary(self.folder)
+        else:
+            notes = [note for note in testbed.events if note.time <= reached]
+            notes += testbed.trips + testbed.alarms + testbed.surpluses
+            summary = Summary(
+                format=FORMAT,
+                mode=self._mode,
+                duration=reached,
+                nodes=testbed.nodes,
+                time_scale=self._time_scale,
+                set_points=tuple(testbed.set_points) or UNSET,
+            ).with_events(notes)
         if law is not DesignedLaw:
             given = law.parameter_file and f" with {law.parameter_file}"
             text = f"the nodes run {law.__name__}{given or ''}, which no certificate covers"
-            notes.append(Note(0.0, text))
-        summary = Summary(
-            format=FORMAT,
-            mode=self._mode,
-            duration=reached if failure else self.scenario.duration,
-            nodes=testbed.nodes,
-            events=tuple(sorted(notes, key=lambda note: note.time)),
+            summary = summary.with_events([Note(0.0, text)])
+        summary = replace(
+            summary,
+            duration=self.scenario.duration if is_complete else reached,
             expectations=verdicts,
             failure=failure,
             seed=self.scenario.seed,
-            time_scale=self._time_scale,
-            set_points=tuple(testbed.set_points) or UNSET,
         )
         save_summary(summary, self.folder)
         return summary

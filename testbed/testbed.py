@@ -5,7 +5,7 @@ import math
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal, Self, get_args
+from typing import TYPE_CHECKING, Any, Literal, Self, get_args
 
 from msgspec.structs import replace
 
@@ -44,7 +44,7 @@ from ..reporting.record import Record
 from ..reporting.weights import with_set_points
 from ..runtime.law import ControlLaw, DesignedLaw
 from ..runtime.states import LATCHED, State
-from .backend import Setup
+from .backend import BenchOptions, Setup
 from .event_schedule import ROUNDING, EventSchedule
 from .fleet import Fleet
 from .joining import before_joining, extensions
@@ -53,7 +53,10 @@ from .pace import RealTime, Stepped
 from .plant_recorder import PlantRecorder
 from .process_backend import ProcessBackend
 
-Mode = Literal["inprocess", "lockstep", "realtime"]
+if TYPE_CHECKING:
+    from .bench.backend import BenchBackend
+
+Mode = Literal["inprocess", "lockstep", "realtime", "bench"]
 
 _NOT_YET_UP = (State.STANDBY, State.STARTING)
 
@@ -66,6 +69,8 @@ class Testbed:
     In real time, `lossy=False` saves the time of the relay that loses and delays messages.
     The generators in `joining` are absent until their `join` events, which come in that order.
     `design` is then a modular one without them.
+    `mode="bench"` energises the real devices that the design names, and ignores what `plant` says
+    of simulated ones.
     """
 
     __test__ = False
@@ -83,11 +88,16 @@ class Testbed:
         time_scale: float = 1.0,
         lossy: bool = True,
         joining: Sequence[str] = (),
+        bench: BenchOptions | None = None,
     ) -> None:
         if mode not in get_args(Mode):
             raise InputError(f"mode: {mode!r} is not known. {suggest(mode, get_args(Mode))}")
         if not 0 < time_scale < math.inf or (time_scale != 1 and mode != "realtime"):
             raise InputError("the time scale must be positive, and applies to real time only.")
+        if bench and mode != "bench":
+            raise InputError('`bench` has no effect in a simulation. Give mode="bench" with it.')
+        if joining and mode == "bench":
+            raise InputError("no generator can join a run on a bench. Use `gridloop apply` there.")
         if not isinstance(plant, PlantEffects):
             plant = read_load_profiles(convert(dict(plant or {}), PlantEffects, "plant"), Path())
         grid = grid if isinstance(grid, Grid) else load_grid(grid)
@@ -104,7 +114,11 @@ class Testbed:
         """The change that each `set` event makes, past or still to come."""
         self._stack = contextlib.ExitStack()
         self._zero = 0.0
-        self._lossy = lossy
+        self._lossy, self._bench_options = lossy, bench or BenchOptions()
+        self.bench: BenchBackend | None = None
+        """The backend, if it is a real bench."""
+        self.started = False
+        """Whether all nodes came to run, so that time 0 has been."""
         self.assembled = False
         """Whether the plant and the broker came up, so that there is a run to report on."""
         self.live_design: Design | None = None
@@ -128,6 +142,8 @@ class Testbed:
     @property
     def record(self) -> Record:
         """Everything so far. Times are negative during start-up."""
+        if self.bench:
+            return self.bench.record(self.time)
         return with_set_points(self._recorder.record(), self.design, self.set_points)
 
     @property
@@ -153,10 +169,11 @@ class Testbed:
     @property
     def surpluses(self) -> list[Note]:
         """Each time so far that PV which no generator could sink raised a bus above the band."""
-        return self._recorder.notes
+        return [] if self.bench else self._recorder.notes
 
     def inject(self, kind: str, **keys: Any) -> None:
         """Add an event as a scenario file would write it. Without `at`, it happens now."""
+        self._follow_the_bench()
         tree = {"duration": 1e99, "event": [{"kind": kind, "at": max(self.time, 0.0), **keys}]}
         self.schedule(convert(tree, Scenario, "inject").events[0])
 
@@ -164,11 +181,21 @@ class Testbed:
         """Let `duration` seconds of the plant's time pass."""
         if not 0 <= duration < math.inf:
             raise InputError(f"cannot run for {duration} s. Give a finite time, 0 or more.")
+        self._follow_the_bench()
         self.run_until(self.time + duration)
         return self.record
 
-    def schedule(self, event: ScenarioEvent) -> None:
-        """Add an event that has been read already, as from a scenario file."""
+    def schedule(self, *events: ScenarioEvent) -> None:
+        """Add events that have been read already, as from a scenario file."""
+        if self.bench:
+            self.bench.events.check(events)
+        known = len(self._schedule.notes)
+        for event in events:
+            self._add(event)
+        if self.bench:
+            self.bench.note(self._schedule.notes[known:])
+
+    def _add(self, event: ScenarioEvent) -> None:
         if isinstance(event, PlantEvent):
             check_event(self.grid, event)
         elif isinstance(event, NodeCrash | OperatorOrder):
@@ -192,16 +219,41 @@ class Testbed:
             if on_step:
                 on_step()
         self._schedule.carry_out(self.time)
+        if self.bench:
+            self.bench.catch_up()
         self._fleet.refresh()
+
+    def _follow_the_bench(self) -> None:
+        """A bench's time has gone on while the caller did other things."""
+        if self.bench:
+            self._pace.ask_plant()
 
     def _assemble(self) -> None:
         stack = self._stack
         folder = Path(self._folder or stack.enter_context(tempfile.TemporaryDirectory()))
         claim_folder(folder)
+        setup = self._setup._replace(folder=folder.resolve())
+        if self._mode == "bench":
+            self._assemble_bench(setup)
+        else:
+            self._assemble_simulation(setup)
+        self._schedule = EventSchedule(self._pace, self._fleet, setup)
+        self.assembled = True
+
+    def _assemble_bench(self, setup: Setup) -> None:
+        from .bench.backend import BenchBackend
+
+        self.bench = BenchBackend(setup, self._bench_options, lossy=self._lossy)
+        self._stack.callback(self.bench.close)
+        self.live_design = self.design
+        self._fleet = Fleet(self.bench, self.grid.names)
+        self._pace = RealTime(self.bench, self._fleet, lambda _report: None, setup)
+
+    def _assemble_simulation(self, setup: Setup) -> None:
+        stack, folder = self._stack, setup.folder
         save_design(self.design, folder / DESIGN)
         if plant_columns(self.grid) != plant_columns(self.design.grid):
             write_atomically(folder / GRID, format_json(self.grid))
-        setup = self._setup._replace(folder=folder.resolve())
         self._recorder = PlantRecorder(self.grid, folder / PLANT_RECORD)
         stack.callback(self._recorder.close)
         if self._mode == "inprocess":
@@ -215,8 +267,6 @@ class Testbed:
             self._pace = RealTime(backend, self._fleet, self._recorder.keep, setup)
         else:
             self._pace = Stepped(backend, self._fleet, self._recorder.keep, setup)
-        self._schedule = EventSchedule(self._pace, self._fleet, setup)
-        self.assembled = True
 
     def _start_nodes(self) -> None:
         fleet, pace, grid = self._fleet, self._pace, self.grid
@@ -240,8 +290,10 @@ class Testbed:
                 )
         report = pace.ask_plant(begin=True)
         self._zero = report.time
-        self._recorder.begin(report.time)
+        if not self.bench:
+            self._recorder.begin(report.time)
         fleet.begin(report.clock)
+        self.started = True
 
 
 def _start_allowance(grid: Grid) -> float:

@@ -1,0 +1,59 @@
+"""What a run on a bench and its guardian tell each other."""
+
+from pathlib import Path
+
+import msgspec
+
+from ...configs.credentials import Credentials, load_credentials
+from ...configs.design_file import Design
+from ...configs.plant_effects import LoadStep
+from ...configs.run_folder import Note
+from ...drivers.mqtt.messages import Status
+from ...runtime.supervision import Request
+
+
+class BenchSetup(msgspec.Struct, frozen=True):
+    """The first message to the guardian."""
+
+    design: Design
+    folder: str
+    title: str
+    """The name of the JUnit suite."""
+    missing: tuple[str, ...]
+    """The nodes to start."""
+    within_reach: tuple[str, ...]
+    """The generators whose devices can be stopped from this machine without their nodes."""
+    node_options: tuple[str, ...]
+    credentials_file: str | None
+    reset: bool
+    unbroken: bool
+    """Requests follow each other at once, so a long pause means that the command is stuck."""
+    given: float
+    """When the user asked for the run, by `lab.clock`. Any later stop overtakes its arm."""
+
+    def credentials(self) -> Credentials:
+        """Read the secrets for the broker."""
+        return load_credentials(Path(self.credentials_file) if self.credentials_file else None)
+
+
+class BenchRequest(msgspec.Struct, frozen=True, omit_defaults=True):
+    """Every request but the last is answered with a `BenchReport`."""
+
+    nodes: dict[str, Request] = {}
+    """One order for all of these, or with `online`, to wait until they are fit to be armed."""
+    loads: tuple[LoadStep, ...] = ()
+    notes: tuple[Note, ...] = ()
+    """The descriptions of events, past or still to come."""
+    begin: bool = False
+    catch_up: bool = False
+    """Wait until the run folder holds everything up to now."""
+    last: bool = False
+
+
+class BenchReport(msgspec.Struct, frozen=True):
+    """The guardian's answer."""
+
+    clock: float
+    statuses: dict[str, Status]
+    """Each node's latest, with its times on the same clock."""
+    warnings: list[str]
