@@ -54,8 +54,7 @@ async def beside(design: Design, pid: int) -> str:
                 answer = own._replace(role=Role.SHARING, session=session, echoes=echoes)
                 link.publish(topic(grid.name, "output", name), encode_broadcast(answer))
 
-    topics = output, topic(grid.name, "status", NAME)
-    link = Link(grid.broker, Credentials(), topics, receive, for_node=True)
+    link = Link(grid.broker, Credentials(), [output, topic(grid.name, "status", NAME)], receive)
     async with link.kept(required=True), asyncio.timeout(120):
         while not statuses:  # noqa: ASYNC110
             await asyncio.sleep(0.01)

@@ -21,7 +21,6 @@ from ..drivers.device import open_device
 from ..drivers.errors import DeviceError
 from ..drivers.mqtt.link import Link
 from ..drivers.mqtt.messages import order_topic
-from ..drivers.stream import may_hold_loop
 from . import supervision
 from .background import Background, BackgroundLog, in_own_thread
 from .blocked_law import LoopWatch
@@ -101,8 +100,8 @@ async def _run(plan: Plan, options: Options) -> None:
                 node.receive(topic, payload)
 
         # In lock-step a stalled broker must be waited for: a new connection would lose messages.
-        broker, login = grid.broker_of(plan.name), options.credentials
-        link = Link(broker, login, [], receive, replace_silent=not gate, for_node=True)
+        broker = grid.broker_of(plan.name)
+        link = Link(broker, options.credentials, [], receive, replace_silent=not gate)
         remember = store.save
         if not gate:  # in lock-step, what a killed node has latched must not depend on the disk
             remember = stack.enter_context(contextlib.closing(Background(remember))).submit
@@ -182,8 +181,6 @@ async def _keep_ticking(
         # A stop must be heard between the writes that switch a converter on.
         starting = node.controller.state is State.STARTING
         link.collect(keep_listening=always or starting or count % _LISTEN_EVERY == 0)
-        if may_hold_loop.get() == starting:
-            may_hold_loop.set(not starting)
         await node.tick(lateness, skipped)
         orders.advance()
         watchdog.feed(clock.now())
@@ -195,13 +192,9 @@ async def _do_chores(node: Node, orders: OrderService, link: Link) -> None:
         await asyncio.sleep(_CHORES_EVERY)
         link.collect()
         orders.advance()
-        node.set_alarm("subscription", _refusal_alarm(node, link) if link.refused else None)
-
-
-def _refusal_alarm(node: Node, link: Link) -> str:
-    deaf = order_topic(node.controller.plan.grid.name) in link.refused
-    effect = "no order, not even a stop, can reach this node" if deaf else "it cannot listen"
-    return f"{effect}: {link.refusal}"
+        deaf = order_topic(node.controller.plan.grid.name) in link.refused
+        effect = "no order, not even a stop, can reach this node" if deaf else "it cannot listen"
+        node.set_alarm("subscription", f"{effect}: {link.refusal}" if link.refused else None)
 
 
 def _must_listen(plan: Plan, clock: Clock) -> bool:

@@ -3,23 +3,35 @@
 import asyncio
 import contextlib
 import logging
+import secrets
+import select
+import socket
 import ssl
 import time
-from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import AsyncIterator, Iterable
+
+import aiomqtt
+from paho.mqtt.reasoncodes import ReasonCode
 
 from ...configs.credentials import Credentials
 from ...configs.errors import GridloopError, InputError
 from ...configs.wiring import Broker
 from ..bounded_log import BoundedLog
-from .client import Client, Receiver
-from .node_client import NodeClient
+from .client import LeanClient, Receiver
 
+_TIMEOUT = 3.0
+_KEEPALIVE = 3
 _RETRY_DELAY = 0.2
 _LOOK_EVERY = 0.25
 _QUIET_LOOKS = 3  # with nothing received, before the broker is asked whether it is still there
 _ANSWER_TIME = 1.0  # seconds, at least, that it has for its answer
 _RESUBSCRIBE_AFTER = 5.0
 _UNUSED_TOPIC = "gridloop/unused"
+_SOCKET_OPTIONS = (
+    (socket.IPPROTO_TCP, socket.TCP_NODELAY, 1),
+    # A small buffer keeps a stalled broker from collecting seconds of old messages.
+    (socket.SOL_SOCKET, socket.SO_SNDBUF, 64 << 10),
+)
 
 _log = logging.getLogger(__name__)
 
@@ -28,8 +40,7 @@ class Link:
     """Delivers live messages on `topics` to `receiver`. Retained messages are dropped.
 
     With `replace_silent`, a connection that stays open but carries nothing is replaced after
-    about two seconds, where MQTT's keep-alive would take longer than a stop is repeated. With
-    `for_node`, the connection is a `NodeClient`, and otherwise aiomqtt's.
+    about two seconds, where MQTT's keep-alive would take longer than a stop is repeated.
     """
 
     def __init__(
@@ -40,7 +51,6 @@ class Link:
         receiver: Receiver,
         *,
         replace_silent: bool = False,
-        for_node: bool = False,
     ) -> None:
         self.connected = asyncio.Event()
         """Set while connected, once the broker has answered the subscriptions."""
@@ -48,7 +58,6 @@ class Link:
         """The topics that the broker refuses to subscribe this client to."""
         self._place = f"the broker at {broker.host}:{broker.port}"
         self._replace_silent = replace_silent
-        self._new_client = NodeClient if for_node else _command_client()
         self._quiet = False
         self._log = BoundedLog(_log)
         self._subscribed: set[str] = set()
@@ -57,7 +66,7 @@ class Link:
         self._tls = _tls_context(credentials) if broker.tls else None
         self._topics = set(topics)
         self._receiver = receiver
-        self._client: Client | None = None
+        self._client: LeanClient | None = None
         self.problem = ""
         """Why the last attempt to connect failed."""
         self._attempted = asyncio.Event()
@@ -72,7 +81,7 @@ class Link:
         Waking up for each message costs a node more than reading it does. With None, the
         choice of the last call stays.
         """
-        if self._client is not None:
+        if self._client is not None and hasattr(select, "poll"):
             self._client.collect(keep_listening)
 
     @property
@@ -119,7 +128,7 @@ class Link:
         while True:
             try:
                 await self._connect()
-            except (OSError, ValueError) as error:
+            except (aiomqtt.MqttError, OSError, ValueError) as error:
                 problem = (
                     f"no connection to {self._place}: {error}. Check that it runs, and the "
                     "address, credentials and certificate."
@@ -134,13 +143,25 @@ class Link:
             await asyncio.sleep(_RETRY_DELAY)
 
     async def _connect(self) -> None:
-        client = self._new_client(self._broker, self._credentials, self._tls, self._receiver)
+        client = LeanClient(
+            self._broker.host,
+            self._broker.port,
+            identifier=_new_client_id(),
+            username=self._credentials.username,
+            password=self._credentials.password,
+            tls_context=self._tls,
+            timeout=_TIMEOUT,
+            keepalive=_KEEPALIVE,
+            socket_options=_SOCKET_OPTIONS,
+        )
+        client.deliver_to(self._receiver)
         try:
-            await client.open()
+            await client.__aenter__()
             self._subscribed, began = set(), time.monotonic()
             await self._subscribe(client, self._topics)
             if _is_cancelled():
                 return
+            client.write_directly()
             self._log.log(logging.INFO, f"connected to {self._place}")
             self._client, self.problem = client, ""
             self.connected.set()
@@ -151,7 +172,7 @@ class Link:
             self.connected.clear()
             client.release()
 
-    async def _tend(self, client: Client, answer_time: float) -> None:
+    async def _tend(self, client: LeanClient, answer_time: float) -> None:
         """Keep the subscriptions as wanted, and raise once the connection is lost or silent.
 
         Silence is counted in looks, not by the clock, so that a process that was stalled reads
@@ -169,7 +190,7 @@ class Link:
                 await self._subscribe(client, self._topics - self._subscribed)
                 if unwanted := self._subscribed - self._topics:
                     self._subscribed -= unwanted
-                    await client.unsubscribe_from(sorted(unwanted))
+                    await client.unsubscribe(sorted(unwanted))
                 quiet_looks += 1
                 if question and question.done():
                     client.heard |= question.result()
@@ -177,18 +198,18 @@ class Link:
                 if client.heard or not self._replace_silent:
                     client.heard, quiet_looks = False, 0
                 elif quiet_looks >= _QUIET_LOOKS + answer_time / _LOOK_EVERY:
-                    raise ConnectionError("the connection fell silent")
+                    raise aiomqtt.MqttError("the connection fell silent")
                 elif quiet_looks >= _QUIET_LOOKS and question is None:
                     question = asyncio.create_task(_answers(client))
         finally:
             if question:
                 question.cancel()
 
-    async def _subscribe(self, client: Client, wanted: set[str]) -> None:
+    async def _subscribe(self, client: LeanClient, wanted: set[str]) -> None:
         if not (topics := sorted(wanted)):
             return
-        granted = await client.subscribe_to(topics)
-        refused = {topic for topic, taken in zip(topics, granted, strict=True) if not taken}
+        codes = await client.subscribe([(topic, 0) for topic in topics])
+        refused = {topic for topic, code in zip(topics, codes, strict=True) if _is_refusal(code)}
         self._subscribed |= set(topics)
         before, self.refused = self.refused, (self.refused - set(topics) | refused) & self._topics
         if self.refused - before:
@@ -199,19 +220,22 @@ class Link:
             self._log.log(logging.WARNING, message)
 
 
-async def _answers(client: Client) -> bool:
+async def _answers(client: LeanClient) -> bool:
     """Whether the broker answers a request that changes nothing and needs no permission."""
     try:
-        await client.unsubscribe_from([_UNUSED_TOPIC])
-    except OSError:
+        await client.unsubscribe(_UNUSED_TOPIC)
+    except aiomqtt.MqttError:
         return False
     return True
 
 
-def _command_client() -> Callable[[Broker, Credentials, ssl.SSLContext | None, Receiver], Client]:
-    from .command_client import CommandClient  # here, so that a node loads no aiomqtt
+def _new_client_id() -> str:
+    """23 letters and digits, which every broker must accept. No two connections share one."""
+    return f"gridloop{secrets.token_hex(8)}"[:23]
 
-    return CommandClient
+
+def _is_refusal(code: int | ReasonCode) -> bool:
+    return code.is_failure if isinstance(code, ReasonCode) else code >= 0x80
 
 
 def _is_cancelled() -> bool:

@@ -79,8 +79,7 @@ def test_a_mesh_carries_outputs_orders_and_status_once_and_outlives_the_first_br
             heard[name, topic.removeprefix("gridloop/large/"), payload] += 1
 
         login = load_credentials(tmp_path / folder / "credentials.toml")
-        wanted = [f"gridloop/large/{each}" for each in topics]
-        links[name] = Link(broker, login, wanted, receive, for_node=name in nodes)
+        links[name] = Link(broker, login, [f"gridloop/large/{each}" for each in topics], receive)
         return links[name].kept()
 
     async def until_heard(routes, mark):

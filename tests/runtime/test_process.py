@@ -204,4 +204,3 @@ def test_a_node_loads_nothing_heavy():
     loaded = subprocess.check_output([sys.executable, "-P", "-c", code], text=True).split()
     assert "gridloop.runtime.process" in loaded
     assert not {"numpy", "scipy", "cvxpy", "gridloop.design", "gridloop.sim_plant"} & set(loaded)
-    assert not {"aiomqtt", "paho"} & set(loaded)

@@ -24,18 +24,10 @@ def broker(request):
     broker.stop()
 
 
-@pytest.fixture(params=["node", "command"])
-def link_to(request):
-    def link_to(port):
-        heard = asyncio.Queue()
-
-        def receive(_, data):
-            heard.put_nowait(data)
-
-        for_node = request.param == "node"
-        return Link(Broker(port=port), Credentials(), ["t"], receive, for_node=for_node), heard
-
-    return link_to
+def link_to(port):
+    heard = asyncio.Queue()
+    link = Link(Broker(port=port), Credentials(), ["t"], lambda _, data: heard.put_nowait(data))
+    return link, heard
 
 
 def run(coroutine):
@@ -47,7 +39,7 @@ def test_the_broker_binds_loopback_only(broker):
     assert {each.laddr.ip for each in connections if each.status == "LISTEN"} == {"127.0.0.1"}
 
 
-def test_subscriptions_return_after_a_broker_restart_and_retained_messages_do_not(broker, link_to):
+def test_subscriptions_return_after_a_broker_restart_and_retained_messages_do_not(broker):
     async def scenario():
         link, heard = link_to(broker.port)
         async with aiomqtt.Client("127.0.0.1", broker.port) as other:
@@ -66,20 +58,19 @@ def test_subscriptions_return_after_a_broker_restart_and_retained_messages_do_no
     run(scenario())
 
 
-def test_small_messages_are_not_held_back_to_be_sent_in_bursts(broker, link_to):
+def test_small_messages_are_not_held_back_to_be_sent_in_bursts(broker):
     async def scenario():
         link, _ = link_to(broker.port)
         async with link.kept(required=True):
-            client = link._client
-            connection = getattr(client, "_socket", None) or client._client.socket()
-            assert connection.getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
+            client = link._client._client
+            assert client.socket().getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
             assert link.publish("t", b"x")
-            assert link.publish("t", b"y"), "the first is still waiting to be written"
+            assert not client.want_write()
 
     run(scenario())
 
 
-def test_a_frozen_broker_makes_publish_drop_messages_not_wait_or_queue(broker, link_to):
+def test_a_frozen_broker_makes_publish_drop_messages_not_wait_or_queue(broker):
     async def scenario():
         link, heard = link_to(broker.port)
         async with link.kept(required=True):
@@ -95,7 +86,7 @@ def test_a_frozen_broker_makes_publish_drop_messages_not_wait_or_queue(broker, l
     run(scenario())
 
 
-def test_failed_connections_say_why_and_leak_no_socket(link_to):
+def test_failed_connections_say_why_and_leak_no_socket():
     async def scenario():
         attempts = asyncio.Semaphore(0)
 
@@ -117,7 +108,7 @@ def test_failed_connections_say_why_and_leak_no_socket(link_to):
     run(scenario())
 
 
-def test_a_connection_that_opens_after_its_link_has_ended_is_closed_quietly(monkeypatch, link_to):
+def test_a_connection_that_opens_after_its_link_has_ended_is_closed_quietly(monkeypatch):
     connecting, ended, connect = threading.Event(), threading.Event(), socket.create_connection
 
     def connect_late(*arguments, **keys):
@@ -145,7 +136,7 @@ def test_a_connection_that_opens_after_its_link_has_ended_is_closed_quietly(monk
 
 
 @pytest.mark.needs("mosquitto")
-def test_each_connection_has_an_id_of_its_own(tmp_path, link_to):
+def test_each_connection_has_an_id_of_its_own(tmp_path):
     async def scenario():
         one, other = link_to(broker.port)[0], link_to(broker.port)[0]
         async with one.kept(required=True), other.kept(required=True):
