@@ -44,7 +44,7 @@ def environment(folder, *, borrow):
     if borrow:
         packages = next(folder.glob("lib/*/site-packages"))
         (packages / "borrowed.pth").write_text("\n".join(site.getsitepackages()))
-    return [*PIP, "--python", folder / "bin/python", "install"]
+    return [*PIP, "--python", folder / "bin/python", "install", "--no-compile"]
 
 
 def test_the_wheel_holds_every_module_and_data_file(source, wheel):

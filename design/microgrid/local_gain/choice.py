@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....configs.design_file import Certificate
-from ...network import NoDesign, design_local
+from ...network import NoDesign
 from ...norm import Array
 from ..checks.certificate import CertificateFrame, lmis_apply
 from ..checks.sampled_firmware import require_stable_as_sampled
@@ -16,7 +16,7 @@ from ..model.matrices import block_gain
 from ..model.sampled_plant import SampledPlant
 from ..progress import Progress
 from .closed_form import VOLTAGE_GAIN, damping_gain
-from .lmi_certificate import Gains, certify, nu_bounds, nu_limits
+from .lmi_certificate import Gains, certify, local_stage, nu_bounds, nu_limits
 
 _GAIN_FRACTIONS = (1.0, 0.5, 0.25, 0.1)
 # A gain in the node must make the filters' ringing decay this many times faster than none does.
@@ -103,7 +103,7 @@ def _proposed(model: GridModel, discrete: bool) -> Gains:
     for index, (system, nu_max) in enumerate(limits):
         scale = frame.scale[2 * index : 2 * index + 2]
         with suppress(NoDesign):
-            stage = design_local(system, nu_max=nu_max, gain_bound=3 / scale[0])
+            stage = local_stage(system, nu_max, 3 / scale[0])
             local[index] = stage.gain[0] * scale
     voltage_gain = np.clip(local[:, 0], VOLTAGE_GAIN, 0)
     current_gain = damping_gain(model, voltage_gain)

@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from ....configs.data_evidence import Rows
 from ....configs.design_file import Hierarchy, Witness
 from ....configs.grid import Grid
 from ...network import GlobalDesign, LocalDesign, NoDesign, Subsystem, design_global, design_local
@@ -48,6 +50,18 @@ def nu_limits(frame: CertificateFrame) -> Iterator[Array]:
         yield floor + part * (bounds - floor)
 
 
+def local_stage(system: Subsystem, nu_max: float, gain_bound: float) -> LocalDesign:
+    """Prop. 5 for one generator. Alike generators, and one grid's methods, share a solution."""
+    matrices = (tuple(map(tuple, each.tolist())) for each in (system.a, system.b, system.e))
+    return _solved_stage(*matrices, dt=system.dt, nu_max=nu_max, gain_bound=gain_bound)
+
+
+@lru_cache(maxsize=1024)
+def _solved_stage(*matrices: Rows, dt: float, nu_max: float, gain_bound: float) -> LocalDesign:
+    a, b, e = matrices
+    return design_local(Subsystem(a, b, e=e, dt=dt), nu_max=nu_max, gain_bound=gain_bound)
+
+
 def certify(frame: CertificateFrame, gains: Gains, between: bool) -> tuple[Array, Hierarchy]:
     """The whole gain and its witnesses. `between` allows gains between generators."""
     scales = frame.scale.reshape(-1, 2)
@@ -61,7 +75,7 @@ def certify(frame: CertificateFrame, gains: Gains, between: bool) -> tuple[Array
     for limits in nu_limits(frame):
         with suppress(NoDesign):
             stages = [
-                design_local(system, nu_max=limit, gain_bound=0)
+                local_stage(system, limit, 0.0)
                 for system, limit in zip(systems, limits, strict=True)
             ]
             found = design_global(systems, stages, coupling=coupling, link_price=np.inf)

@@ -7,7 +7,7 @@ for every possible link. Weights stay positive: a lost link then only slows the 
 """
 
 import math
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import null_space
@@ -21,19 +21,42 @@ _FAST_ORDER = 12
 _DEGREE_PART = 2.0
 
 
-class ConsensusModes(NamedTuple):
+class ConsensusModes:
     """A layer's slowest and fastest rates, and how each pair's weight would move them."""
 
-    slowest: float
-    ceiling: float
-    slowness: float
-    """The smoothed log(ceiling / slowest)."""
-    benefit: Array
-    """N×N: the relative speed that a unit of weight on each pair adds."""
-    cost: Array
-    """N×N: how much it raises the ceiling, relatively."""
-    resistance: Array
-    """N×N: the effective resistance. Times a link's weight it is 1 for a bridge."""
+    def __init__(self, slow: Array, slow_shapes: Array, fast: Array, fast_shapes: Array) -> None:
+        """The rates in rising order, with a column of shapes for each."""
+        slow = np.maximum(slow, 1e-14 * slow[-1])
+        self._slow, self._slow_shapes, self._fast_shapes = slow, slow_shapes, fast_shapes
+        self._low = (slow[0] / slow) ** _SLOW_ORDER
+        self._high = (fast / fast[-1]) ** (_FAST_ORDER - 1)
+        self._high_sum = self._high @ fast
+        self.ceiling = fast[-1]
+        self.slowness = (
+            math.log(fast[-1] / slow[0])
+            + math.log(self._low.sum()) / _SLOW_ORDER
+            + math.log(self._high_sum / fast[-1]) / _FAST_ORDER
+        )
+        """The smoothed log(ceiling / slowest)."""
+
+    @cached_property
+    def benefit(self) -> Array:
+        """N×N: the relative speed that a unit of weight on each pair adds."""
+        shapes = self._slow_shapes
+        return _across((shapes * self._low / self._slow / self._low.sum()) @ shapes.T)
+
+    @cached_property
+    def cost(self) -> Array:
+        """N×N: how much it raises the ceiling, relatively."""
+        shapes = self._fast_shapes
+        load = (shapes * self._high / self._high_sum / (2 + _DEGREE_PART)) @ shapes.T
+        own = load.diagonal()
+        return _across(load) + _DEGREE_PART * (own[:, None] + own)
+
+    @cached_property
+    def resistance(self) -> Array:
+        """N×N: the effective resistance. Times a link's weight it is 1 for a bridge."""
+        return _across((self._slow_shapes / self._slow) @ self._slow_shapes.T)
 
 
 class ConsensusLayer:
@@ -51,21 +74,7 @@ class ConsensusLayer:
         slow, slow_shapes = np.linalg.eigh(self._differences.T @ graph @ self._differences)
         graph += _DEGREE_PART * np.diag(np.diag(graph))
         fast, fast_shapes = np.linalg.eigh(self._root @ graph @ self._root / (2 + _DEGREE_PART))
-        slow = np.maximum(slow, 1e-14 * slow[-1])
-        slow_shapes, fast_shapes = self._differences @ slow_shapes, self._root @ fast_shapes
-        low, high = (slow[0] / slow) ** _SLOW_ORDER, (fast / fast[-1]) ** (_FAST_ORDER - 1)
-        high_sum = high @ fast
-        load = (fast_shapes * high / high_sum / (2 + _DEGREE_PART)) @ fast_shapes.T
-        return ConsensusModes(
-            slowest=slow[0],
-            ceiling=fast[-1],
-            slowness=math.log(fast[-1] / slow[0])
-            + math.log(low.sum()) / _SLOW_ORDER
-            + math.log(high_sum / fast[-1]) / _FAST_ORDER,
-            benefit=_across((slow_shapes * low / slow / low.sum()) @ slow_shapes.T),
-            cost=_across(load) + _DEGREE_PART * np.add.outer(np.diag(load), np.diag(load)),
-            resistance=_across((slow_shapes / slow) @ slow_shapes.T),
-        )
+        return ConsensusModes(slow, self._differences @ slow_shapes, fast, self._root @ fast_shapes)
 
     def first_weights(self, links: Pairs) -> Array:
         """Weights to start from: lower where a link's ends have more links or more gain."""
@@ -102,4 +111,5 @@ def _root(matrix: Array) -> Array:
 
 def _across(matrix: Array) -> Array:
     """(e_i − e_j)ᵀ·matrix·(e_i − e_j) for every pair."""
-    return np.add.outer(np.diag(matrix), np.diag(matrix)) - 2 * matrix
+    own = matrix.diagonal()
+    return own[:, None] + own - 2 * matrix
