@@ -38,7 +38,7 @@ def is_clock_time(cell: str) -> bool:
     return ":" in cell
 
 
-class Clock:
+class StampReader:
     """Reads one file's stamps in their order. A ValueError says what is wrong with one."""
 
     def __init__(self) -> None:

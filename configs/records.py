@@ -9,7 +9,7 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import TextIO
 
-from .clock_times import Clock, Origin, is_clock_time
+from .clock_times import Origin, StampReader, is_clock_time
 from .errors import InputError
 from .files import encoding_of, slug
 from .records_header import MAX_TITLE_LINES, Choice, Header, Line, find_header
@@ -108,7 +108,7 @@ class _Table:
     def __init__(self, path: Path, header: Header) -> None:
         self._path, self._header = path, header
         self._marks: set[str] = set()
-        self._clock, self._has_clock = Clock(), False
+        self._clock, self._has_clock = StampReader(), False
 
     def read(self, lines: Iterator[Line]) -> tuple[dict[str, "array[float]"], Origin | None]:
         rows, header = self._rows(lines), self._header

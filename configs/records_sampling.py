@@ -6,7 +6,7 @@ from contextlib import suppress
 from itertools import takewhile
 from typing import NamedTuple
 
-from .clock_times import Clock, Origin, is_clock_time
+from .clock_times import Origin, StampReader, is_clock_time
 from .units import parse_quantity
 
 _KEY = re.compile(
@@ -65,7 +65,7 @@ def _key(cell: str) -> re.Match[str] | None:
 
 def _value(text: str, kind: str, unit: str | None) -> float | Origin:
     if kind == "start" and is_clock_time(text):
-        (clock := Clock()).seconds(text)
+        (clock := StampReader()).seconds(text)
         return clock.origin or 0.0
     base = "Hz" if kind == "rate" else "s"
     if text[-1:].isdigit():

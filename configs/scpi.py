@@ -44,7 +44,7 @@ class Query(Table, frozen=True):
             raise ValueError("hexadecimal says how to find a bit. Add bit.")
 
 
-class Order(Table, frozen=True):
+class Instruction(Table, frozen=True):
     """A line that changes a setting, and the query that shows whether its number was taken."""
 
     send: _Line
@@ -56,7 +56,7 @@ class Order(Table, frozen=True):
         return [name for name, _ in PLACEHOLDER.findall(self.send) if name != "channel"]
 
 
-_Orders = Annotated[tuple[_Line | Order, ...], Meta(max_length=32)]
+_Orders = Annotated[tuple[_Line | Instruction, ...], Meta(max_length=32)]
 
 
 class ScpiCommands(Table, frozen=True, dict=True):
@@ -67,7 +67,7 @@ class ScpiCommands(Table, frozen=True, dict=True):
     current: _Line | Query | None = None
     enabled: _Line | Query | None = None
     limited: _Line | Query | None = None
-    command: Order | None = None
+    command: Instruction | None = None
     """Sets a source's volts, or a load's amperes."""
     prepare: _Orders = ()
     start: _Orders = ()
@@ -112,10 +112,10 @@ class ScpiCommands(Table, frozen=True, dict=True):
         return {name: Query(q) if isinstance(q, str) else q for name, q in given.items() if q}
 
     @cached_property
-    def orders(self) -> dict[str, tuple[Order, ...]]:
+    def orders(self) -> dict[str, tuple[Instruction, ...]]:
         """The lines of "command", "prepare", "start", "stop" and "heartbeat"."""
         return {"command": (self.command,) if self.command else ()} | {
-            name: tuple(Order(o) if isinstance(o, str) else o for o in getattr(self, name))
+            name: tuple(Instruction(o) if isinstance(o, str) else o for o in getattr(self, name))
             for name in ("prepare", "start", "stop", "heartbeat")
         }
 
@@ -127,7 +127,7 @@ class ScpiCommands(Table, frozen=True, dict=True):
         return (*self.queries, *(name for name, given in roles.items() if given))
 
     @property
-    def on_start(self) -> tuple[Order, ...]:
+    def on_start(self) -> tuple[Instruction, ...]:
         """All that a start sends beside the set-point."""
         return self.orders["prepare"] + self.orders["start"]
 
@@ -190,7 +190,7 @@ def _require_fitting(name: str, query: Query, channels: int) -> None:
         )
 
 
-def _require_order(name: str, order: Order, known: tuple[str, ...]) -> None:
+def _require_order(name: str, order: Instruction, known: tuple[str, ...]) -> None:
     # A query among the lines is asked for its effect, as when reading clears a fault.
     may_ask = name != "stop" and not order.quantities
     _require_line(name, order.send, is_query=None if may_ask else False, known=known)

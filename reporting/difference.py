@@ -14,7 +14,7 @@ _LEAST_LIKENESS = 0.5  # the correlation of two runs' changes from which they co
 _END = 0.1  # the last part of the common time, over which "at the end" is averaged
 
 
-class Deviation(NamedTuple):
+class SignalDifference(NamedTuple):
     """Of the second run's signal from the first's."""
 
     rms: float
@@ -27,8 +27,8 @@ class DifferenceRow(NamedTuple):
     """One generator, in volts and in amperes. None where the runs never both have a value."""
 
     name: str
-    voltage: Deviation | None
-    current: Deviation | None
+    voltage: SignalDifference | None
+    current: SignalDifference | None
 
 
 class Difference(NamedTuple):
@@ -84,12 +84,12 @@ def difference(first: Run, second: Run, offset: float | None = None) -> Differen
     time = second.signals.time + offset
     time = time[(time >= start) & (time <= end + 1e-9)]
 
-    def deviation(name: str, quantity: str) -> Deviation | None:
+    def deviation(name: str, quantity: str) -> SignalDifference | None:
         apart = _at(time - offset, second, name, quantity) - _at(time, first, name, quantity)
         if not len(apart := apart[np.isfinite(apart)]):
             return None
         last = apart[-max(round(_END * len(apart)), 1) :]
-        return Deviation(np.sqrt(np.mean(apart**2)), np.abs(apart).max(), last.mean())
+        return SignalDifference(np.sqrt(np.mean(apart**2)), np.abs(apart).max(), last.mean())
 
     rows = [DifferenceRow(n, deviation(n, "voltage"), deviation(n, "current")) for n in names]
     return Difference(offset, alignment, start, end, rows)

@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 from ..drivers.mqtt.messages import Role
 from .controller import Controller
 from .law import Output
-from .loss_evidence import LossEvidence, Verdict, has_watchdog
+from .loss_evidence import LossEvidence, LossVerdict, has_watchdog
 from .neighbours import Cue, Neighbours
 from .outages import SOME_OUTAGE, TOO_MANY, Kind, Outage, cue_value, gather, names_a_loss
 from .relinking import Relinker
@@ -50,7 +50,7 @@ class Healing:
         self._losses: list[Outage] = []
         self._silent = self._shut_down = _NOBODY
         self._unguarded: list[str] = []
-        self.verdict = Verdict.NO_LOSS
+        self.verdict = LossVerdict.NO_LOSS
         controller.alarms.pop(_ALARM, None)
         controller.dispatch.voltage_waits = False
 
@@ -80,7 +80,7 @@ class Healing:
             return False
         self._quiet = self._silent_nodes(now)
         usable: Collection[str] = fresh
-        if self.verdict is Verdict.ALONE and self._hears_a_bypassed_node():
+        if self.verdict is LossVerdict.ALONE and self._hears_a_bypassed_node():
             # It was the connection that failed, so the others get their time to come back too.
             self._neighbours.wait_afresh()
             self._quiet, usable = (), relinker.bypassed
@@ -116,7 +116,7 @@ class Healing:
             self._evidence.watch_voltage_change(now, dispatch.reference, share)
             verdict = self._evidence.weigh(now, self._silent, self._shut_down, share, loading)
             if self._losses and not self._all_take_part(now, fresh, heard):
-                verdict = Verdict.OLDER_NODE
+                verdict = LossVerdict.OLDER_NODE
         if verdict is not self.verdict:
             self.verdict, dispatch.voltage_waits = verdict, not verdict.follows_set_voltage
             self._controller.relink(self._relinker.links, verdict.restores)
@@ -191,13 +191,13 @@ class Healing:
         names = (self._grid.generators[at].name for each, at in self._losses if each == kind)
         return frozenset(names) - {self._name}
 
-    def _open_question(self, now: float, fresh: Mapping[str, Output]) -> Verdict | None:
+    def _open_question(self, now: float, fresh: Mapping[str, Output]) -> LossVerdict | None:
         """The verdict while it is not known who is lost; None once that is settled."""
         if not (self._losses or self.bypassed):
-            return None if now >= self._settled_at else Verdict.NO_LOSS
+            return None if now >= self._settled_at else LossVerdict.NO_LOSS
         if not fresh:
-            return Verdict.ALONE
+            return LossVerdict.ALONE
         # A node that is heard but not yet sharing may hold its bus, as any absent neighbour.
         if now < self._settled_at or self._hears_a_bypassed_node():
-            return Verdict.UNDECIDED
-        return Verdict.SPLIT if TOO_MANY in self._losses else None
+            return LossVerdict.UNDECIDED
+        return LossVerdict.SPLIT if TOO_MANY in self._losses else None

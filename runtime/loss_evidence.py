@@ -25,7 +25,7 @@ _STRAIN = 0.05  # of the rated current: beyond it, or beyond zero the other way
 _LEAST_YIELD = 0.02
 
 
-class Verdict(Enum):
+class LossVerdict(Enum):
     """Each value is what a node's status says about it."""
 
     NO_LOSS = ""
@@ -43,12 +43,12 @@ class Verdict(Enum):
     @property
     def restores(self) -> bool:
         """Whether the survivors restore their mean voltage."""
-        return self in (Verdict.NO_LOSS, Verdict.OFF, Verdict.MAY_BE_ON)
+        return self in (LossVerdict.NO_LOSS, LossVerdict.OFF, LossVerdict.MAY_BE_ON)
 
     @property
     def follows_set_voltage(self) -> bool:
         """Whether they may move it too, which would push against a converter that is still on."""
-        return self in (Verdict.NO_LOSS, Verdict.OFF)
+        return self in (LossVerdict.NO_LOSS, LossVerdict.OFF)
 
 
 def has_watchdog(grid: Grid, name: str) -> bool:
@@ -107,7 +107,7 @@ class LossEvidence:
         shut_down: frozenset[str],
         share: float | None,
         loading: float,
-    ) -> Verdict:
+    ) -> LossVerdict:
         """The verdict for losses that have settled.
 
         `share` is None outside the sharing, and `loading` is the current over its rating.
@@ -116,20 +116,20 @@ class LossEvidence:
             self._take_stock(now, silent, shut_down)
         self._watch_share(now, share)
         if not silent:
-            return Verdict.OFF if shut_down else Verdict.NO_LOSS
+            return LossVerdict.OFF if shut_down else LossVerdict.NO_LOSS
         off = silent <= self._off
         # A load step can pass for a converter going off, so a minority never relies on that. Of
         # two halves that both do, the one that is pushed down stops.
         half_may = self._lead == 0 and off and self._carries_more(share)
         if self._split or not (self._lead > 0 or half_may):
-            return Verdict.SPLIT
+            return LossVerdict.SPLIT
         if self._resisted or abs(loading) > 1 + _STRAIN:
-            return Verdict.WOULD_PUSH
+            return LossVerdict.WOULD_PUSH
         if off and self._lead > 0:
-            return Verdict.OFF if now >= self._steady_at else Verdict.MAY_BE_ON
+            return LossVerdict.OFF if now >= self._steady_at else LossVerdict.MAY_BE_ON
         if self._direction * loading < -_STRAIN or silent & self._stiff:
-            return Verdict.WOULD_PUSH
-        return Verdict.MAY_BE_ON
+            return LossVerdict.WOULD_PUSH
+        return LossVerdict.MAY_BE_ON
 
     def watch_voltage_change(self, now: float, volts: float, share: float | None) -> None:
         """Take in the voltage that the node restores to, which a `set` moves.

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from time import monotonic
 
-from ...configs.scpi import Order, decimals_of, fill
+from ...configs.scpi import Instruction, decimals_of, fill
 from ...configs.signals import Reading, Setting
 from ...configs.tick_budget import state_delay
 from ...configs.wiring import Connection
@@ -120,7 +120,7 @@ class Channel:
             orders["prepare"] + orders["command"] + orders["heartbeat"] + orders["start"], value
         )
 
-    async def _give(self, orders: Iterable[Order], value: float | None = None) -> None:
+    async def _give(self, orders: Iterable[Instruction], value: float | None = None) -> None:
         stops, values = self._stops, self._values
         if value is not None:
             values = values | {"value": self._rounded(value)}
@@ -136,7 +136,7 @@ class Channel:
         await self._instrument.run(job, writes=True)
 
     async def _give_one(
-        self, order: Order, values: Mapping[str, float], guard: Callable[[], None]
+        self, order: Instruction, values: Mapping[str, float], guard: Callable[[], None]
     ) -> None:
         instrument, line = self._instrument, fill(order.send, values)
         if "?" in line:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from functools import partial
 
-from ...configs.scpi import PLACEHOLDER, Order, Query, fill
+from ...configs.scpi import PLACEHOLDER, Instruction, Query, fill
 from ...configs.wiring import Connection
 from ..converter import SimulatedConverter
 from ..electronic_load import SimulatedLoad
@@ -44,7 +44,7 @@ class SimulatedChannel:
         self.number, self.profile = connection.unit, connection.profile
         self.commands = commands = connection.profile.scpi
         self._device = device
-        self._stored: dict[Order, float] = {}
+        self._stored: dict[Instruction, float] = {}
         self.actions: list[tuple[re.Pattern[str], Action]] = []
         for line in dict.fromkeys(query.query for query in commands.queries.values()):
             self._add(line, partial(self._answer, line))
@@ -70,7 +70,7 @@ class SimulatedChannel:
             pattern = re.escape(plain(part)).replace(_MARK, _NUMBER)
             self.actions.append((re.compile(pattern), action if acts else lambda *_: None))
 
-    def _obey(self, order: Order, *numbers: float) -> str | None:
+    def _obey(self, order: Instruction, *numbers: float) -> str | None:
         commands, device = self.commands, self._device
         if order == commands.command:
             device.set_command(numbers[0])
@@ -88,7 +88,7 @@ class SimulatedChannel:
             device.set_enabled(False)
         return "0" if "?" in order.send else None
 
-    def _read_back(self, order: Order) -> str:
+    def _read_back(self, order: Instruction) -> str:
         is_command = order == self.commands.command
         return f"{self._device.setting().command if is_command else self._stored.get(order, 0):.4f}"
 

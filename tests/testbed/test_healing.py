@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from gridloop.configs.wiring import Broker
 from gridloop.runtime import DesignedLaw
 from gridloop.runtime.healing import Healing
-from gridloop.runtime.loss_evidence import Verdict
+from gridloop.runtime.loss_evidence import LossVerdict
 from gridloop.testbed import Testbed
 from support.campaign import SUPPLIES
 from support.designs import RING, SIX, design_from, each_generator
@@ -26,7 +26,7 @@ def start(gridloop_testbed):
 
 def verdicts(bed, names=None):
     return {
-        Verdict(each.healing) for name, each in statuses(bed).items() if name in (names or name)
+        LossVerdict(each.healing) for name, each in statuses(bed).items() if name in (names or name)
     }
 
 
@@ -44,7 +44,7 @@ def test_after_any_loss_and_a_load_step_the_rest_share_and_restore_their_voltage
     assert np.abs(np.array(errors(record, bed.design, [lost]))[:, -1] / [0.1, 1e-4]).max() < 1
     assert record.share[-1].max() < 1
     assert {each.lost for each in statuses(bed).values()} == {(lost,)}
-    assert (verdicts(bed), bed.trips) == ({Verdict.OFF}, [])
+    assert (verdicts(bed), bed.trips) == ({LossVerdict.OFF}, [])
 
 
 @pytest.mark.parametrize("heals", [True, False])
@@ -64,7 +64,7 @@ def test_half_of_the_nodes_restore_the_voltage_once_they_carry_the_others_load(s
     for name in lost:
         bed.inject("node_crash", at=2.0, dg=name)
     assert max(recovery(bed.run(8.0), bed.design, lost, after=2.0)) < 8
-    assert verdicts(bed) == {Verdict.MAY_BE_ON}
+    assert verdicts(bed) == {LossVerdict.MAY_BE_ON}
 
 
 def test_a_node_that_returns_is_taken_back_without_a_bump(start):
@@ -79,7 +79,7 @@ def test_a_node_that_returns_is_taken_back_without_a_bump(start):
     assert after.max() < before.max() + 0.02
     assert max(recovery(record, bed.design, [], after=8.0)) < 4
     assert {name: set(each.links) for name, each in statuses(bed).items()} == designed
-    assert verdicts(bed) == {Verdict.NO_LOSS}
+    assert verdicts(bed) == {LossVerdict.NO_LOSS}
 
 
 def test_a_node_that_returns_beside_a_lost_one_links_round_it_at_once(start):
@@ -106,7 +106,7 @@ def test_the_halves_of_a_split_network_share_and_do_not_push(start, text, step):
     assert not any(each.restores for each in verdicts(bed))
     side.clear()
     assert bed.run(5.0).sharing_error[-1] < 0.1
-    assert (verdicts(bed), bed.trips) == ({Verdict.NO_LOSS}, [])
+    assert (verdicts(bed), bed.trips) == ({LossVerdict.NO_LOSS}, [])
 
 
 def test_a_majority_does_not_restore_against_the_nodes_of_another_broker(start):
@@ -115,7 +115,7 @@ def test_a_majority_does_not_restore_against_the_nodes_of_another_broker(start):
     bed.run(2.0)
     split(bed, side)
     bed.run(4.0)
-    assert verdicts(bed) == {Verdict.SPLIT}
+    assert verdicts(bed) == {LossVerdict.SPLIT}
 
 
 def test_a_node_that_is_cut_off_holds_and_the_rest_do_not_move_the_voltage_against_it(start):
@@ -127,8 +127,8 @@ def test_a_node_that_is_cut_off_holds_and_the_rest_do_not_move_the_voltage_again
     record = bed.run(6.0)
     assert record.sharing_error[record.time > 2].max() < 0.1
     assert (verdicts(bed, side), verdicts(bed)) == (
-        {Verdict.ALONE},
-        {Verdict.ALONE, Verdict.MAY_BE_ON},
+        {LossVerdict.ALONE},
+        {LossVerdict.ALONE, LossVerdict.MAY_BE_ON},
     )
     side.clear()
     assert bed.run(5.0).voltage[-1].mean() == pytest.approx(49.5, rel=1e-3)
@@ -141,10 +141,10 @@ def test_a_set_voltage_gives_way_to_a_converter_that_a_load_made_seem_off(start,
     split(bed, {"dg3"})
     bed.inject("load", at=3.0, dg="dg1", add_current=12.0)
     bed.run(4.5)
-    assert Verdict.OFF in verdicts(bed)
+    assert LossVerdict.OFF in verdicts(bed)
     bed.inject("set", voltage=volts)
     assert np.abs(bed.run(3.0).share[-1]).max() < 1.5
-    assert (verdicts(bed), bed.trips) == ({Verdict.ALONE, Verdict.WOULD_PUSH}, [])
+    assert (verdicts(bed), bed.trips) == ({LossVerdict.ALONE, LossVerdict.WOULD_PUSH}, [])
 
 
 def test_survivors_follow_a_set_voltage_once_the_lost_converter_is_off(start):
@@ -181,7 +181,7 @@ def test_a_law_that_takes_no_other_links_gets_none_and_nobody_restores_beside_it
     bed = start(law=Mixed)
     bed.inject("node_crash", dg=lost)
     assert errors(bed.run(4.0), bed.design, [lost, "dg2", "dg5"])[0][-1] < 0.2
-    assert (verdicts(bed, {witness}), bed.trips) == ({Verdict.OLDER_NODE}, [])
+    assert (verdicts(bed, {witness}), bed.trips) == ({LossVerdict.OLDER_NODE}, [])
 
 
 def test_faults_of_the_whole_network_run_as_they_would_without_healing(monkeypatch):

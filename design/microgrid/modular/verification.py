@@ -38,7 +38,7 @@ _SIMULATED_DELAYS = 400
 _MOST_SIMULATED_TICKS = 20_000
 
 
-class Findings(NamedTuple):
+class ModularFigures(NamedTuple):
     """What a modular design should state, and the checks of it."""
 
     figures: Verification
@@ -78,7 +78,7 @@ def modular_checks(design: Design) -> Iterator[Check]:
     yield figures_check(design, found.figures)
 
 
-def examine(design: Design) -> Findings:
+def examine(design: Design) -> ModularFigures:
     """Computes and judges every figure of a modular design, from the design alone."""
     model, gains, sharing = model_in(design), own_gains(design), design.sharing
     grid, rated = design.grid, model.circuit.rated_current
@@ -134,7 +134,7 @@ def examine(design: Design) -> Findings:
         ),
         restoration,
     ]
-    return Findings(figures, generators, checks)
+    return ModularFigures(figures, generators, checks)
 
 
 def _small_gain(name: str, loop_gain: float, highest: str) -> Check:
