@@ -477,10 +477,15 @@ class Controller:
         return command
 
     def _change_loop(self, reading: Reading) -> None:
-        """Restate the last command for a new operating point, so that the output stays put."""
+        """Restate the last command for a new operating point, so that the output stays put.
+
+        The command limits come first.
+        """
         old, new = self._loop_of_last, self._local_loop
         if old and new:
-            self._last += old.feedback(*reading[:2]) - new.feedback(*reading[:2])
+            restated = self._last + old.feedback(*reading[:2]) - new.feedback(*reading[:2])
+            lowest = min(self._last, self._limits.command_min)
+            self._last = max(lowest, min(restated, self._limits.command_max))
         self._loop_of_last, self._loop_due = new, True
 
     def _resume_law(self, gain: float) -> None:

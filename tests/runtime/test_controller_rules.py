@@ -12,7 +12,9 @@ from gridloop.configs.wiring import DeviceTiming
 from gridloop.drivers.mqtt.messages import Role
 from gridloop.runtime import ControlLaw, Output
 from gridloop.runtime.controller import Controller
+from gridloop.runtime.law import LinkWeights
 from gridloop.runtime.neighbours import Cue
+from gridloop.runtime.plan import Plan
 from gridloop.runtime.states import State
 from support.round_numbers import FILTER, GRID, PERIOD, SUPPLY, round_plan
 
@@ -347,6 +349,69 @@ def test_a_new_design_takes_the_converter_over_without_switching_it_on_again(nod
     node.controller.replace_plan(plain._replace(law=node.plan.law))
     assert (node.shown, node.controller.progress) == (("starting", "changing design"), 0)
     assert node.ticks(6) == [("command", 100.0, (0, 0, 0, 0))] * 5 + [("command", 100.0, None)]
+
+
+def extended(node, monkeypatch, share):
+    """A plan that the node goes on with, and whose operating point has this share."""
+    monkeypatch.setattr(Plan, "continues", lambda new, old: old is node.plan)
+    equilibrium = replace(node.plan.design.equilibrium, share=share)
+    return round_plan(equilibrium=equilibrium)._replace(law=node.plan.law)
+
+
+def test_an_extension_keeps_the_output_and_the_consensus_as_they_are(node, monkeypatch):
+    node.law.consensus = 0.75
+    node.tick(others=OTHERS)
+    node.controller.replace_plan(extended(node, monkeypatch, share=0.3))
+    # At 5 A the new operating point of 3 A takes 1 V off, which the command makes up for.
+    assert node.tick(others=OTHERS) == ("command", 105.0, LOOP._replace(current=3.0))
+    assert (node.shown, node.announced[1].consensus) == (("running", ""), 0.75)
+    assert (node.tick(others=OTHERS), node.law.consensus) == (("command", 105.0, None), 0.75)
+
+
+@pytest.mark.parametrize(("share", "command"), [(-9.5, 120.0), (10.5, 80.0)])
+def test_no_new_operating_point_takes_the_command_out_of_limits(node, monkeypatch, share, command):
+    node.controller.replace_plan(extended(node, monkeypatch, share))
+    assert node.commands(2) == [command] * 2
+
+
+def test_links_round_a_loss_reach_the_law_and_the_relay_also_after_a_restart(make):
+    class Relinking(Law):
+        def decide(self, own, neighbours):
+            return self.volts
+
+        def relink(self, links, restore):
+            self.calls.append((links, restore))
+
+    node, links = make(law=Relinking).run(), {"b": LinkWeights(3, 1), "c": LinkWeights(1, 1)}
+    node.controller.relink(links, False)
+    assert (node.controller.can_relink, node.law.calls) == (True, [(links, False)])
+    node.controller.obey("stop")
+    node.tick(OFF, OTHERS)
+    assert node.announced == (Role.RELAY, (100, 5, 0.375, 2))
+    node.controller.obey("reset")
+    node.controller.arm()
+    node.tick()
+    assert node.law.calls == [(links, False)]
+    node.law.relink = lambda *_: 1 / 0
+    node.controller.relink(links, True)
+    assert (node.controller.state, type(node.controller.law_error)) == (
+        "tripped",
+        ZeroDivisionError,
+    )
+
+
+@pytest.mark.parametrize(
+    ("vector", "fault"),
+    [([1] * 9, "has 9 numbers, and the most is 8"), ([1, math.nan], "gave nan")],
+)
+def test_a_laws_vector_is_passed_on_while_it_is_short_and_finite(node, vector, fault):
+    assert node.controller.vector == ()
+    node.law.vector = range(8)
+    node.tick()
+    assert node.controller.vector == tuple(range(8))
+    node.law.vector = vector
+    assert (node.tick(), node.controller.state) == (STOP, "tripped")
+    assert fault in node.controller.reason
 
 
 def test_a_design_that_cannot_be_set_up_changes_nothing(node):
