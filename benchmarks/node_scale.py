@@ -54,7 +54,8 @@ async def beside(design: Design, pid: int) -> str:
                 answer = own._replace(role=Role.SHARING, session=session, echoes=echoes)
                 link.publish(topic(grid.name, "output", name), encode_broadcast(answer))
 
-    link = Link(grid.broker, Credentials(), [output, topic(grid.name, "status", NAME)], receive)
+    topics = output, topic(grid.name, "status", NAME)
+    link = Link(grid.broker, Credentials(), topics, receive, for_outputs=True)
     async with link.kept(required=True), asyncio.timeout(120):
         while not statuses:  # noqa: ASYNC110
             await asyncio.sleep(0.01)

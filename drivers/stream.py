@@ -1,10 +1,14 @@
 """A TCP connection to a device or a gateway, on pymodbus's transport."""
 
 import asyncio
+import os
+import select
 import socket
 import struct
 from collections.abc import Callable
 from contextlib import suppress
+from contextvars import ContextVar
+from time import monotonic
 from typing import cast
 
 from pymodbus.transport import CommParams, CommType, ModbusProtocol
@@ -15,6 +19,11 @@ from .errors import DeviceError, SilenceError, TurnedAwayError
 ONLY_CONNECTION = "that no other program holds its only connection"
 _ZONE_ADVICE = "The zone of a link-local address names this machine's interface, as in fe80::1%eth0"
 _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
+_BRIEF_WAIT = 0.002  # seconds
+_HAS_POLL = hasattr(select, "poll")
+
+may_hold_loop = ContextVar("may_hold_loop", default=False)
+"""Whether this task lets a request hold up the event loop for a moment; see `Stream.request`."""
 
 
 class Stream(ModbusProtocol):
@@ -29,6 +38,9 @@ class Stream(ModbusProtocol):
         self._timeout, self._receive, self._lost = connection.timeout, receive, lost
         self.heard = False
         """Whether anything has arrived on this connection."""
+        self._readable: select.poll | None = None
+        self._descriptor = -1
+        self._asked_at = self._heard_at = 0.0
 
     async def open(self) -> None:
         """Connect, within the device's timeout."""
@@ -61,6 +73,37 @@ class Stream(ModbusProtocol):
             raise self.closed_error()
         transport.write(data)
 
+    def request(self, data: bytes) -> None:
+        """Do as `write` does. Under `may_hold_loop`, also take in a reply that comes within 2 ms.
+
+        A turn of the event loop costs more than the request itself. A device whose last reply
+        took longer is left to the loop, and so is every error.
+        """
+        transport = cast("asyncio.Transport | None", self.transport)
+        quick = 0 <= self._heard_at - self._asked_at < _BRIEF_WAIT
+        self._asked_at = monotonic()
+        is_open = transport is not None and not transport.is_closing()
+        wanted = quick and _HAS_POLL and may_hold_loop.get()
+        if not (wanted and transport and is_open) or transport.get_write_buffer_size():
+            self.write(data)
+            return
+        if self._readable is None:
+            self._descriptor = transport.get_extra_info("socket").fileno()
+            self._readable = select.poll()
+            self._readable.register(self._descriptor, select.POLLIN)
+        reply = b""
+        try:
+            # Past the transport, as uvloop's sends nothing before the loop's next turn.
+            data = data[os.write(self._descriptor, data) :]
+            if not data and self._readable.poll(1e3 * _BRIEF_WAIT):
+                reply = os.read(self._descriptor, 400)
+        except OSError:
+            pass
+        if data:
+            self.write(data)
+        elif reply:
+            self.data_received(reply)
+
     def closed_error(self) -> TurnedAwayError:
         """The error for a connection that the other side has closed."""
         if self.heard:
@@ -86,7 +129,7 @@ class Stream(ModbusProtocol):
                 twin.shutdown(socket.SHUT_RDWR)
 
     def data_received(self, data: bytes) -> None:
-        self.heard = True
+        self.heard, self._heard_at = True, monotonic()
         self._receive(data)
 
     def callback_disconnected(self, exc: Exception | None) -> None:

@@ -19,12 +19,12 @@ from ..configs.set_points import SetPoints
 from ..drivers.converter import Driver
 from ..drivers.device import open_device
 from ..drivers.errors import DeviceError
-from ..drivers.mqtt.link import Link
-from ..drivers.mqtt.messages import order_topic
+from ..drivers.stream import may_hold_loop
 from . import supervision
 from .background import Background, BackgroundLog, in_own_thread
 from .blocked_law import LoopWatch
 from .clock import Clock, TickTimer
+from .connections import Connections
 from .host import ServiceWatchdog, claim_processor, run_on_fastest_loop, until_one_ends
 from .node import STATUS_INTERVAL, Node, Ports, Start
 from .order_service import Facilities, OrderService
@@ -90,28 +90,28 @@ async def _run(plan: Plan, options: Options) -> None:
         device = open_device(grid, plan.name, read_only=options.start == "read-only")
         stack.push_async_callback(device.close)
 
-        def receive(topic: str, payload: bytes) -> None:
-            if topic not in node.subscriptions:
-                if topic == orders_topic:
-                    orders.receive(payload)
-            elif gate and node.subscriptions[topic] != plan.name:
-                gate.hold(node.subscriptions[topic], payload)
+        def on_output(topic: str, payload: bytes) -> None:
+            if gate:
+                gate.hold(node, topic, payload)
             else:
                 node.receive(topic, payload)
 
+        def on_order(payload: bytes) -> None:
+            orders.receive(payload)
+
         # In lock-step a stalled broker must be waited for: a new connection would lose messages.
-        broker = grid.broker_of(plan.name)
-        link = Link(broker, options.credentials, [], receive, replace_silent=not gate)
+        connections = Connections(
+            plan, options.credentials, on_output, on_order, replace_silent=not gate
+        )
         remember = store.save
         if not gate:  # in lock-step, what a killed node has latched must not depend on the disk
             remember = stack.enter_context(contextlib.closing(Background(remember))).submit
-        orders_topic = order_topic(grid.name)
 
         def subscribe() -> None:
-            link.resubscribe([*node.subscriptions, orders_topic])
+            connections.outputs.resubscribe(node.subscriptions)
 
         record = _recording(options.record, stack)
-        ports = Ports(device, now, link.publish, record, remember, subscribe)
+        ports = Ports(device, now, connections.publish, record, remember, subscribe)
         # About five times a real second, however slowly the plant's time passes.
         interval = STATUS_INTERVAL * options.time_scale
         if gate:
@@ -133,19 +133,19 @@ async def _run(plan: Plan, options: Options) -> None:
         )
         if tick_timer:
             facilities = facilities._replace(hurry=tick_timer.hurry, align=tick_timer.align)
-        orders = OrderService(node, now, link.publish, facilities)
+        orders = OrderService(node, now, connections.publish, facilities)
         subscribe()
-        await stack.enter_async_context(link.kept())
+        await stack.enter_async_context(connections.kept())
 
         jobs: list[Coroutine[Any, Any, object]] = [shutdown.wait()]
         if tick_timer:
-            jobs.append(_keep_ticking(node, orders, link, tick_timer, clock))
-            jobs.append(_do_chores(node, orders, link))
+            jobs.append(_keep_ticking(node, orders, connections, tick_timer, clock))
+            jobs.append(_do_chores(node, orders, connections))
             watch.patience = lambda: _time_for_law(node, clock)
         if options.supervised:
             requests: asyncio.Queue[bytes] = asyncio.Queue()
             jobs.append(supervision.read_requests(requests.put_nowait))
-            jobs.append(supervision.serve(requests, node, orders, link, gate))
+            jobs.append(supervision.serve(requests, node, orders, connections, gate))
         claim_processor(options.cpu, options.priority)
         gc.collect()
         gc.freeze()
@@ -170,7 +170,7 @@ def _recording(path: Path | None, stack: contextlib.AsyncExitStack) -> Callable[
 
 
 async def _keep_ticking(
-    node: Node, orders: OrderService, link: Link, tick_timer: TickTimer, clock: Clock
+    node: Node, orders: OrderService, connections: Connections, tick_timer: TickTimer, clock: Clock
 ) -> None:
     watchdog, plan, always = ServiceWatchdog(), None, True
     for count in itertools.count():
@@ -178,27 +178,27 @@ async def _keep_ticking(
         if node.controller.plan is not plan:
             plan = node.controller.plan
             always = _must_listen(plan, clock)
-        # A stop must be heard between the writes that switch a converter on.
         starting = node.controller.state is State.STARTING
-        link.collect(keep_listening=always or starting or count % _LISTEN_EVERY == 0)
+        if starting or skipped:
+            await connections.orders.caught_up()
+        connections.outputs.collect(always or count % _LISTEN_EVERY == 0)
+        if may_hold_loop.get() == starting:
+            may_hold_loop.set(not starting)
         await node.tick(lateness, skipped)
         orders.advance()
         watchdog.feed(clock.now())
 
 
-async def _do_chores(node: Node, orders: OrderService, link: Link) -> None:
+async def _do_chores(node: Node, orders: OrderService, connections: Connections) -> None:
     """Keep orders moving while a tick waits for its device, and tell when none can arrive."""
     while True:
         await asyncio.sleep(_CHORES_EVERY)
-        link.collect()
         orders.advance()
-        deaf = order_topic(node.controller.plan.grid.name) in link.refused
-        effect = "no order, not even a stop, can reach this node" if deaf else "it cannot listen"
-        node.set_alarm("subscription", f"{effect}: {link.refusal}" if link.refused else None)
+        node.set_alarm("subscription", connections.alarm())
 
 
 def _must_listen(plan: Plan, clock: Clock) -> bool:
-    """Where a message that waits a period would matter: in age, or to an operator."""
+    """Where a message that waits a period would be too old, or where waking costs nothing much."""
     period = plan.grid.control.period
     return plan.design is None or period > 0.1 * clock.scale or plan.grid.max_age < 3.5 * period
 

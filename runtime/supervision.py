@@ -15,8 +15,8 @@ from typing import Literal
 import msgspec
 
 from ..configs.set_points import SetPoints
-from ..drivers.mqtt.link import Link
 from ..drivers.mqtt.messages import decode_broadcast
+from .connections import Connections
 from .node import Node
 from .order_service import OrderService
 
@@ -131,9 +131,12 @@ class Gate:
         """The time of the latest tick, in seconds."""
         return self._time
 
-    def hold(self, sender: str, payload: bytes) -> None:
-        """Keep a message from the broker until a step names it."""
-        if message := decode_broadcast(payload):
+    def hold(self, node: Node, topic: str, payload: bytes) -> None:
+        """Keep a neighbour's message from the broker until a step names it."""
+        sender = node.subscriptions.get(topic)
+        if sender == node.controller.plan.name:
+            node.receive(topic, payload)
+        elif sender and (message := decode_broadcast(payload)):
             self._inbox.hold(sender, message.stamp, payload)
             self._arrived.set()
 
@@ -149,23 +152,27 @@ class Gate:
 
 
 async def serve(
-    requests: asyncio.Queue[bytes], node: Node, orders: OrderService, link: Link, gate: Gate | None
+    requests: asyncio.Queue[bytes],
+    node: Node,
+    orders: OrderService,
+    connections: Connections,
+    gate: Gate | None,
 ) -> None:
     """Answer each of the supervisor's requests in turn."""
     decoder = msgspec.json.Decoder(Request)
     while True:
         request = decoder.decode(await requests.get())
         if request.online:
-            await link.connected.wait()
+            await connections.connected()
         request.carry_out(node, orders)
         if request.order in ("prepare", "commit"):
             await orders.worked_beside_tick()
             if gate:
-                await link.subscribed()
+                await connections.outputs.subscribed()
         if gate and request.time is not None:
             await gate.step(node, request.time, request.deliveries)
             orders.advance()
-            await link.subscribed()  # before anyone publishes what it is to be given
+            await connections.outputs.subscribed()  # before anyone publishes what it is to be given
             respond(Ticked.of(node))
         else:
             respond(node.status([]))

@@ -3,35 +3,25 @@
 import asyncio
 import contextlib
 import logging
-import secrets
-import select
-import socket
 import ssl
 import time
 from collections.abc import AsyncIterator, Iterable
-
-import aiomqtt
-from paho.mqtt.reasoncodes import ReasonCode
 
 from ...configs.credentials import Credentials
 from ...configs.errors import GridloopError, InputError
 from ...configs.wiring import Broker
 from ..bounded_log import BoundedLog
-from .client import LeanClient, Receiver
+from .client import Client, Receiver
+from .library_client import LibraryClient
+from .output_client import OutputClient
 
-_TIMEOUT = 3.0
-_KEEPALIVE = 3
 _RETRY_DELAY = 0.2
 _LOOK_EVERY = 0.25
 _QUIET_LOOKS = 3  # with nothing received, before the broker is asked whether it is still there
 _ANSWER_TIME = 1.0  # seconds, at least, that it has for its answer
 _RESUBSCRIBE_AFTER = 5.0
-_UNUSED_TOPIC = "gridloop/unused"
-_SOCKET_OPTIONS = (
-    (socket.IPPROTO_TCP, socket.TCP_NODELAY, 1),
-    # A small buffer keeps a stalled broker from collecting seconds of old messages.
-    (socket.SOL_SOCKET, socket.SO_SNDBUF, 64 << 10),
-)
+_MOST_BEHIND = 64  # so that a flood of messages holds up no tick for long
+_PARTING = 0.25  # seconds for the last messages to reach the broker
 
 _log = logging.getLogger(__name__)
 
@@ -40,7 +30,8 @@ class Link:
     """Delivers live messages on `topics` to `receiver`. Retained messages are dropped.
 
     With `replace_silent`, a connection that stays open but carries nothing is replaced after
-    about two seconds, where MQTT's keep-alive would take longer than a stop is repeated.
+    about two seconds, where MQTT's keep-alive would take longer than a stop is repeated. With
+    `for_outputs`, it is an `OutputClient`, and otherwise aiomqtt's.
     """
 
     def __init__(
@@ -51,13 +42,16 @@ class Link:
         receiver: Receiver,
         *,
         replace_silent: bool = False,
+        for_outputs: bool = False,
     ) -> None:
         self.connected = asyncio.Event()
         """Set while connected, once the broker has answered the subscriptions."""
         self.refused: set[str] = set()
         """The topics that the broker refuses to subscribe this client to."""
         self._place = f"the broker at {broker.host}:{broker.port}"
+        self._purpose = " for outputs" if for_outputs else ""
         self._replace_silent = replace_silent
+        self._new_client = OutputClient if for_outputs else LibraryClient
         self._quiet = False
         self._log = BoundedLog(_log)
         self._subscribed: set[str] = set()
@@ -66,7 +60,7 @@ class Link:
         self._tls = _tls_context(credentials) if broker.tls else None
         self._topics = set(topics)
         self._receiver = receiver
-        self._client: LeanClient | None = None
+        self._client: Client | None = None
         self.problem = ""
         """Why the last attempt to connect failed."""
         self._attempted = asyncio.Event()
@@ -75,14 +69,26 @@ class Link:
         """Send now, or drop the message if the broker is away or not keeping up."""
         return self._client is not None and self._client.send(topic, payload)
 
-    def collect(self, *, keep_listening: bool | None = None) -> None:
+    def collect(self, keep_listening: bool) -> None:
         """Deliver what has arrived. Unless `keep_listening`, more waits for the next call.
 
-        Waking up for each message costs a node more than reading it does. With None, the
-        choice of the last call stays.
+        Waking up for each message costs a node more than reading it does. Only a link
+        `for_outputs` lets messages wait.
         """
-        if self._client is not None and hasattr(select, "poll"):
+        if self._client is not None:
             self._client.collect(keep_listening)
+
+    async def caught_up(self) -> None:
+        """Wait for the messages that have arrived, which aiomqtt reads one at a time."""
+        for _ in range(_MOST_BEHIND):
+            if (client := self._client) is None:
+                return
+            heard = client.heard
+            # A task that yields runs again before the sockets' callbacks of that turn.
+            await asyncio.sleep(0)
+            await asyncio.sleep(0)
+            if client.heard == heard:
+                return
 
     @property
     def refusal(self) -> str:
@@ -118,20 +124,30 @@ class Link:
                 await self._attempted.wait()
                 if not self.connected.is_set() or self.refused:
                     raise GridloopError(self.problem or self.refusal)
-            yield self
+            try:
+                yield self
+            finally:
+                await self._part()
         finally:
             task.cancel()
             await asyncio.wait([task])
             self._log.flush(force=True)
 
+    async def _part(self) -> None:
+        """A broker that finds a connection closed drops what it has not read of it yet."""
+        if self._client:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_PARTING):
+                    await _answers(self._client)
+
     async def _keep(self) -> None:
         while True:
             try:
                 await self._connect()
-            except (aiomqtt.MqttError, OSError, ValueError) as error:
+            except (OSError, ValueError) as error:
                 problem = (
-                    f"no connection to {self._place}: {error}. Check that it runs, and the "
-                    "address, credentials and certificate."
+                    f"no connection to {self._place}{self._purpose}: {error}. Check that it runs, "
+                    "and the address, credentials and certificate."
                 )
                 if problem != self.problem:
                     self._warn(problem)
@@ -143,26 +159,14 @@ class Link:
             await asyncio.sleep(_RETRY_DELAY)
 
     async def _connect(self) -> None:
-        client = LeanClient(
-            self._broker.host,
-            self._broker.port,
-            identifier=_new_client_id(),
-            username=self._credentials.username,
-            password=self._credentials.password,
-            tls_context=self._tls,
-            timeout=_TIMEOUT,
-            keepalive=_KEEPALIVE,
-            socket_options=_SOCKET_OPTIONS,
-        )
-        client.deliver_to(self._receiver)
+        client = self._new_client(self._broker, self._credentials, self._tls, self._receiver)
         try:
-            await client.__aenter__()
+            await client.open()
             self._subscribed, began = set(), time.monotonic()
             await self._subscribe(client, self._topics)
             if _is_cancelled():
                 return
-            client.write_directly()
-            self._log.log(logging.INFO, f"connected to {self._place}")
+            self._log.log(logging.INFO, f"connected to {self._place}{self._purpose}")
             self._client, self.problem = client, ""
             self.connected.set()
             self._attempted.set()
@@ -170,15 +174,15 @@ class Link:
         finally:
             self._client = None
             self.connected.clear()
-            client.release()
+            await client.release()
 
-    async def _tend(self, client: LeanClient, answer_time: float) -> None:
+    async def _tend(self, client: Client, answer_time: float) -> None:
         """Keep the subscriptions as wanted, and raise once the connection is lost or silent.
 
         Silence is counted in looks, not by the clock, so that a process that was stalled reads
         what has arrived meanwhile before it judges.
         """
-        quiet_looks, retry_at = 0, time.monotonic() + _RESUBSCRIBE_AFTER
+        quiet_looks, heard, retry_at = 0, 0, time.monotonic() + _RESUBSCRIBE_AFTER
         question: asyncio.Task[bool] | None = None
         try:
             while not _is_cancelled():
@@ -190,26 +194,26 @@ class Link:
                 await self._subscribe(client, self._topics - self._subscribed)
                 if unwanted := self._subscribed - self._topics:
                     self._subscribed -= unwanted
-                    await client.unsubscribe(sorted(unwanted))
+                    await client.unsubscribe_from(sorted(unwanted))
                 quiet_looks += 1
                 if question and question.done():
-                    client.heard |= question.result()
+                    client.heard += question.result()
                     question = None
-                if client.heard or not self._replace_silent:
-                    client.heard, quiet_looks = False, 0
+                if client.heard > heard or not self._replace_silent:
+                    heard, quiet_looks = client.heard, 0
                 elif quiet_looks >= _QUIET_LOOKS + answer_time / _LOOK_EVERY:
-                    raise aiomqtt.MqttError("the connection fell silent")
+                    raise ConnectionError("the connection fell silent")
                 elif quiet_looks >= _QUIET_LOOKS and question is None:
                     question = asyncio.create_task(_answers(client))
         finally:
             if question:
                 question.cancel()
 
-    async def _subscribe(self, client: LeanClient, wanted: set[str]) -> None:
+    async def _subscribe(self, client: Client, wanted: set[str]) -> None:
         if not (topics := sorted(wanted)):
             return
-        codes = await client.subscribe([(topic, 0) for topic in topics])
-        refused = {topic for topic, code in zip(topics, codes, strict=True) if _is_refusal(code)}
+        granted = await client.subscribe_to(topics)
+        refused = {topic for topic, taken in zip(topics, granted, strict=True) if not taken}
         self._subscribed |= set(topics)
         before, self.refused = self.refused, (self.refused - set(topics) | refused) & self._topics
         if self.refused - before:
@@ -220,22 +224,13 @@ class Link:
             self._log.log(logging.WARNING, message)
 
 
-async def _answers(client: LeanClient) -> bool:
-    """Whether the broker answers a request that changes nothing and needs no permission."""
+async def _answers(client: Client) -> bool:
+    """Whether the broker answers."""
     try:
-        await client.unsubscribe(_UNUSED_TOPIC)
-    except aiomqtt.MqttError:
+        await client.confirm()
+    except OSError:
         return False
     return True
-
-
-def _new_client_id() -> str:
-    """23 letters and digits, which every broker must accept. No two connections share one."""
-    return f"gridloop{secrets.token_hex(8)}"[:23]
-
-
-def _is_refusal(code: int | ReasonCode) -> bool:
-    return code.is_failure if isinstance(code, ReasonCode) else code >= 0x80
 
 
 def _is_cancelled() -> bool:

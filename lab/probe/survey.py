@@ -142,7 +142,11 @@ async def probe_broker(grid: Grid, credentials: Credentials, samples: int) -> Ti
     """Time messages to ourselves, which pass the broker as one between two nodes does."""
     topic = f"gridloop/{slug(grid.name)}/probe/{secrets.token_hex(8)}"
     echoes: asyncio.Queue[float] = asyncio.Queue()
-    link = Link(grid.broker, credentials, [topic], lambda *_: echoes.put_nowait(perf_counter()))
+
+    def receive(_topic: str, _payload: bytes) -> None:
+        echoes.put_nowait(perf_counter())
+
+    link = Link(grid.broker, credentials, [topic], receive, for_outputs=True)
     seconds = []
     try:
         async with link.kept(required=True):

@@ -192,10 +192,12 @@ def test_on_the_broker_each_node_subscribes_to_exactly_its_neighbours_and_itself
             by_client.setdefault(client, set()).add(topic)
     expected = [
         {f"gridloop/six-dg/output/{b if a == name else a}" for a, b in links if name in (a, b)}
-        | {f"gridloop/six-dg/output/{name}", "gridloop/six-dg/order"}
+        | {f"gridloop/six-dg/output/{name}"}
         for name in bench.grid.names
     ]
-    assert list(by_client.values()) == expected
+    orders = {"gridloop/six-dg/order"}
+    assert [topics for topics in by_client.values() if topics != orders] == expected
+    assert list(by_client.values()).count(orders) == 6
     assert len(links) <= 7
 
 

@@ -1,0 +1,78 @@
+"""A node's two connections, against Mosquitto."""
+
+import asyncio
+
+import pytest
+from msgspec.structs import replace
+
+from gridloop.configs import load_grid
+from gridloop.configs.credentials import Credentials
+from gridloop.configs.wiring import Broker
+from gridloop.drivers.mqtt.link import Link
+from gridloop.runtime import connections as module
+from gridloop.runtime.connections import Connections
+from gridloop.runtime.plan import Plan
+from gridloop.testbed.broker import LocalBroker
+from support.scripted_broker import scripted
+
+pytestmark = pytest.mark.needs("mosquitto")
+
+UNAVAILABLE = bytes.fromhex("20 02 00 03")
+ORDERS, NEIGHBOUR = "gridloop/six-dg/order", "gridloop/six-dg/output/dg2"
+
+
+def with_connections(scenario):
+    async def run():
+        grid = replace(load_grid("six-dg"), broker=Broker(port=broker.port))
+        heard = asyncio.Queue()
+
+        def take(*message):
+            heard.put_nowait(message[-1])
+
+        both = Connections(Plan(grid, "dg1"), Credentials(), take, take, replace_silent=True)
+        both.outputs.resubscribe([NEIGHBOUR])
+        await scenario(both, heard, grid.broker)
+
+    broker = LocalBroker("mosquitto")
+    broker.start()
+    try:
+        asyncio.run(asyncio.wait_for(run(), 60))
+    finally:
+        broker.stop()
+
+
+def test_orders_and_outputs_each_come_by_their_own_connection():
+    async def scenario(both, heard, broker):
+        other = Link(broker, Credentials(), [], print)
+        async with both.kept(), other.kept(required=True):
+            await both.connected()
+            both.outputs.collect(keep_listening=False)
+            other.publish(NEIGHBOUR, b"output")
+            other.publish(ORDERS, b"stop")
+            assert {await heard.get(), await heard.get()} == {b"stop", b"output"}
+            assert both.orders._client.heard == both.outputs._client.heard == 1
+            assert both.alarm() is None
+
+    with_connections(scenario)
+
+
+@pytest.mark.parametrize(
+    ("first", "words"), [("orders", "it cannot share"), ("outputs", "not even a stop")]
+)
+def test_a_broker_with_room_for_one_connection_raises_an_alarm(first, words, monkeypatch):
+    monkeypatch.setattr(module, "_RECONNECTION", 0.1)
+
+    async def scenario(both, _heard, _broker):
+        taken = getattr(both, first)
+        refused = both.outputs if taken is both.orders else both.orders
+        async with scripted(UNAVAILABLE) as (full, _, _), taken.kept():
+            refused._broker = full
+            await taken.connected.wait()
+            async with refused.kept():
+                assert both.alarm() is None
+                while not (both.alarm() and refused.problem):  # noqa: ASYNC110
+                    await asyncio.sleep(0.02)
+                assert words in both.alarm()
+                assert "accept two for each node" in both.alarm()
+
+    with_connections(scenario)
