@@ -49,7 +49,12 @@ class TickTimer:
             self._timer.set(self._next, self._period)
 
     async def wait(self) -> tuple[float, int]:
-        """The seconds by which this tick is late, and how many were skipped before it."""
+        """The seconds by which this tick is late, and how many were skipped before it.
+
+        The event loop always gets a turn, so that ticks which never wait can't shut out a stop.
+        """
+        if self._hurried or time.monotonic_ns() >= self._next:
+            await asyncio.sleep(0)
         while (late := time.monotonic_ns() - self._next) < 0:
             if self._hurried:
                 self._hurried = False

@@ -3,8 +3,10 @@
 import asyncio
 import contextlib
 import types
-from collections.abc import Callable, Coroutine, Generator
+from collections.abc import Callable, Coroutine, Generator, Iterator
 from typing import Any
+
+from ..drivers.stream import may_hold_loop
 
 
 @types.coroutine
@@ -20,7 +22,7 @@ def run_while(
     """
     interruption: BaseException | None = None
     abandoned = False
-    with contextlib.closing(requests):
+    with contextlib.closing(requests), _through_the_loop():
         if not wanted():
             return False
         while True:
@@ -42,3 +44,14 @@ def run_while(
                 interruption = None
                 if not abandoned and not wanted():
                     interruption, abandoned = asyncio.CancelledError(), True
+
+
+@contextlib.contextmanager
+def _through_the_loop() -> Iterator[None]:
+    """Have every request wait in the event loop, where a stop can be heard before the next."""
+    before = may_hold_loop.get()
+    may_hold_loop.set(False)
+    try:
+        yield
+    finally:
+        may_hold_loop.set(before)

@@ -49,16 +49,15 @@ class TcpBus(ModbusBus):
             guard()
         self._transaction, self._stray_transaction = self._transaction % 0xFFFF + 1, None
         head = _HEADER.pack(self._transaction, 0, len(request.pdu) + 1, self._connection.unit)
+        self._reply = reply = self._loop.create_future()
+        self._sent_at, self._timeout = monotonic(), self._connection.timeout
         try:
-            self._stream.write(head + request.pdu)
+            self._stream.request(head + request.pdu)
         except DeviceError as error:
             self._drop(error)
-            raise
-        self._reply = self._loop.create_future()
-        self._sent_at, self._timeout = monotonic(), self._connection.timeout
         if self._timer is None:
             self._watch()
-        return await self._reply
+        return await reply
 
     def hurry(self) -> None:
         self._timeout = min(self._timeout, _HURRIED_TIMEOUT)

@@ -38,3 +38,13 @@ def test_no_tick_comes_early_on_either_timer(precise):
         tick_timer.close()
 
     asyncio.run(run())
+
+
+def test_the_loop_gets_a_turn_before_a_tick_that_is_already_due():
+    async def run():
+        tick_timer, turns = TickTimer(Clock(), 1e-9, 0.0, precise=False), []
+        asyncio.get_running_loop().call_soon(turns.append, True)
+        await tick_timer.wait()
+        return list(turns)
+
+    assert asyncio.run(run())

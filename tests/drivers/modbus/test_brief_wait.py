@@ -1,0 +1,105 @@
+"""A quick device is awaited without the event loop, but never where a stop must be heard."""
+
+import asyncio
+import contextlib
+import socket
+import threading
+
+import pytest
+
+from gridloop.configs.wiring import Endpoint
+from gridloop.drivers import stream
+from gridloop.drivers.errors import DeviceError
+from gridloop.runtime.host import run_on_fastest_loop
+from gridloop.runtime.interruptible import run_while
+from support.modbus import PLAIN, grid_of, opened
+
+LOOPS = pytest.mark.parametrize("run", [asyncio.run, run_on_fastest_loop])
+
+
+@contextlib.asynccontextmanager
+async def quick_device(before_reply=lambda request: True):
+    """A driver whose device has a thread of its own, so that it answers while the loop is held."""
+
+    def serve():
+        with server.accept()[0] as line, contextlib.suppress(OSError):
+            while (request := line.recv(256)) and before_reply(request):
+                size = 2 * request[11]
+                pdu = bytes((request[7], size)) + bytes(size) if request[7] <= 4 else request[7:12]
+                line.sendall(request[:4] + (len(pdu) + 1).to_bytes(2) + request[6:7] + pdu)
+
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        threading.Thread(target=serve, daemon=True).start()
+        endpoint = Endpoint(profile="test", port=server.getsockname()[1], timeout=30)
+        async with opened(grid_of(endpoint, profiles={"test": PLAIN})) as device:
+            stream.may_hold_loop.set(True)
+            await device.read()
+            yield device
+
+
+async def loop_turned_during(requests):
+    turns = []
+    asyncio.get_running_loop().call_soon(turns.append, True)
+    await requests
+    return bool(turns)
+
+
+@pytest.fixture
+def patient(monkeypatch):
+    """However busy the machine, the device counts as quick."""
+    monkeypatch.setattr(stream, "_BRIEF_WAIT", 30)
+
+
+@LOOPS
+def test_only_a_task_that_allows_it_holds_the_loop(run, patient):
+    async def scenario():
+        async with quick_device() as device:
+            assert not await loop_turned_during(device.write(48.0))
+            stream.may_hold_loop.set(False)
+            assert await loop_turned_during(device.write(48.0))
+
+    run(scenario())
+
+
+@LOOPS
+def test_a_stop_is_still_heard_between_the_writes_of_a_start(run, patient):
+    writes, stopped = [], []
+
+    def note(request):
+        if request[7] > 4:
+            writes.append(request[8:10].hex())
+        return True
+
+    async def scenario():
+        async with quick_device(note) as device:
+            asyncio.get_running_loop().call_soon(stopped.append, True)
+            assert not await run_while(lambda: not stopped, device.start(48.0, None))
+            assert stream.may_hold_loop.get()
+
+    run(scenario())
+    assert writes == ["0002"], "the set-point, and not the switch"
+
+
+@LOOPS
+def test_a_late_reply_is_left_to_the_loop(run, monkeypatch, patient):
+    answer = threading.Event()
+    answer.set()
+
+    async def scenario():
+        async with quick_device(lambda _: answer.wait(30)) as device:
+            answer.clear()
+            monkeypatch.setattr(stream, "_BRIEF_WAIT", 0.02)
+            asyncio.get_running_loop().call_soon(answer.set)
+            assert await loop_turned_during(device.write(48.0))
+
+    run(scenario())
+
+
+@LOOPS
+def test_a_connection_that_closes_meanwhile_is_reported(run, patient):
+    async def scenario():
+        async with quick_device(lambda request: request[7] <= 4) as device:
+            with pytest.raises(DeviceError, match="closed the connection"):
+                await device.write(48.0)
+
+    run(scenario())
