@@ -1,6 +1,7 @@
 """A TCP connection to a device or a gateway, on pymodbus's transport."""
 
 import asyncio
+import math
 import os
 import select
 import socket
@@ -9,7 +10,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from contextvars import ContextVar
 from time import monotonic
-from typing import cast
+from typing import Any, cast
 
 from pymodbus.transport import CommParams, CommType, ModbusProtocol
 
@@ -40,7 +41,7 @@ class Stream(ModbusProtocol):
         """Whether anything has arrived on this connection."""
         self._readable: select.poll | None = None
         self._descriptor = -1
-        self._asked_at = self._heard_at = 0.0
+        self._asked_at, self._heard_at = 0.0, -math.inf
 
     async def open(self) -> None:
         """Connect, within the device's timeout."""
@@ -73,20 +74,19 @@ class Stream(ModbusProtocol):
             raise self.closed_error()
         transport.write(data)
 
-    def request(self, data: bytes) -> None:
-        """Do as `write` does. Under `may_hold_loop`, also take in a reply that comes within 2 ms.
+    def request(self, data: bytes) -> bytes:
+        """Do as `write` does. Under `may_hold_loop`, return what comes back within 2 ms.
 
         A turn of the event loop costs more than the request itself. A device whose last reply
         took longer is left to the loop, and so is every error.
         """
-        transport = cast("asyncio.Transport | None", self.transport)
+        transport: Any = self.transport
         quick = 0 <= self._heard_at - self._asked_at < _BRIEF_WAIT
         self._asked_at = monotonic()
-        is_open = transport is not None and not transport.is_closing()
-        wanted = quick and _HAS_POLL and may_hold_loop.get()
-        if not (wanted and transport and is_open) or transport.get_write_buffer_size():
+        wanted = quick and _HAS_POLL and may_hold_loop.get() and transport
+        if not wanted or transport.is_closing() or transport.get_write_buffer_size():
             self.write(data)
-            return
+            return b""
         if self._readable is None:
             self._descriptor = transport.get_extra_info("socket").fileno()
             self._readable = select.poll()
@@ -102,7 +102,8 @@ class Stream(ModbusProtocol):
         if data:
             self.write(data)
         elif reply:
-            self.data_received(reply)
+            self._heard_at = monotonic()
+        return reply
 
     def closed_error(self) -> TurnedAwayError:
         """The error for a connection that the other side has closed."""

@@ -37,6 +37,10 @@ class LoopWatch:
         self.patience: Callable[[], float] = lambda: float("inf")
         """How many seconds a law may block at present, if no signal has come."""
         self.last_resort: Callable[[], object] = lambda: None
+        self.ticked = False
+        """Set this at each tick. It shows that the loop runs, which then need not be woken."""
+        self.idle = asyncio.Event()
+        """Set ten times a second while the loop runs but no tick ends."""
         self._shut_down = shut_down
         self._loop = asyncio.get_running_loop()
         self._loop_thread = threading.get_ident()
@@ -75,6 +79,9 @@ class LoopWatch:
                     signalled = True
                     self._loop.call_soon_threadsafe(self._shut_down)
                 continue
+            if self.ticked:
+                self.ticked, self._unanswered = False, 0
+                continue
             self._unanswered += 1
             if self._unanswered == 1:
                 interruptions = 0
@@ -89,6 +96,7 @@ class LoopWatch:
 
     def _answer(self) -> None:
         self._unanswered = 0
+        self.idle.set()
 
     def _interrupt(self, _number: int, frame: FrameType | None) -> None:
         if self._unanswered > 1 and _is_in_law(frame):

@@ -1,4 +1,4 @@
-"""A node's two connections to its broker: one for outputs, and one for orders and status.
+"""A node's two connections to its broker: one for outputs and status, and one for orders.
 
 Outputs cross at every tick, so theirs is trimmed for speed. And however many of them arrive, a
 stop never queues behind them.
@@ -35,6 +35,7 @@ class Connections:
         self._on_order = on_order
         self._order_topic = order_topic(grid.name)
         self._output_topic = topic(grid.name, "output", plan.name)
+        self._status_topic = topic(grid.name, "status", plan.name)
         self.outputs = Link(
             broker, credentials, [], on_output, replace_silent=replace_silent, for_outputs=True
         )
@@ -45,8 +46,11 @@ class Connections:
 
     def publish(self, topic: str, payload: bytes) -> bool:
         """Send on the connection that this topic belongs to; see `Link.publish`."""
-        link = self.outputs if topic == self._output_topic else self.orders
-        return link.publish(topic, payload)
+        # Status takes the cheaper way while that is open, and the other to tell that it is not.
+        with_outputs = topic == self._output_topic or (
+            topic == self._status_topic and self.outputs.connected.is_set()
+        )
+        return (self.outputs if with_outputs else self.orders).publish(topic, payload)
 
     @contextlib.asynccontextmanager
     async def kept(self) -> AsyncIterator[None]:

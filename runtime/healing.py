@@ -46,6 +46,10 @@ class Healing:
         self._complete_at: float | None = None
         self._awaits_until: float | None = None
         self._settled_at = self._linked_at = -math.inf
+        self._calm_until = -math.inf  # while no news comes, `report` has nothing to do until then
+        self._calm_reference = math.nan
+        self.bypassed: tuple[str, ...] = ()
+        """The nodes that this one links round."""
         self._quiet: Collection[str] = ()
         self._losses: list[Outage] = []
         self._silent = self._shut_down = _NOBODY
@@ -58,11 +62,6 @@ class Healing:
     def lost(self) -> tuple[str, ...]:
         """The nodes that are reported as silent, anywhere in the grid."""
         return tuple(sorted(self._silent | self._shut_down))
-
-    @property
-    def bypassed(self) -> tuple[str, ...]:
-        """The nodes that this one links round."""
-        return self._relinker.bypassed if self._relinker else ()
 
     def ages(self, now: float) -> dict[str, float | None]:
         """The message age on each designed link, and on each link round a loss that has one."""
@@ -86,22 +85,28 @@ class Healing:
             self._quiet, usable = (), relinker.bypassed
         if not relinker.update(self._quiet, usable):
             return False
+        self.bypassed = relinker.bypassed
         self._neighbours.watch([*relinker.links, *relinker.bypassed])
         self._controller.relink(relinker.links, self.verdict.restores)
         return True
 
     def report(
-        self, now: float, fresh: Mapping[str, Output], role: Role, output: Output
+        self, now: float, fresh: Mapping[str, Output], role: Role, output: Output, cued: bool
     ) -> list[tuple[int, float]]:
         """Act on the outages that are known, and return the cues that pass them on.
 
-        `role` and `output` are what this node publishes.
+        `role` and `output` are what this node publishes. `cued`: some neighbour gives cues.
         """
+        dispatch = self._controller.dispatch
+        sound = not cued and self._controller.state in ENERGISED and self._is_complete(fresh)
+        if sound and now < self._calm_until and dispatch.reference == self._calm_reference:
+            self._complete_at = now
+            return []
+        self._calm_until = -math.inf
         heard, known = self._neighbours.outages(now), self._own_outages(now, fresh)
         if heard:
             values = (value for each in heard.values() for value in each)
             known = gather(known, values, len(self._grid.generators))
-        dispatch = self._controller.dispatch
         dispatch.note_outage(bool(known))
         if not (self._relinker and self._evidence):
             # As an older node, which shows its neighbours that it doesn't count the losses.
@@ -122,6 +127,8 @@ class Healing:
             self._controller.relink(self._relinker.links, verdict.restores)
         if self._unguarded and now >= self._settled_at:
             self._controller.alarms[_ALARM] = _UNGUARDED.format(", ".join(self._unguarded))
+        if not known and now >= self._settled_at and verdict is LossVerdict.NO_LOSS:
+            self._calm_until, self._calm_reference = self._evidence.next_sample, dispatch.reference
         return [(Cue.OUTAGE, cue_value(*each)) for each in known.items()]
 
     def _is_complete(self, fresh: Mapping[str, Output]) -> bool:

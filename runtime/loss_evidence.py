@@ -91,7 +91,9 @@ class LossEvidence:
         self._lost = self._silent = self._episode = frozenset[str]()
         self._off = frozenset[str]()
         """Silent nodes whose current the survivors were seen to take over."""
-        self._episode_ends = self._steady_at = self._next_sample = -math.inf
+        self._episode_ends = self._steady_at = -math.inf
+        self.next_sample = -math.inf
+        """While no node is lost, there is nothing to weigh before this time."""
         self._earlier_shares: list[float] = []
         self._direction, self._enough, self._below_at = 1.0, math.inf, 0.0
         self._volts, self._change_ends = grid.rating.voltage, -math.inf
@@ -155,10 +157,10 @@ class LossEvidence:
                 self._below_at = now
             elif now - self._below_at > self._patience:
                 self._off |= self._episode & self._silent
-        elif share is not None and now >= self._next_sample:
+        elif share is not None and now >= self.next_sample:
             # The older of the two is from before any loss that is yet to be noticed.
             self._earlier_shares = [*self._earlier_shares[-1:], share]
-            self._next_sample = now + 2 * self._patience
+            self.next_sample = now + 2 * self._patience
 
     def _take_stock(self, now: float, silent: frozenset[str], shut_down: frozenset[str]) -> None:
         grid, lost = self._grid, silent | shut_down

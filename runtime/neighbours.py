@@ -8,9 +8,10 @@ and its neighbour learns from it the earliest time, on its own clock, that a sta
 import math
 from collections.abc import Iterable
 from enum import IntEnum
+from typing import Any
 
 from ..configs.grid import Grid
-from ..drivers.mqtt.messages import Broadcast, Role, decode_broadcast
+from ..drivers.mqtt.messages import Role, unpack_broadcast
 from .law import MAX_VECTOR, Output, OutputWithVector
 from .outages import MOST_REPORTS
 
@@ -77,47 +78,42 @@ class Neighbours:
     def receive(self, name: str, payload: bytes, arrival: float) -> None:
         """Take in a message, unless it is malformed, implausible, outdated or of another design."""
         neighbour = self._table.get(name)
-        message = decode_broadcast(payload)
-        if neighbour is None or message is None:
+        fields = unpack_broadcast(payload)
+        if neighbour is None or fields is None:
             return
         neighbour.seen, neighbour.exists = arrival, True
-        if message.design != self._design:
+        _, role, design, session, stamp, voltage, current, share, consensus = fields[:9]
+        if design != self._design:
             return
-        voltage, _, share, consensus = message.values
         if abs(share) > _MAX_SHARE or abs(voltage) + abs(consensus) > self._max_volts:
             return
-        measured = self._measured(message)
+        measured, cues, session_here = -math.inf, [], self._session
+        for at in range(9, len(fields), 2):
+            key = fields[at]
+            if key == session_here and measured == -math.inf and math.isfinite(fields[at + 1]):
+                measured = stamp - fields[at + 1]
+            elif key < FIRST_SESSION:
+                cues.append(fields[at : at + 2])
         if measured > arrival + self._max_age:
             return
         silence = arrival - neighbour.heard
-        lead = arrival - message.stamp
-        if message.session == neighbour.session:
-            if message.stamp > neighbour.stamp:
-                lead = min(lead, neighbour.lead + _DRIFT * silence)
+        lead = arrival - stamp
+        if session == neighbour.session:
+            if stamp > neighbour.stamp:
+                if (known := neighbour.lead + _DRIFT * silence) < lead:
+                    lead = known
             elif silence <= self._max_age:
                 return
             # Otherwise start afresh, so that one wrong stamp can't shut a neighbour out for good.
-        elif silence <= self._max_age and neighbour.takes_part and not message.role:
+        elif silence <= self._max_age and neighbour.takes_part and not role:
             return  # a second node for that generator, which only looks on
-        neighbour.session, neighbour.stamp = message.session, message.stamp
-        neighbour.heard, neighbour.lead, neighbour.takes_part = arrival, lead, bool(message.role)
+        neighbour.session, neighbour.stamp = session, stamp
+        neighbour.heard, neighbour.lead, neighbour.takes_part = arrival, lead, role != 0
         if measured > neighbour.measured:
             neighbour.measured = measured if measured < arrival else arrival
-            neighbour.role, neighbour.output = message.role, Output(*message.values)
-            self._cues.pop(name, None)
-            neighbour.outages, vector = [], []
-            for key, value in message.echoes:
-                if key >= FIRST_SESSION:
-                    continue
-                if key == Cue.VECTOR:
-                    vector.append(value)
-                elif math.isfinite(value):
-                    self._cues.setdefault(name, {})[key] = value
-                    if key == Cue.OUTAGE and len(neighbour.outages) < MOST_REPORTS:
-                        neighbour.outages.append(value)
-            if 0 < len(vector) <= MAX_VECTOR and all(map(math.isfinite, vector)):
-                neighbour.output = output = OutputWithVector(*message.values)
-                output.numbers = tuple(vector)
+            neighbour.role, neighbour.output = role, Output(voltage, current, share, consensus)
+            if cues or name in self._cues:
+                self._take_cues(name, neighbour, cues)
 
     def watch(self, names: Iterable[str]) -> None:
         """Listen to these nodes from now on, and forget any other."""
@@ -199,8 +195,16 @@ class Neighbours:
             for name, neighbour in self._table.items()
         }
 
-    def _measured(self, message: Broadcast) -> float:
-        for session, lead in message.echoes:
-            if session == self._session and math.isfinite(lead):
-                return message.stamp - lead
-        return -math.inf
+    def _take_cues(self, name: str, neighbour: _Neighbour, cues: list[tuple[Any, ...]]) -> None:
+        self._cues.pop(name, None)
+        neighbour.outages, vector = [], []
+        for key, value in cues:
+            if key == Cue.VECTOR:
+                vector.append(value)
+            elif math.isfinite(value):
+                self._cues.setdefault(name, {})[key] = value
+                if key == Cue.OUTAGE and len(neighbour.outages) < MOST_REPORTS:
+                    neighbour.outages.append(value)
+        if 0 < len(vector) <= MAX_VECTOR and all(map(math.isfinite, vector)):
+            neighbour.output = output = OutputWithVector(*neighbour.output)
+            output.numbers = tuple(vector)

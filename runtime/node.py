@@ -106,7 +106,8 @@ class Node:
         if self._cpu_at_start is None:
             self._cpu_at_start, skipped = time.process_time(), 0
         began = ports.now()
-        self._watch_twins(began)
+        if self._listens_first or self._twins.ever_heard:
+            self._watch_twins(began)
 
         reading = await self._measure()
         controller.observe(began, reading)
@@ -277,12 +278,13 @@ class Node:
         echoes = self.neighbours.echoes(stamp)
         heard = self.neighbours.cues(stamp)
         echoes += self.controller.exchange_cues(stamp, heard).items()
-        echoes += self._healing.report(stamp, neighbours, role, output)
-        if role is Role.SHARING and self.controller.vector:
+        echoes += self._healing.report(stamp, neighbours, role, output, bool(heard))
+        if self.controller.vector and role is Role.SHARING:
             echoes += [(Cue.VECTOR, value) for value in self.controller.vector]
         if goodbye:
             echoes.append((Cue.GOODBYE, 1.0))
-        echoes += self._twins.cues(stamp, self.controller.commanding).items()
+        if self._twins.ever_heard:
+            echoes += self._twins.cues(stamp, self.controller.commanding).items()
         message = Broadcast(role, self._design, self.session, stamp, output, echoes)
         self._published = encode_broadcast(message)
         self._ports.publish(self._output_topic, self._published)

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import gc
-import itertools
 import logging
 import math
 import os
@@ -19,24 +18,21 @@ from ..configs.set_points import SetPoints
 from ..drivers.converter import Driver
 from ..drivers.device import open_device
 from ..drivers.errors import DeviceError
-from ..drivers.stream import may_hold_loop
 from . import supervision
 from .background import Background, BackgroundLog, in_own_thread
 from .blocked_law import LoopWatch
 from .clock import Clock, TickTimer
 from .connections import Connections
-from .host import ServiceWatchdog, claim_processor, run_on_fastest_loop, until_one_ends
+from .host import claim_processor, run_on_fastest_loop, until_one_ends
 from .node import STATUS_INTERVAL, Node, Ports, Start
 from .order_service import Facilities, OrderService
 from .plan import Plan
+from .real_time import do_chores, keep_ticking
 from .recorder import Recorder
 from .saved_state import StateStore
 from .states import ENERGISED, LATCHED, State
 
 _LOCKSTEP_STATUS_TICKS = 50
-# Messages are mostly read at the tick. Hearing some as they arrive keeps the age bounds tight.
-_LISTEN_EVERY = 16
-_CHORES_EVERY = 0.1
 _LEAST_LAW_TIME = 2.0  # seconds before a law counts as blocked, however short `device_timeout` is
 
 _log = logging.getLogger(__name__)
@@ -139,8 +135,8 @@ async def _run(plan: Plan, options: Options) -> None:
 
         jobs: list[Coroutine[Any, Any, object]] = [shutdown.wait()]
         if tick_timer:
-            jobs.append(_keep_ticking(node, orders, connections, tick_timer, clock))
-            jobs.append(_do_chores(node, orders, connections))
+            jobs.append(keep_ticking(node, orders, connections, watch, tick_timer, clock))
+            jobs.append(do_chores(node, orders, connections, watch))
             watch.patience = lambda: _time_for_law(node, clock)
         if options.supervised:
             requests: asyncio.Queue[bytes] = asyncio.Queue()
@@ -167,40 +163,6 @@ def _recording(path: Path | None, stack: contextlib.AsyncExitStack) -> Callable[
         return lambda _: None
     recorder = stack.enter_context(contextlib.closing(Recorder(path)))
     return stack.enter_context(contextlib.closing(Background(recorder.write))).submit
-
-
-async def _keep_ticking(
-    node: Node, orders: OrderService, connections: Connections, tick_timer: TickTimer, clock: Clock
-) -> None:
-    watchdog, plan, always = ServiceWatchdog(), None, True
-    for count in itertools.count():
-        lateness, skipped = await tick_timer.wait()
-        if node.controller.plan is not plan:
-            plan = node.controller.plan
-            always = _must_listen(plan, clock)
-        starting = node.controller.state is State.STARTING
-        if starting or skipped:
-            await connections.orders.caught_up()
-        connections.outputs.collect(always or count % _LISTEN_EVERY == 0)
-        if may_hold_loop.get() == starting:
-            may_hold_loop.set(not starting)
-        await node.tick(lateness, skipped)
-        orders.advance()
-        watchdog.feed(clock.now())
-
-
-async def _do_chores(node: Node, orders: OrderService, connections: Connections) -> None:
-    """Keep orders moving while a tick waits for its device, and tell when none can arrive."""
-    while True:
-        await asyncio.sleep(_CHORES_EVERY)
-        orders.advance()
-        node.set_alarm("subscription", connections.alarm())
-
-
-def _must_listen(plan: Plan, clock: Clock) -> bool:
-    """Where a message that waits a period would be too old, or where waking costs nothing much."""
-    period = plan.grid.control.period
-    return plan.design is None or period > 0.1 * clock.scale or plan.grid.max_age < 3.5 * period
 
 
 def _time_for_law(node: Node, clock: Clock) -> float:

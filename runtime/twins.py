@@ -38,12 +38,14 @@ class TwinWatch:
         self._patience = _LATE_MESSAGES + max_age
         self._first = self._heard = self._commanded = self._listen_until = -math.inf
         self._alarm: str | None = None
+        self.ever_heard = False
+        """Until then there is no rival, no alarm and no cue, which spares a tick the questions."""
 
     def hear(self, now: float, message: Broadcast, same_design: bool) -> None:
         """Take in a message that another session published."""
         if not self._is_present(now):
             self._first, self._alarm = now, None
-        self._heard, cues = now, dict(message.echoes)
+        self._heard, self.ever_heard, cues = now, True, dict(message.echoes)
         if Cue.CONVERTER in cues:
             same = cues[Cue.CONVERTER] == self._converter
             self._alarm = _SAME if same else _OTHER_BENCH

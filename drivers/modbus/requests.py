@@ -2,8 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
 
+import msgspec
 from pymodbus.pdu import ModbusPDU, bit_message, register_message
 
 from ...configs.profile import Profile
@@ -46,7 +46,7 @@ Guard = Callable[[], None]
 """Called just before a request leaves. It raises `WithdrawnError` to keep the request back."""
 
 
-class ModbusRequest(NamedTuple):
+class ModbusRequest(msgspec.Struct, frozen=True):
     """A request without its framing, and the shape of the reply that answers it."""
 
     pdu: bytes

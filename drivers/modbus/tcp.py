@@ -48,13 +48,20 @@ class TcpBus(ModbusBus):
         if guard:
             guard()
         self._transaction, self._stray_transaction = self._transaction % 0xFFFF + 1, None
-        head = _HEADER.pack(self._transaction, 0, len(request.pdu) + 1, self._connection.unit)
-        self._reply = reply = self._loop.create_future()
-        self._sent_at, self._timeout = monotonic(), self._connection.timeout
+        transaction, unit, size = self._transaction, self._connection.unit, request.reply_size
+        head = _HEADER.pack(transaction, 0, len(request.pdu) + 1, unit)
+        self._sent_at = monotonic()
         try:
-            self._stream.request(head + request.pdu)
+            early = self._stream.request(head + request.pdu)
         except DeviceError as error:
             self._drop(error)
+            raise
+        is_expected = early[:-size] == _HEADER.pack(transaction, 0, size + 1, unit)
+        if is_expected and not self._buffer:
+            return early[-size:]
+        self._reply = reply = self._loop.create_future()
+        self._timeout = self._connection.timeout
+        self._receive(early)
         if self._timer is None:
             self._watch()
         return await reply

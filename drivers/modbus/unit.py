@@ -88,10 +88,11 @@ class Unit:
 
         `first` replaces the first block's request, if its `guard` lets it go.
         """
-        if self._identified and not self._bus.connected:
+        known = self._identified and self._bus.connected
+        if self._identified and not known:
             self._losses.lost(self.error("the device closed the connection"))
         try:
-            if not self.identified:
+            if not (known or self.identified):
                 await self.identify()
             for block in blocks:
                 block.load(await self.ask(first or block.request, False, guard))

@@ -1,4 +1,4 @@
-"""The connection for orders, replies and status: aiomqtt, through its public interface alone."""
+"""The connection for commands and orders: aiomqtt, through its public interface alone."""
 
 import asyncio
 import contextlib

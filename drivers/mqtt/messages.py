@@ -1,10 +1,11 @@
 """MQTT topics and payloads. docs/protocol.md describes them for other implementations."""
 
+import functools
 import math
 import struct
 from collections.abc import Iterable
 from enum import IntEnum
-from typing import Annotated, Literal, NamedTuple, TypeVar
+from typing import Annotated, Any, Literal, NamedTuple, TypeVar
 
 import msgspec
 
@@ -77,15 +78,27 @@ def encode_broadcast(message: Broadcast) -> bytes:
 
 def decode_broadcast(payload: bytes) -> Broadcast | None:
     """None for anything but a well-formed message of finite numbers."""
-    count, rest = divmod(len(payload) - _HEAD.size, _ECHO.size)
+    if (fields := unpack_broadcast(payload)) is None:
+        return None
+    echoes = list(zip(fields[9::2], fields[10::2], strict=True))
+    return Broadcast(fields[1], fields[2], fields[3], fields[4], fields[5:9], echoes)
+
+
+def unpack_broadcast(payload: bytes) -> tuple[Any, ...] | None:
+    """As `decode_broadcast`, for a tick: the nine fields of the head, then the echoes, unpaired."""
+    if (layout := _layout(len(payload))) is None:
+        return None
+    fields = layout.unpack(payload)
+    sound = fields[0] == VERSION and fields[1] <= 2 and math.isfinite(sum(fields[4:9]))
+    return fields if sound else None
+
+
+@functools.lru_cache(maxsize=32)
+def _layout(size: int) -> struct.Struct | None:
+    count, rest = divmod(size - _HEAD.size, _ECHO.size)
     if rest or not 0 <= count <= _MAX_ECHOES:
         return None
-    fields = _HEAD.unpack_from(payload)
-    version, role, design, session, stamp = fields[:5]
-    if version != VERSION or role > 2 or not math.isfinite(sum(fields[4:])):
-        return None
-    echoes = list(_ECHO.iter_unpack(payload[_HEAD.size :]))
-    return Broadcast(role, design, session, stamp, fields[5:], echoes)
+    return struct.Struct(_HEAD.format + count * _ECHO.format.lstrip("<"))
 
 
 class Identity(msgspec.Struct, frozen=True, omit_defaults=True):

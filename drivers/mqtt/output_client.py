@@ -212,8 +212,8 @@ class OutputClient:
             self._received = True
             if first == packets.PUBLISH:
                 self.heard += 1
-                end = 2 + int.from_bytes(body[:2])
-                self._receiver(body[2:end].decode(errors="replace"), body[end:])
+                end = 2 + (body[0] << 8) + body[1]
+                self._receiver(body[2:end].decode("utf-8", "replace"), body[end:])
             elif first & 0xF0 == packets.PUBLISH:
                 self.heard += 1
             elif first in (packets.CONNACK, packets.SUBACK, packets.UNSUBACK):

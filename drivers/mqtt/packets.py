@@ -60,7 +60,9 @@ class Splitter:
         packets, at, size = [], 0, len(data)
         while at + 1 < size:
             start, length = at + 2, data[at + 1]
-            if length > 0x7F:
+            if length > 0x7F and start < size and data[start] <= 0x7F:  # as in most outputs
+                start, length = start + 1, length & 0x7F | data[start] << 7
+            elif length > 0x7F:
                 if (header := _long_length(data, at + 1)) is None:
                     break
                 start, length = header

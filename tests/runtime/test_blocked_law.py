@@ -1,7 +1,12 @@
 """A user's law that never returns, in a real node."""
 
+import asyncio
+import signal
+import socket
+
 import pytest
 
+from gridloop.runtime import blocked_law
 from support.bench import Bench, until
 from support.designs import TRIO
 
@@ -40,3 +45,25 @@ def test_a_signal_stops_the_converter(tmp_path, catches, status, words):
         assert not bench.is_on("a")
     assert words in (tmp_path / "a.log").read_text()
     assert b"tripped" in (tmp_path / "trio/a.state").read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("ticks", "woken"), [([True] * 3, False), ([True, False, True], True)], ids=["all", "one not"]
+)
+def test_the_loop_is_woken_only_by_a_look_that_finds_no_tick(monkeypatch, ticks, woken):
+    async def scenario():
+        watch, looks = blocked_law.LoopWatch(print), iter(ticks)
+
+        def wait(readable, *_):
+            watch.ticked = next(looks, None)
+            return [readable if watch.ticked is None else []]
+
+        monkeypatch.setattr(blocked_law.select, "select", wait)
+        ours, theirs = socket.socketpair()
+        theirs.close()
+        with ours:
+            watch._watch(ours, [signal.SIGTERM])
+        await asyncio.sleep(0)
+        return watch.idle.is_set()
+
+    assert asyncio.run(scenario()) == woken

@@ -19,6 +19,7 @@ pytestmark = pytest.mark.needs("mosquitto")
 
 UNAVAILABLE = bytes.fromhex("20 02 00 03")
 ORDERS, NEIGHBOUR = "gridloop/six-dg/order", "gridloop/six-dg/output/dg2"
+STATUS = "gridloop/six-dg/status/dg1"
 
 
 def with_connections(scenario):
@@ -52,6 +53,17 @@ def test_orders_and_outputs_each_come_by_their_own_connection():
             assert {await heard.get(), await heard.get()} == {b"stop", b"output"}
             assert both.orders._client.heard == both.outputs._client.heard == 1
             assert both.alarm() is None
+
+    with_connections(scenario)
+
+
+@pytest.mark.parametrize("up", ["orders", "outputs"])
+def test_status_arrives_while_either_connection_is_up(up):
+    async def scenario(both, heard, broker):
+        viewer = Link(broker, Credentials(), [STATUS], lambda _, status: heard.put_nowait(status))
+        async with viewer.kept(required=True), getattr(both, up).kept(required=True):
+            assert both.publish(STATUS, b"running")
+            assert await heard.get() == b"running"
 
     with_connections(scenario)
 

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from gridloop.configs.wiring import Broker
 from gridloop.runtime import DesignedLaw
 from gridloop.runtime.healing import Healing
-from gridloop.runtime.loss_evidence import LossVerdict
+from gridloop.runtime.loss_evidence import LossEvidence, LossVerdict
 from gridloop.testbed import Testbed
 from support.campaign import SUPPLIES
 from support.designs import RING, SIX, design_from, each_generator
@@ -152,6 +152,32 @@ def test_survivors_follow_a_set_voltage_once_the_lost_converter_is_off(start):
     bed.inject("node_crash", at=2.0, dg="dg2")
     bed.inject("set", at=2.5, voltage=48.5)
     assert errors(bed.run(9.0), bed.design, ["dg2"])[1][-1] < 5e-4
+
+
+def test_skipping_the_reports_of_calm_ticks_changes_nothing(start, monkeypatch):
+    def shares():
+        bed = start(RING)
+        bed.inject("set", at=1.6, voltage=228.0)
+        bed.inject("node_crash", at=2.1, dg="dg3", restart_after=3.0)
+        bed.inject("load", at=8.0, dg="dg1", add_current=6.0)
+        return bed.run(9.0).share
+
+    looks, watch = [], LossEvidence.watch_voltage_change
+
+    def note(evidence, now, volts, share):
+        looks.append(now)
+        if volts != evidence._volts:
+            changes.append((now, volts))
+        watch(evidence, now, volts, share)
+
+    monkeypatch.setattr(LossEvidence, "watch_voltage_change", note)
+    changes = []
+    skipping = shares(), changes
+    few, report, changes = len(looks), Healing.report, []
+    monkeypatch.setattr(Healing, "report", lambda *given: report(*given[:-1], True))
+    assert np.array_equal(shares(), skipping[0])
+    assert changes == skipping[1]
+    assert few < 0.8 * (len(looks) - few)
 
 
 def test_a_lost_node_whose_converter_has_no_watchdog_raises_an_alarm_until_it_is_back(start):

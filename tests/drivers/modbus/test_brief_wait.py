@@ -18,7 +18,7 @@ LOOPS = pytest.mark.parametrize("run", [asyncio.run, run_on_fastest_loop])
 
 
 @contextlib.asynccontextmanager
-async def quick_device(before_reply=lambda request: True):
+async def quick_device(before_reply=lambda request: True, garble=lambda frame: frame):
     """A driver whose device has a thread of its own, so that it answers while the loop is held."""
 
     def serve():
@@ -26,7 +26,8 @@ async def quick_device(before_reply=lambda request: True):
             while (request := line.recv(256)) and before_reply(request):
                 size = 2 * request[11]
                 pdu = bytes((request[7], size)) + bytes(size) if request[7] <= 4 else request[7:12]
-                line.sendall(request[:4] + (len(pdu) + 1).to_bytes(2) + request[6:7] + pdu)
+                frame = request[:4] + (len(pdu) + 1).to_bytes(2) + request[6:7] + pdu
+                line.sendall(frame if request[7] <= 4 else garble(frame))
 
     with socket.create_server(("127.0.0.1", 0)) as server:
         threading.Thread(target=serve, daemon=True).start()
@@ -103,3 +104,32 @@ def test_a_connection_that_closes_meanwhile_is_reported(run, patient):
                 await device.write(48.0)
 
     run(scenario())
+
+
+@pytest.mark.parametrize(
+    ("garble", "words"),
+    [
+        (lambda frame: frame[:6] + b"\x09" + frame[7:], "unit"),
+        (lambda frame: frame[:2] + b"\x00\x01" + frame[4:], "protocol"),
+        (lambda frame: frame[:5] + bytes((3, frame[6], frame[7] | 0x80, 2)), "address"),
+    ],
+    ids=["another unit", "another protocol", "an exception"],
+)
+def test_a_quick_reply_is_checked_like_any_other(garble, words, patient):
+    async def scenario():
+        async with quick_device(garble=garble) as device:
+            with pytest.raises(DeviceError, match=words):
+                await device.write(48.0)
+
+    asyncio.run(scenario())
+
+
+def test_a_quick_reply_to_an_earlier_request_is_passed_over(patient):
+    def with_stale_refusal(frame):
+        return b"\x77\x77" + frame[2:7] + bytes(len(frame) - 7) + frame
+
+    async def scenario():
+        async with quick_device(garble=with_stale_refusal) as device:
+            assert not await loop_turned_during(device.write(48.0))
+
+    asyncio.run(scenario())
