@@ -42,13 +42,16 @@ class Connections:
         self.orders = Link(
             broker, credentials, [self._order_topic], self._receive, replace_silent=replace_silent
         )
-        self._alike_at = math.inf
+        self._alike_at, self._has_only_one = math.inf, False
 
     def publish(self, topic: str, payload: bytes) -> bool:
         """Send on the connection that this topic belongs to; see `Link.publish`."""
-        # Status takes the cheaper way while that is open, and the other to tell that it is not.
+        # Status takes the cheaper way. But whoever sees it must be able to give an order, unless it
+        # carries the alarm which says that none can arrive.
         with_outputs = topic == self._output_topic or (
-            topic == self._status_topic and self.outputs.connected.is_set()
+            topic == self._status_topic
+            and self.outputs.connected.is_set()
+            and (self.orders.connected.is_set() or self._has_only_one)
         )
         return (self.outputs if with_outputs else self.orders).publish(topic, payload)
 
@@ -68,10 +71,11 @@ class Connections:
         now = time.monotonic()
         if orders.connected.is_set() == outputs.connected.is_set() or now < self._alike_at:
             self._alike_at = now
+        self._has_only_one = now - self._alike_at > _RECONNECTION
         deaf = "no order, not even a stop, can reach this node"
         if orders.refused:
             return f"{deaf}: {orders.refusal}"
-        if now - self._alike_at > _RECONNECTION:
+        if self._has_only_one:
             effect = "it cannot share" if orders.connected.is_set() else deaf
             return (
                 f"{effect}: it has only one of its two connections to the broker. Let the broker "

@@ -58,12 +58,16 @@ def test_orders_and_outputs_each_come_by_their_own_connection():
 
 
 @pytest.mark.parametrize("up", ["orders", "outputs"])
-def test_status_arrives_while_either_connection_is_up(up):
+def test_with_one_connection_status_arrives_if_orders_can_or_to_say_they_cannot(up, monkeypatch):
     async def scenario(both, heard, broker):
         viewer = Link(broker, Credentials(), [STATUS], lambda _, status: heard.put_nowait(status))
         async with viewer.kept(required=True), getattr(both, up).kept(required=True):
-            assert both.publish(STATUS, b"running")
-            assert await heard.get() == b"running"
+            assert both.alarm() is None
+            assert both.publish(STATUS, b"status") == (up == "orders")
+            monkeypatch.setattr(module, "_RECONNECTION", -1)
+            assert "only one" in both.alarm()
+            assert both.publish(STATUS, b"status")
+            assert await heard.get() == b"status"
 
     with_connections(scenario)
 

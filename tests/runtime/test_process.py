@@ -185,9 +185,10 @@ def test_on_the_broker_each_node_subscribes_to_exactly_its_neighbours_and_itself
     with Bench(tmp_path, SIX, "mosquitto", ["log_type subscribe"]) as bench:
         for name in bench.grid.names:
             bench.node(name)
-        links = json.loads(bench.design_file.read_text())["links"]
+        links, log = json.loads(bench.design_file.read_text())["links"], tmp_path / "broker.log"
+        until(lambda: log.read_text().count("/output/") >= 2 * len(links) + 6, "the subscriptions")
     by_client = {}
-    for client, topic in re.findall(r"(\S+) 0 (\S+)", (tmp_path / "broker.log").read_text()):
+    for client, topic in re.findall(r"(\S+) 0 (\S+)", log.read_text()):
         if "/status/" not in topic:
             by_client.setdefault(client, set()).add(topic)
     expected = [
