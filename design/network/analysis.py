@@ -41,7 +41,7 @@ def analyse(system: System, supply: SupplyRate) -> Dissipativity:
     diagonal[-system.inputs :] = output_size * gain**2
     program.require(strict.T @ lmi @ strict, diagonal[: strict.shape[1]])
     if silent.size:
-        program.constraints.append(strict.T @ lmi @ silent / (output_size * gain) == 0)
+        program.zero.append(strict.T @ lmi @ silent / (output_size * gain))
     cost = (x11 / input_size if supply.x11 is None else 0) + (
         x22 / output_size if supply.x22 is None else 0
     )

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...configs.errors import InputError
+from .affine import Affine, assembled
 from .arrays import Matrix, block_diagonal, owners
 from .supply import Blocks, SupplyRate
 from .systems import Subsystem
@@ -250,6 +251,8 @@ def _symmetric(*upper: list[Any]) -> Any:
 def _assemble(blocks: list[list[Any]]) -> Any:
     if all(isinstance(block, np.ndarray) for row in blocks for block in row):
         return np.block(blocks)
+    if any(isinstance(block, Affine) for row in blocks for block in row):
+        return assembled(blocks)
     import cvxpy
 
     return cvxpy.bmat(blocks)

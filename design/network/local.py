@@ -12,7 +12,7 @@ import numpy as np
 from ...configs.errors import InputError
 from . import lmis
 from .arrays import Matrix, matrix, norm, symmetric
-from .solver import Program, solved, value
+from .solver import SmallProgram, solved, value
 from .supply import BEST_L2_GAIN, Blocks, SupplyRate
 from .systems import Subsystem, System, without_feedthrough
 
@@ -65,7 +65,8 @@ def design_feedback(
     stage.require(x, 1.0, 1 / rho, x11_size)
 
     def checked() -> tuple[LocalDesign, float]:
-        design = stage.design(solved(supply, x11, -1 / inverse), 1.0)
+        x22 = -1 / value(inverse) if supply.x22 is None else supply.x22
+        design = stage.design(solved(supply, x11, x22), 1.0)
         return design, local_margin(system, design)
 
     return stage.program.minimise(
@@ -103,15 +104,15 @@ def design_local(
     stage.require(x, rho, 1.0, slack**2)
     cost = stage.cost - rho / (rate * slack)
     if nu_max is not None:
-        program.constraints.append((x11 - nu_max * rho) / slack**2 <= 0)
+        program.not_negative.append((nu_max * rho - x11) / slack**2)
     if theta is not None:
-        program.constraints.append(x11 == cross / theta)
+        program.zero.append(x11 - cross / theta)
     if theta is not None or nu_max is None:
         cost += _look_ahead(program, system, x, theta, performance)
 
     def checked() -> tuple[LocalDesign, float]:
-        found = float(value(rho))
-        supply = SupplyRate(min(float(value(x11)) / found, nu_max or math.inf), cross, -found)
+        found = value(rho).item()
+        supply = SupplyRate(min(value(x11).item() / found, nu_max or math.inf), cross, -found)
         design = stage.design(supply, found)
         return design, local_margin(system, design)
 
@@ -132,7 +133,7 @@ class _Stage:
         if not (0 <= price < math.inf and (bound is None or 0 <= bound < math.inf)):
             raise InputError("gain_price and gain_bound are finite and not negative.")
         self.system, self.rate, self.size, self.bound = system, rate, size, bound
-        self.program = program = Program()
+        self.program = program = SmallProgram()
         self.p = program.positive_definite(system.states, size)
         self.multiplier = program.variable(size=size) if system.uncertainty else 0.0
         self.k, self.cost = np.zeros((system.inputs, system.states)), 0.0
@@ -160,11 +161,15 @@ class _Stage:
         gain = np.linalg.solve(p, value(self.k).T).T
         if self.bound and norm(gain) > self.bound:
             gain *= self.bound / norm(gain)
-        return LocalDesign(gain, p / unit, supply, float(value(self.multiplier)) / unit)
+        return LocalDesign(gain, p / unit, supply, value(self.multiplier).item() / unit)
 
 
 def _look_ahead(
-    program: Program, system: Subsystem, x: Blocks, theta: float | None, performance: SupplyRate
+    program: SmallProgram,
+    system: Subsystem,
+    x: Blocks,
+    theta: float | None,
+    performance: SupplyRate,
 ) -> Any:
     """Add the necessary condition, and return the cost of the performance that it allows."""
     shape, size = (system.inputs, system.outputs), 1 / (norm(system.b) or 1.0)
@@ -179,5 +184,5 @@ def _look_ahead(
     y = Blocks(y11 * np.eye(n), y12 * np.eye(n, outputs), y22 * np.eye(outputs))
     program.require(lmis.lookahead(system, x, y, k_tilde, k_hat, program.variable()))
     # With every state actuated, a free k_hat would leave ȳ²² without a least value.
-    program.constraints.append(y22 >= -1)
+    program.not_negative.append(y22 + 1)
     return y11 + y22
