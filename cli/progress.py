@@ -7,17 +7,31 @@ from collections.abc import Callable
 import click
 
 _SILENT_SECONDS = 1.0
+_LONG_SECONDS = 8.0
+"""Work that is expected to take longer is shown from its start."""
 
 
-def stage_printer() -> Callable[[str], None]:
-    """Prints each stage with the time so far, once the work has proved to be long."""
-    start = time.monotonic()
+def stage_printer(clock: Callable[[], float] = time.monotonic) -> Callable[[str], None]:
+    """Prints each stage with the time so far and the time left, unless the work is brief."""
+    from ..design.microgrid.progress import TimeLeft
+
+    start, time_left = clock(), TimeLeft()
 
     def show(stage: str) -> None:
-        if (elapsed := time.monotonic() - start) > _SILENT_SECONDS:
-            click.echo(f"{elapsed:5.0f} s  {stage}", err=True)
+        elapsed = clock() - start
+        left = time_left.at(stage, elapsed)
+        if elapsed > _SILENT_SECONDS or (left or 0) > _LONG_SECONDS:
+            estimate = "" if left is None else f" (about {_roughly(left)} left)"
+            click.echo(f"{elapsed:5.0f} s  {stage}{estimate}", err=True)
 
     return show
+
+
+def _roughly(seconds: float) -> str:
+    """With no more digits than an estimate deserves."""
+    if seconds >= 100:
+        return f"{seconds / 60:.0f} min"
+    return f"{max(round(seconds), 1) if seconds < 15 else 5 * round(seconds / 5)} s"
 
 
 class ProgressLine:

@@ -22,7 +22,7 @@ from ..testbed.expectations import last_event_time, mean_voltage_error, worst_vo
 from ..testbed.junit import junit_xml
 from ..testbed.scenario_run import INTERRUPTED, ScenarioRun
 from ..testbed.testbed import Mode, design_for
-from .progress import ProgressLine
+from .progress import ProgressLine, stage_printer
 from .signals import interrupt_once
 
 _MODES = {"realtime": "in real time", "lockstep": "in lock-step", "inprocess": "in one process"}
@@ -60,7 +60,7 @@ def simulate(
     interrupt_once()
     if given is None:
         _say(f"Designing {grid.name}")
-    design = given or design_for(grid, None, _say, scenario.joining)
+    design = given or design_for(grid, None, stage_printer(), scenario.joining)
     run = ScenarioRun(grid, design, scenario, out, mode=mode, law=law_type, time_scale=time_scale)
     _say(f"Starting the plant and {len(design.grid.names)} nodes, with {len(design.links)} links")
     progress = ProgressLine()

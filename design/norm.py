@@ -48,11 +48,12 @@ def peak_gain(
         return _continuous_peak(a, b, c, d, poles, start)
     # z = (1 + s)/(1 − s) maps the imaginary axis onto the unit circle and keeps the norm.
     inverse = np.linalg.inv(a + np.eye(len(a)))
+    driven = inverse @ b
     gain, frequency = _continuous_peak(
         np.eye(len(a)) - 2 * inverse,
-        math.sqrt(2) * inverse @ b,
+        math.sqrt(2) * driven,
         math.sqrt(2) * c @ inverse,
-        d - c @ inverse @ b,
+        d - c @ driven,
         (poles - 1) / (poles + 1),
         start and Peak(start.gain, math.tan(start.frequency / 2)),
     )
@@ -63,7 +64,8 @@ def _continuous_peak(
     a: Array, b: Array, c: Array, d: Array, poles: Array, start: Peak | None
 ) -> Peak:
     def gain_at(frequency: float) -> Peak:
-        response = c @ np.linalg.solve(1j * frequency * np.eye(len(a)) - a, b) + d
+        s = 1j * frequency if frequency else 0.0  # real arithmetic where it will do
+        response = c @ np.linalg.solve(s * np.eye(len(a)) - a, b) + d
         return Peak(float(np.linalg.norm(response, 2)), float(frequency))
 
     upper = poles[np.imag(poles) >= 0]

@@ -27,6 +27,7 @@ from .pipeline import draft, named, verified, with_sharing
 from .progress import Progress
 from .sharing.gain_tuning import GainTuner
 from .sharing.link_search import LinkSearch
+from .workload import Workload
 
 _TRIES = 24
 _LOWERED = "The gain was lowered until it was stable with this period and max_age."
@@ -42,7 +43,7 @@ def along_lines(grid: Grid, progress: Progress) -> Design:
     plant = SampledPlant(model, gain)
     bus = model.circuit.bus_of
     links = np.argwhere(np.triu((model.coupling != 0) | (bus[:, None] == bus), 1))
-    progress(f"tuning {len(links)} links")
+    progress(Workload.of(grid).stage("tuning", f"tuning {len(links)} links"))
     search, tuner = LinkSearch(plant, Topology()), GainTuner(plant)
     graph = search.weighted(links)
     tuned = tuner.best(graph, search.slowness(graph))
@@ -94,8 +95,8 @@ def _strongest(
             continue
         law, witness = LinearLaw(plant, links, idle), None
         if error_weights(law, 0).any():
-            swept, witness = tuning_sweep(plant).gains(law, None, 30)
-            if swept.max() * age_gain(grid) >= 1:
+            peak, witness = tuning_sweep(plant).highest(law, None, 30)
+            if peak.gain * age_gain(grid) >= 1:
                 continue
         notes = _ignored_table(grid) + (_LOWERED,) * (attempt > 0)
         design = replace(

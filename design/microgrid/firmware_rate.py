@@ -10,7 +10,7 @@ from .checks.sampled_firmware import decay_problem, lowest_rate, too_slow
 from .checks.verification import covers_max_age, loop_radius, measure, weight_checks
 from .model.closed_loop import law_of
 from .pipeline import MAX_WHOLE_GRID
-from .progress import one_thread
+from .threads import one_thread
 
 USUAL_FIRMWARE = Firmware(50e-6)
 """20 kHz, with a sample of delay."""

@@ -11,7 +11,8 @@ from .checks.verification import Check, rechecked, whole_grid_checks
 from .modular.pipeline import extended, modular
 from .modular.verification import modular_checks
 from .pipeline import codesign, paper, require_small
-from .progress import Progress, one_thread, quiet
+from .progress import Progress, quiet
+from .threads import one_thread
 
 _BASELINES = {"lines": along_lines, "droop": droop, "dense": dense}
 
@@ -27,7 +28,7 @@ def design_grid(
     """A verified and sealed design, or a `GridloopError` that says what to change.
 
     `links` asks the co-design or the modular design for exactly that many. `progress` is told of
-    each stage.
+    each stage by name; a `Stage` also has the work that is left.
     """
     if method == "modular":
         return modular(grid, links, progress or quiet)

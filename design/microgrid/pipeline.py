@@ -29,9 +29,11 @@ from .model.grid_model import GridModel, model_of
 from .model.matrices import Pairs
 from .model.sampled_plant import SampledPlant, instability_remedy
 from .notes import device_notes, reach_notes
-from .progress import Progress, one_thread, quiet
+from .progress import Progress, quiet
 from .sharing.gain_tuning import GainTuner, TunedLayer
 from .sharing.link_count import SharingDesigner
+from .threads import one_thread
+from .workload import Workload
 
 MAX_WHOLE_GRID = 247
 """The most generators for a design from the whole grid's matrices, whose time grows as the cube."""
@@ -123,14 +125,15 @@ def draft(plant: SampledPlant, certificate: Certificate, notes: tuple[str, ...])
 
 def with_sharing(design: Design, tuner: GainTuner, tuned: TunedLayer, progress: Progress) -> Design:
     """Lower the tuned gains, if need be, until the exact test of message age passes too."""
-    progress("verifying")
+    work = Workload.of(design.grid)
+    progress(work.stage("verification", "verifying"))
     links, left = named(design.grid, tuned.graph.links), _RETUNINGS
     while True:
         design = replace(design, links=links, sharing=tuned.law.sharing, age_witness=tuned.witness)
-        findings = measure(design)
+        findings = measure(design, tuned.peaks)
         if not left or covers_max_age(design.grid, findings.figures):
             return verified(design, findings)
-        progress("lowering the gains")
+        progress(work.stage("verification", "lowering the gains"))
         left -= 1
         tuned = tuner.lowered(tuned, findings.age_peak or NormPeak(math.inf, 0.0, 1.0))
 

@@ -70,7 +70,7 @@ def plain_law(plant, links, weights):
         k = (low + high) / 2
         sharing = Sharing((*(k * weights).tolist(),), (*(k * metropolis).tolist(),), k / 10)
         law = LinearLaw(plant, links, sharing)
-        witness = sweep.gains(law, None, 40)[1]
+        witness = sweep.highest(law, None, 40)[1]
         if worst_peak(law, witness, failures=False).gain * age_ticks(plant.grid) < 1:
             low, best = k, law
         else:

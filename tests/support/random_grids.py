@@ -59,7 +59,9 @@ def random_grid(seed, count=None, local_loop=None, period=0.02):
 
 
 def parsed_grid(seed, count=None, local_loop=None, period=0.02):
-    return convert(tomllib.loads(random_grid(seed, count, local_loop, period)), Grid, "random")
+    """With its profile, as `load_grid` gives it. Otherwise each use would read that file again."""
+    grid = convert(tomllib.loads(random_grid(seed, count, local_loop, period)), Grid, "random")
+    return replace(grid, profiles={"gridloop-sim": load_profile("gridloop-sim")})
 
 
 def large_grid(count, local_loop="converter"):

@@ -7,19 +7,22 @@ import numpy as np
 from scipy.optimize import minimize
 
 from ....configs.design_file import AgeWitness
-from ...norm import Array
+from ...norm import Array, Peak
 from ..model.closed_loop import LinearLaw
 from ..model.sampled_plant import SampledPlant
 from .error_bounds import error_weights
+from .largest_gain import GainStack, gram
 
-_SQUARINGS = 4
+_SQUARINGS = 3
 
 
 class FrequencySweep:
     """The scaled gain at a list of points, each a plant sample, a command delay and a frequency."""
 
-    def __init__(self, plant: SampledPlant, reference_age: int) -> None:
+    def __init__(self, plant: SampledPlant, reference_age: int, *, rough: bool = False) -> None:
+        """A `rough` sweep takes the norms, but not the responses, in single precision."""
         self.plant, self.reference_age = plant, reference_age
+        self._precision = np.complex64 if rough else np.complex128
         self._frequencies: list[float] = []
         self._plant_response = np.zeros((0, 2 * len(plant.gain), len(plant.gain)), complex)
 
@@ -33,25 +36,27 @@ class FrequencySweep:
     def _response(self, law: LinearLaw, weight: Array) -> Array:
         """From errors in the terms that use old values to the increments of those signals."""
         z = np.exp(1j * np.array(self._frequencies))[:, None, None]
-        used = np.flatnonzero((law.own + law.heard).any(axis=1))
-        chain = law.chain(z, self._plant_response)[:, :, used]
-        feedback = law.own[used] + law.heard[used] * (1 + z**-self.reference_age) / 2
-        closed = np.linalg.inv(np.eye(len(used)) - feedback @ chain)
-        sent, hearing = weight.any(axis=0), weight[used].any(axis=1)
-        return (z - 1) * chain[:, sent] @ closed[:, :, hearing]
+        signals = law.response(z, self._plant_response, (1 + z**-self.reference_age) / 2)
+        sent, hearing = np.flatnonzero(weight.any(axis=0)), np.flatnonzero(weight.any(axis=1))
+        increments = signals.take(sent, axis=1)
+        if len(hearing) < signals.shape[2]:
+            increments = increments.take(hearing, axis=2)
+        increments *= z - 1
+        return increments.astype(self._precision, copy=False)
 
-    def gains(
+    def highest(
         self, law: LinearLaw, witness: AgeWitness | None, steps: int
-    ) -> tuple[Array, AgeWitness]:
-        """The scaled gain at each point, after this many steps of improving the scales."""
+    ) -> tuple[Peak, AgeWitness]:
+        """The point with the highest scaled gain, after this many steps of improving the scales."""
         weight = error_weights(law, self.reference_age)
         response = self._response(law, weight)
         scale = _log_scale(witness) if witness else _first_scale(law)
-        gains = _largest_gains(_scaled(response, weight, scale))
+        gains = GainStack(_scaled(response, weight, scale))
         if steps:
             scale, gains = _improved(response, weight, scale, gains, steps)
         receiver, sender = np.split(np.exp(scale), 2)
-        return gains, AgeWitness(self.reference_age, (*receiver.tolist(),), (*sender.tolist(),))
+        witness = AgeWitness(self.reference_age, (*receiver.tolist(),), (*sender.tolist(),))
+        return Peak(gains.largest, float(self._frequencies[gains.place])), witness
 
 
 def channel_gains(law: LinearLaw, witness: AgeWitness) -> tuple[Array, Array]:
@@ -79,26 +84,22 @@ def _channel_gains(weight: Array, log_scale: Array) -> tuple[Array, Array]:
 
 def _scaled(response: Array, weight: Array, log_scale: Array) -> Array:
     inward, outward = _channel_gains(weight, log_scale)
-    return response * np.outer(outward[outward > 0], inward[inward > 0])
-
-
-def _largest_gains(response: Array) -> Array:
-    return np.sqrt(np.linalg.eigvalsh(response.conj().mT @ response)[:, -1])
+    return response * np.outer(outward[outward > 0], inward[inward > 0]).astype(response.dtype)
 
 
 def _improved(
-    response: Array, weight: Array, scale: Array, gains: Array, steps: int
-) -> tuple[Array, Array]:
+    response: Array, weight: Array, scale: Array, gains: GainStack, steps: int
+) -> tuple[Array, GainStack]:
     """Scales that suit the highest points better, but not so far that other points pass them."""
-    high = gains > 0.6 * gains.max()
+    high = gains.reaching(0.6 * gains.largest)
     options = {"maxfun": steps, "maxiter": steps, "ftol": 1e-4}
     best = minimize(_soft_norm, scale, (response[high], weight), "L-BFGS-B", True, options=options)
     for part in (1, 0.3, 0.1, 0.03):
         trial = scale + part * (best.x - scale)
-        trial_gains = _largest_gains(_scaled(response, weight, trial))
-        if trial_gains.max() < gains.max():
+        trial_gains = GainStack(_scaled(response, weight, trial))
+        if trial_gains.largest < gains.largest:
             return trial, trial_gains
-        if trial_gains[high].max() >= gains.max():
+        if trial_gains.reaching(gains.largest)[high].any():
             break
     return scale, gains
 
@@ -106,18 +107,18 @@ def _improved(
 def _soft_norm(log_scale: Array, response: Array, weight: Array) -> tuple[float, Array]:
     """The logarithm of a high Schatten norm over all points, and its gradient."""
     scaled = _scaled(response, weight, log_scale)
-    size = np.linalg.norm(scaled, axis=(1, 2)).max()
-    scaled = scaled / size
-    power = scaled.conj().mT @ scaled
+    power, log_power = gram(scaled), 0.0
     for _ in range(_SQUARINGS):
-        power = power @ power
-    energy = ((scaled @ power) * scaled.conj()).real.sum(axis=0)
-    order = 2**_SQUARINGS + 1
+        # Each power is scaled back, or it would leave the range of single precision.
+        power *= 1 / (trace := float(np.trace(power, axis1=1, axis2=2).real.max()))
+        power, log_power = power @ power, 2 * (log_power + math.log(trace))
+    energy = np.square(np.abs(scaled @ power)).sum(axis=0).astype(float)
+    order = 2 * 2**_SQUARINGS + 1
     inward, outward = _channel_gains(weight, log_scale)
     entering, leaving = np.zeros(len(weight)), np.zeros(len(weight))
     entering[inward > 0] = energy.sum(axis=0) / inward[inward > 0] ** 2
     leaving[outward > 0] = energy.sum(axis=1) / outward[outward > 0] ** 2
     scales = np.outer(*np.split(np.exp(log_scale), 2))
     slope = weight * (scales * leaving - entering[:, None] / scales) / energy.sum()
-    value = 2 * math.log(size) + math.log(energy.sum()) / order
+    value = (2 * log_power + math.log(energy.sum())) / order
     return value, np.concatenate([slope.sum(axis=1), slope.sum(axis=0)])

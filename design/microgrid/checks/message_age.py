@@ -7,6 +7,7 @@ With a reference age of h = 0 this is the plain test, which is more conservative
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,9 +16,10 @@ from scipy.optimize import minimize_scalar
 from ....configs.design_file import AgeWitness
 from ....configs.errors import GridloopError
 from ....configs.grid import Grid
-from ...norm import Array, Peak, peak_gain
+from ...norm import Peak, peak_gain
 from ..model.closed_loop import LinearLaw
 from ..model.sampled_plant import SampledPlant
+from ..threads import side_by_side
 from .error_bounds import age_ticks, hold_gains, message_gain
 from .frequency_sweep import FrequencySweep, channel_gains
 
@@ -67,9 +69,9 @@ def usual_worst_samples(plant: SampledPlant) -> range:
     return range(first, first + extremes)
 
 
-def tuning_sweep(plant: SampledPlant) -> FrequencySweep:
+def tuning_sweep(plant: SampledPlant, *, rough: bool = False) -> FrequencySweep:
     """A sweep at the longest command delay, on the samples that are usually the worst."""
-    sweep = FrequencySweep(plant, reference_age(plant.grid))
+    sweep = FrequencySweep(plant, reference_age(plant.grid), rough=rough)
     for sample in usual_worst_samples(plant):
         sweep.add(1.0, peak_frequencies(plant.samples[sample]), sample)
     return sweep
@@ -95,61 +97,60 @@ def exact_norm(law: LinearLaw, witness: AgeWitness, peak_seen: NormPeak) -> Norm
     return NormPeak(*peak, peak_seen.delay, peak_seen.sample)
 
 
-def worst_peak(law: LinearLaw, witness: AgeWitness, *, failures: bool) -> NormPeak:
+def worst_peak(
+    law: LinearLaw, witness: AgeWitness, *, failures: bool, peaks: Sequence[NormPeak] = ()
+) -> NormPeak:
     """The largest exact norm at three command delays: none, a period, and the worst between.
 
     Each further sample of the plant counts at its own worst delay. With `failures`, the worst
-    sample and delay also count without each link in turn.
+    sample and delay also count without each link in turn. `peaks` are `likely_peaks` of this very
+    law and witness, if they have been found already.
     """
     if 2 * law.count * witness.reference_age > _STORED_STATES:
         raise GridloopError("age_witness.reference_age is too large to check")
-    nominal, *others = peaks = _likely_peaks(law, witness)
+    nominal, *others = peaks = peaks or likely_peaks(law, witness)
     worst = max(peaks)
-    cases = [(law, delay, 0) for delay in sorted({nominal.delay, 0.0, 1.0})]
-    cases += [(law, each.delay, each.sample) for each in others]
+    cases = [(None, delay, 0) for delay in sorted({nominal.delay, 0.0, 1.0})]
+    cases += [(None, each.delay, each.sample) for each in others]
     if failures:
-        cases += [(law.without(link), worst.delay, worst.sample) for link in range(len(law.links))]
-    bound = 0.0
-    for case, delay, sample in cases:
-        found = exact_norm(case, witness, worst._replace(delay=delay, sample=sample))
-        bound = max(bound, found.gain)
-        if found.gain > 1.001 * worst.gain:
-            worst = found
-        if math.isinf(bound):
-            break
-    return worst._replace(gain=bound)
+        cases += [(link, worst.delay, worst.sample) for link in range(len(law.links))]
+
+    def norm(case: tuple[int | None, float, int]) -> NormPeak:
+        failed, delay, sample = case
+        left = law if failed is None else law.without(failed)
+        return exact_norm(left, witness, worst._replace(delay=delay, sample=sample))
+
+    highest = max(side_by_side(norm, cases, law.count))
+    return highest if highest.gain > 1.001 * worst.gain else worst._replace(gain=highest.gain)
 
 
-def likely_peak(law: LinearLaw, witness: AgeWitness) -> NormPeak:
-    """The highest peak that a sweep finds, over all samples and command delays."""
-    return max(_likely_peaks(law, witness))
-
-
-def _likely_peaks(law: LinearLaw, witness: AgeWitness) -> list[NormPeak]:
-    return [_sample_peak(law, witness, sample) for sample in range(len(law.plant.samples))]
+def likely_peaks(law: LinearLaw, witness: AgeWitness) -> tuple[NormPeak, ...]:
+    """For each sample of the plant, the highest peak that a sweep finds at any command delay."""
+    return tuple(_sample_peak(law, witness, sample) for sample in range(len(law.plant.samples)))
 
 
 def _sample_peak(law: LinearLaw, witness: AgeWitness, sample: int) -> NormPeak:
     plant = law.plant.samples[sample]
 
-    def gains(delay: float, frequencies: list[float]) -> Array:
+    def highest(delay: float, frequencies: list[float]) -> Peak:
         sweep = FrequencySweep(law.plant, witness.reference_age)
         sweep.add(delay, frequencies, sample)
-        return sweep.gains(law, witness, 0)[0]
+        return sweep.highest(law, witness, 0)[0]
 
     frequencies = sorted(peak_frequencies(plant))
-    found = {delay: gains(delay, frequencies) for delay in plant.delays}
+    swept = side_by_side(lambda delay: highest(delay, frequencies), plant.delays, law.count)
+    found = dict(zip(plant.delays, swept, strict=True))
     peaks = []
-    for delay in sorted(found, key=lambda delay: -found[delay].max())[: 1 if sample else 2]:
-        top = int(found[delay].argmax())
+    for delay in sorted(found, key=lambda delay: -found[delay].gain)[: 1 if sample else 2]:
+        top = int(np.searchsorted(frequencies, found[delay].frequency))
         around = frequencies[max(top - 1, 0)], frequencies[min(top + 1, len(frequencies) - 1)]
         summit: Any = minimize_scalar(
-            lambda frequency, delay=delay: -gains(delay, [frequency])[0],
+            lambda frequency, delay=delay: -highest(delay, [frequency]).gain,
             bounds=around,
             options={"xatol": 3e-3 * frequencies[top]},
         )
         peaks += [
-            NormPeak(float(found[delay][top]), float(frequencies[top]), delay, sample),
+            NormPeak(*found[delay], delay, sample),
             NormPeak(float(-summit.fun), float(summit.x), delay, sample),
         ]
     return max(peaks)

@@ -13,6 +13,8 @@ TEST_STEP = 0.75
 """Each bus in turn takes this part of `GridModel.load_ratings` as a new load."""
 _COMMAND_DELAY = 0.5
 _MAX_TICKS = 1 << 24
+_TINY = 1e-18  # products of smaller numbers underflow in single precision, which is slow
+_NARROWEST_BAND = 0.1
 
 
 class StepResponse(NamedTuple):
@@ -36,22 +38,30 @@ class Settling(NamedTuple):
     """Mean voltage within 0.1%."""
 
 
-def predicted_settling(law: LinearLaw, meter_error: float = 0.0) -> Settling:
+def predicted_settling(
+    law: LinearLaw, meter_error: float = 0.0, *, rough: bool = False
+) -> Settling:
     """The later of two predictions: for devices as slow as declared, and for instant ones."""
-    times = [settling(step_response(law, meter_error=meter_error))]
+    times = [settling(step_response(law, meter_error=meter_error, rough=rough))]
     if law.plant.is_slow:
         instant = law.on(law.plant.with_instant_devices)
-        times.append(settling(step_response(instant, meter_error=meter_error)))
+        times.append(settling(step_response(instant, meter_error=meter_error, rough=rough)))
     return Settling(*np.max(times, axis=0).tolist())
 
 
 def step_response(
-    law: LinearLaw, samples_per_octave: int = 12, meter_error: float = 0.0
+    law: LinearLaw,
+    samples_per_octave: int = 12,
+    meter_error: float = 0.0,
+    *,
+    rough: bool = False,
 ) -> StepResponse:
     """The response to the test steps, with messages a tick old and commands half a tick late.
 
     It runs until the loop is at rest, and the interval between its samples doubles every octave.
     With `meter_error`, each voltmeter in turn also becomes that fraction off the others.
+    A `rough` response serves a search: it is in single precision, and ends once a whole octave is
+    back within the narrowest band.
     """
     model = law.plant.model
     rated, voltage, current = model.circuit.rated_current, *model.measured.reshape(-1, 2).T
@@ -62,10 +72,18 @@ def step_response(
         count = law.count
         volts = meter_error * mean_voltage * (np.eye(count) - 1 / count)
         push = np.hstack([push, terms[:, count : 2 * count] @ volts * law.sharing.voltage_gain])
+    if rough:
+        a, push = (np.where(np.abs(each) < _TINY, 0, each).astype(np.float32) for each in (a, push))
     state, tick, stride = np.zeros_like(push), 0, 1
     rows = np.zeros((1, 3))
     while True:
-        states = np.stack([state := a @ state + push for _ in range(samples_per_octave)], axis=1)
+        states = np.stack(
+            [
+                (state := a @ state + push)[: model.readings.shape[1]]
+                for _ in range(samples_per_octave)
+            ],
+            axis=1,
+        )
         ticks = tick + stride * np.arange(1, samples_per_octave + 1)
         spread = share_spread(states[current] / rated[:, None, None], np.maximum, np.minimum)
         error = 100 * np.abs(states[voltage].mean(axis=0)) / mean_voltage
@@ -73,7 +91,8 @@ def step_response(
         rows, tick = np.vstack([rows, octave]), ticks[-1]
         moved = np.abs(np.diff(rows[-samples_per_octave - 1 :, 1:], axis=0)).max()
         at_rest = moved < 1e-3 and (not law.shares or rows[-1, 1:].max() < 0.01)
-        if at_rest or tick > _MAX_TICKS or not moved < 1e6:
+        within = rough and octave[:, 1:].max() < _NARROWEST_BAND <= rows[:, 1:].max()
+        if at_rest or within or tick > _MAX_TICKS or not moved < 1e6:
             return StepResponse(*rows.T)
         a, push, stride = a @ a, a @ push + push, 2 * stride
 
@@ -82,8 +101,8 @@ def settling(response: StepResponse) -> Settling:
     """When the response last leaves each of the three bands."""
     return Settling(
         last_above(response.time, response.spread, 1.0),
-        last_above(response.time, response.spread, 0.1),
-        last_above(response.time, response.voltage_error, 0.1),
+        last_above(response.time, response.spread, _NARROWEST_BAND),
+        last_above(response.time, response.voltage_error, _NARROWEST_BAND),
     )
 
 

@@ -16,12 +16,15 @@ from ..model.closed_loop import LinearLaw, law_of
 from ..model.equilibrium import flow_without
 from ..model.grid_model import GridModel
 from ..model.sampled_plant import LARGE
+from ..threads import side_by_side
 from .error_bounds import age_ticks
 from .settling import last_above
 
 _OLDEST = 5  # ticks: each adds two states for every generator
 _DOUBLINGS = 24
 _SAMPLES_PER_OCTAVE = 12
+# Squaring a large matrix costs more than the few steps that are left at these strides.
+_SQUARED_STRIDE, _STATES_PER_STEP = 8, 100
 _TIMED = 8  # on a large grid, of each kind
 _DECAYED, _DIVERGED = 1e-4, 1e12
 _MOST_LISTED = 6
@@ -39,11 +42,13 @@ class Loss(NamedTuple):
     """Why the others can't carry the load at equal shares; empty if they can."""
 
 
-def single_losses(design: Design) -> Iterator[Loss]:
+def single_losses(design: Design) -> list[Loss]:
     """The loss of each generator, in the order of the grid file."""
     law = law_of(design)
     model, timed = law.plant.model, _gravest(law)
-    for lost, name in enumerate(design.grid.names):
+
+    def loss(lost: int) -> Loss:
+        name = design.grid.names[lost]
         if lost not in timed:
             time = math.nan
         elif model.identified:
@@ -54,12 +59,14 @@ def single_losses(design: Design) -> Iterator[Loss]:
             time = _settling_time(off, lost, design.operating_point(name)[1])
             if law.count <= LARGE and not (is_stable(off) and is_stable(healed)):
                 time = math.inf
-        yield Loss(name, time, "unstable" if time == math.inf else shortfall(model, lost))
+        return Loss(name, time, "unstable" if time == math.inf else shortfall(model, lost))
+
+    return side_by_side(loss, range(law.count), law.count)
 
 
 def single_loss_note(design: Design) -> str:
     """The findings as a design states them: in a note, since older nodes refuse unknown keys."""
-    losses, parts = list(single_losses(design)), []
+    losses, parts = single_losses(design), []
     stable = [each for each in losses if each.settling_time != math.inf]
     if design.identified:
         tried = ", of those tried," * (len(losses) > LARGE)
@@ -148,15 +155,20 @@ def _response(a: Array, push: Array) -> Iterator[tuple[int, Array]]:
 
     The last state is NaN if that doesn't happen. The interval doubles every octave.
     """
-    state, tick, stride = np.zeros_like(push), 0, 1
+    state, tick, stride, steps = np.zeros_like(push), 0, 1, 1
     disturbance = np.random.default_rng(0).normal(size=len(a))
     for count in range(1, _DOUBLINGS * _SAMPLES_PER_OCTAVE):
-        state, disturbance, tick = a @ state + push, a @ disturbance, tick + stride
-        yield tick, state
+        for _ in range(steps):
+            state, disturbance = a @ state + push, a @ disturbance
+        yield (tick := tick + stride), state
         if (size := np.abs(disturbance).max()) < _DECAYED:
             return
         if size > _DIVERGED:
             break
         if count % _SAMPLES_PER_OCTAVE == 0:
-            a, push, stride = a @ a, a @ push + push, 2 * stride
+            stride *= 2
+            if stride > _SQUARED_STRIDE and steps * _STATES_PER_STEP < len(a):
+                steps *= 2
+            else:
+                a, push = a @ a, a @ push + push
     yield tick, state * math.nan

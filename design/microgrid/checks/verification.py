@@ -1,7 +1,7 @@
 """Rechecks a design from its own contents, with linear algebra and no solver."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,8 @@ from ....configs.verified_wiring import unverified_wiring
 from ..model.closed_loop import LinearLaw, law_of
 from ..model.equilibrium import solve_equilibrium
 from ..model.grid_model import model_in
-from ..model.sampled_plant import instability_remedy
+from ..model.sampled_plant import SampledPlant, instability_remedy
+from ..threads import side_by_side
 from .certificate import ROOM, CertificateFrame
 from .data_evidence import check_data, missing_evidence
 from .error_bounds import age_ticks, error_weights
@@ -64,8 +65,11 @@ def whole_grid_checks(design: Design) -> list[Check]:
     return [*judge(design, figures), *stated, figures_check(design, figures)]
 
 
-def measure(design: Design) -> LoopFigures:
-    """Computes every figure that a design states, from the design alone."""
+def measure(design: Design, peaks: Sequence[NormPeak] = ()) -> LoopFigures:
+    """Computes every figure that a design states, from the design alone.
+
+    `peaks` saves repeating the sweep that shows the exact test of message age where to start.
+    """
     law = law_of(design)
     plant, hierarchy = law.plant, design.gain_certificate.hierarchy
     frame = CertificateFrame.of_certificate(plant.model, design.gain_certificate)
@@ -75,7 +79,7 @@ def measure(design: Design) -> LoopFigures:
     if error_weights(law, 0).any():
         age = 0.0
         if design.age_witness and radius < _STABLE:
-            peak = worst_peak(law, design.age_witness, failures=design.redundant)
+            peak = worst_peak(law, design.age_witness, failures=design.redundant, peaks=peaks)
             age = certified_ticks(plant, peak.gain, design.age_witness) * plant.period
     times = predicted_settling(law) if radius < _STABLE else (math.inf,) * 3
     coarse, fine, voltage = map(_finite, times)
@@ -96,11 +100,13 @@ def measure(design: Design) -> LoopFigures:
 
 def loop_radius(law: LinearLaw) -> float:
     """The whole loop's spectral radius, at the worst sample of the plant and command delay."""
-    return max(
-        float(np.abs(np.linalg.eigvals(law.on(sample).loop(delay, age=1).a)).max())
-        for sample in law.plant.samples
-        for delay in sample.delays
-    )
+
+    def radius(case: tuple[SampledPlant, float]) -> float:
+        sample, delay = case
+        return float(np.abs(np.linalg.eigvals(law.on(sample).loop(delay, age=1).a)).max())
+
+    cases = [(sample, delay) for sample in law.plant.samples for delay in sample.delays]
+    return max(side_by_side(radius, cases, law.count))
 
 
 def judge(design: Design, figures: Verification) -> Iterator[Check]:

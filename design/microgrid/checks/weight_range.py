@@ -46,14 +46,11 @@ def _filtered_response(law: LinearLaw) -> Array:
         z = np.exp(1j * frequencies)[:, None, None]
         # A held reading is half its refresh time old on average.
         held = z ** -np.repeat(plant.model.refresh / plant.period / 2, 2)[:, None]
-        chain = law.chain(z, held * [plant.response(1.0, each) for each in frequencies])
-        used = np.flatnonzero((law.own + law.heard).any(axis=1))
-        chain = chain[:, :, used]
+        readings = held * [plant.response(1.0, each) for each in frequencies]
         for age in 0, age_ticks(plant.grid):
-            feedback = law.own[used] + law.heard[used] * z**-age
-            entering = feedback[:, :, currents] * (used < count)[:, None]
-            terms = np.linalg.solve(np.eye(len(used)) - feedback @ chain, entering)
-            points.append((np.eye(count) + chain[:, currents] @ terms) * rate / (z - 1 + rate))
+            entering = law.own[:count, currents] + law.heard[:count, currents] * z**-age
+            shares = law.response(z, readings, z**-age)[:, currents, :count].copy() @ entering
+            points.append((np.eye(count) + shares) * rate / (z - 1 + rate))
     return np.concatenate(points)
 
 

@@ -15,9 +15,11 @@ from ..checks.verification import measure
 from ..methods import design_grid
 from ..model.closed_loop import law_of
 from ..pipeline import verified
-from ..progress import Progress, one_thread
+from ..progress import Progress, Stage, followed_by
 from ..sharing.link_count import SharingDesigner
 from ..summary import duration
+from ..threads import one_thread
+from ..workload import Workload, comparison_work
 
 _PLOTTED_SAMPLES = 200
 _TRADE_OFF_POINTS = 9
@@ -41,10 +43,11 @@ class Comparison(NamedTuple):
 @one_thread()
 def compare(grid: Grid, progress: Progress) -> Comparison:
     """Designs the grid by every method."""
-    ours = design_grid(grid, progress=progress)
+    work = comparison_work(grid)
+    ours = design_grid(grid, progress=followed_by(progress, sum(work.values())))
     result = Comparison({"codesign": ours}, {}, {})
     for method in get_args(Method)[1:]:
-        progress(f"method: {method}")
+        progress(Stage(f"method: {method}", work.pop(method), sum(work.values())))
         try:
             result.designs[method] = _in_scaling_of(ours, design_grid(grid, method=method))
         except GridloopError as error:
@@ -84,12 +87,13 @@ def trade_off(design: Design, progress: Progress) -> dict[int, Settling]:
     """Predicted settling times for a range of link counts, whatever the grid's budget."""
     unlimited = replace(design.grid.topology, max_links=None)
     plant = law_of(replace(design, grid=replace(design.grid, topology=unlimited))).plant
-    designer = SharingDesigner(plant, progress)
+    designer = SharingDesigner(plant, followed_by(progress, -Workload.of(plant.grid).verification))
     spare = min(designer.search.most, 5 * designer.search.count) - designer.fewest
     counts = designer.fewest - 1 + np.geomspace(1, max(spare, 0) + 1, _TRADE_OFF_POINTS)
     times = {}
-    for count in sorted({len(design.links), *map(round, counts)}):
-        tuned = designer.with_links(max(count, designer.fewest))
+    tried = sorted({len(design.links), *map(round, counts)})
+    for done, count in enumerate(tried, 1):
+        tuned = designer.with_links(max(count, designer.fewest), len(tried) - done)
         times[count] = predicted_settling(tuned.law)
     return {count: each for count, each in times.items() if math.isfinite(each.fine)}
 

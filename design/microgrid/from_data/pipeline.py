@@ -13,7 +13,8 @@ from ....configs.errors import GridloopError, InputError
 from ....configs.grid import Grid
 from ...network import NoDesign
 from ..pipeline import require_small
-from ..progress import Progress, quiet
+from ..progress import Progress, followed_by, quiet
+from ..workload import Workload
 from .fit_circuit import fit_circuit
 from .per_generator import design_from_captures
 from .records import read_captures
@@ -44,7 +45,10 @@ def design_from_data(
     bound, progress = Noise(*noise) if noise else None, progress or quiet
     blind = (replace(each, filter=None, load=Load()) for each in grid.generators)
     grid = replace(grid, generators=(*blind,))
-    captures = read_captures(grid, Path(folder), progress, columns or {})
+    # Once the evidence from the data has been added, the design is verified a second time.
+    work = Workload.of(grid)
+    progress = followed_by(progress, work.verification)
+    captures = read_captures(grid, Path(folder), followed_by(progress, work.whole), columns or {})
     # Props. 7 and 8 take each generator with its own bus and load as one subsystem.
     separable = not grid.buses and not any(each.pv.power for each in grid.generators)
     circuits = [each for each in map(fit_circuit, captures) if each] if separable else []

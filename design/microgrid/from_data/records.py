@@ -1,6 +1,6 @@
 """A folder of records as arrays, checked for even sampling, plausible units and excitation."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -21,6 +21,8 @@ from ....configs.records import (
 from ....configs.records_header import parse_choices
 from ...network import BoundContradicted, PoorExcitation
 from ...norm import Array
+from ..progress import Progress, Stage
+from ..workload import reading_work
 
 MAX_TOTAL_ROWS = 20_000_000
 _MIN_ROWS = 30
@@ -49,14 +51,15 @@ class Capture:
 
 
 def read_captures(
-    grid: Grid, folder: Path, progress: Callable[[str], None], columns: Mapping[str, str]
+    grid: Grid, folder: Path, progress: Progress, columns: Mapping[str, str]
 ) -> list[Capture]:
     """Each generator's record, in the order of the grid file."""
     paths = [record_path(folder, name) for name in grid.names]
     captures: list[Capture] = []
     choices, origin = parse_choices(columns, RECORD_COLUMNS), None
+    work = [reading_work(path) for path in paths]
     for generator, path in zip(grid.generators, paths, strict=True):
-        progress(f"reading {path.name}")
+        progress(Stage(f"reading {path.name}", work.pop(0), sum(work)))
         record = read_record(path, choices)
         origin = origin or record.origin
         offset = record.origin.since(origin) if record.origin and origin else 0.0

@@ -15,6 +15,7 @@ from ..model.grid_model import GridModel
 from ..model.matrices import block_gain
 from ..model.sampled_plant import SampledPlant
 from ..progress import Progress
+from ..workload import Workload
 from .closed_form import VOLTAGE_GAIN, damping_gain
 from .lmi_certificate import Gains, certify, local_stage, nu_bounds, nu_limits
 
@@ -34,7 +35,7 @@ class Feedback(NamedTuple):
 
 def design_feedback(model: GridModel, progress: Progress, *, between: bool = True) -> Feedback:
     """The static gain. With `between`, generators may feed back each other's states."""
-    progress("local stage")
+    progress(Workload.of(model.grid).stage("local_gain", "local stage"))
     if acts_at_once(model):
         with suppress(NoDesign):
             return _feedback(model, progress, True, between)
@@ -65,7 +66,7 @@ def _feedback(model: GridModel, progress: Progress, discrete: bool, between: boo
             "without one. γ rests on the whole grid's exact H∞ norm instead."
         )
         return Feedback(gain, frame.analysed(gain), (*notes,))
-    progress("global stage")
+    progress(Workload.of(model.grid).stage("certificate", "global stage"))
     try:
         gain, hierarchy = certify(frame, gains, between)
     except NoDesign:
@@ -77,7 +78,7 @@ def _feedback(model: GridModel, progress: Progress, discrete: bool, between: boo
         )
         return Feedback(gain, frame.analysed(gain), (*notes,))
     open_loop = math.inf if in_node else frame.true_gain(0 * gain)
-    if frame.true_gain(gain) < hierarchy.gamma < open_loop:
+    if hierarchy.gamma < open_loop and frame.true_gain(gain) < hierarchy.gamma:
         return Feedback(gain, frame.certificate(hierarchy.gamma, hierarchy), (*notes,))
     certificate = frame.analysed(gain, hierarchy)
     if certificate.gamma >= open_loop:

@@ -8,6 +8,7 @@ from ..checks.certificate import CertificateFrame, lmis_apply
 from ..model.grid_model import GridModel
 from ..model.matrices import block_gain
 from ..progress import Progress
+from ..workload import Workload
 from .choice import Feedback, acts_at_once
 from .closed_form import VOLTAGE_GAIN
 from .lmi_certificate import hierarchy_of, link_prices, nu_limits
@@ -26,7 +27,7 @@ def paper_feedback(model: GridModel, progress: Progress) -> Feedback:
     systems, prices, reason = frame.subsystems(), link_prices(model.grid, own=0.0), ""
     for limits in nu_limits(frame):
         try:
-            progress("local stage")
+            progress(Workload.of(model.grid).stage("local_gain", "local stage"))
             stages = [
                 design_local(system, nu_max=limit)
                 for system, limit in zip(systems, limits, strict=True)

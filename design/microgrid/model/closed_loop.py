@@ -66,17 +66,21 @@ class LinearLaw:
         a, terms, load, signals, neutral = self._open(delay, held)
         sent = np.flatnonzero(self.heard.any(axis=0))
         size, stored = len(a), age * len(sent)
-        a = np.pad(a, (0, stored))
-        terms, load = np.pad(terms, ((0, stored), (0, 0))), np.pad(load, ((0, stored), (0, 0)))
-        signals = np.pad(signals, ((0, 0), (0, stored)))
-        history = np.vstack([signals[sent], np.eye(stored, size + stored, size)])
-        a[size:] = history[:stored]
-        received = fresh * signals[sent] + (1 - fresh) * history[stored:]
-        a += terms @ (self.own @ signals + self.heard[:, sent] @ received)
-        increments = signals @ a - signals
+        history = np.vstack([_widened(signals[sent], stored), np.eye(stored, size + stored, size)])
+        used = np.flatnonzero(self.own.any(axis=1) | self.heard.any(axis=1))
+        heard = self.heard[used][:, sent]
+        feedback = _widened(self.own[used] @ signals, stored)
+        feedback += heard @ (fresh * history[: len(sent)] + (1 - fresh) * history[stored:])
+        a = np.vstack([_widened(a, stored), history[:stored]])
+        a[:size] += terms[:, used] @ feedback
+        increments = signals @ a[:size]
+        increments[:, :size] -= signals
         if self.shares:
-            shift = np.append(neutral, np.tile(signals[sent, :size] @ neutral, age))
-            a -= np.outer(shift, shift) / (shift @ shift)
+            shift = np.append(neutral, np.tile(signals[sent] @ neutral, age))
+            moved = np.flatnonzero(shift)
+            a[np.ix_(moved, moved)] -= np.outer(shift[moved], shift[moved]) / (shift @ shift)
+        terms, load = _widened(terms.T, stored).T, _widened(load.T, stored).T
+        signals = _widened(signals, stored)
         return Loop(a, terms, load, signals, increments)
 
     def without(self, link: int) -> "LinearLaw":
@@ -114,15 +118,39 @@ class LinearLaw:
             law.heard[:, 2 * node : 2 * node + 2] = 0
         return law
 
-    def chain(self, z: Array, plant: Array) -> Array:
-        """The open loop from terms to signals, 3N×3N at each z, from the plant's response."""
+    def response(self, z: Array, plant: Array, transit: Array) -> Array:
+        """The closed loop from errors in the terms to the signals, at each z of a P×1×1 array.
+
+        `plant` is the plant's response, P×2N×N, and `transit` the messages'. The result is P×3N×3N,
+        or P×3N×2N if the nodes run no state feedback. θ's own loop is closed first, which leaves a
+        loop of N commands.
+        """
         momentum, memory, count = self.sharing.momentum, self.sharing.memory, self.count
+        first, second, third = (slice(k * count, (k + 1) * count) for k in range(3))
+        identity, voltage_gain = np.eye(count), self.sharing.voltage_gain
+
+        def law(terms: slice, signals: slice) -> Array:
+            return self.own[terms, signals] + transit * self.heard[terms, signals]
+
         summed = (1 + momentum * (1 - memory) * z / (z - memory)) / (z - 1)
-        trimmed = plant * self.plant.trim_gain * z * summed
-        chain = np.zeros((len(z), 3 * count, 3 * count), complex)
-        chain[:, : 2 * count] = np.concatenate([trimmed, -trimmed, plant], axis=2)
-        chain[:, 2 * count :, count : 2 * count] = summed * np.eye(count)
-        return chain
+        trimming = z * summed * self.plant.trim_gain
+        consensus = np.linalg.inv(identity - summed * law(second, third))
+        steps = law(first, slice(1, 2 * count, 2)) @ np.ascontiguousarray(plant[:, 1::2])
+        steps -= consensus @ (voltage_gain * plant[:, 0::2])
+        commands = trimming.mT * steps
+        if feeds_back := self.plant.node_gain.any():
+            commands += law(third, slice(2 * count)) @ plant
+        from_commands = plant @ np.linalg.inv(identity - commands)
+        signals = np.empty((len(z), 3 * count, (3 if feeds_back else 2) * count), complex)
+        states = signals[:, : 2 * count]
+        states[:, :, first] = from_commands * trimming
+        states[:, :, second] = states[:, :, first] @ -consensus
+        if feeds_back:
+            states[:, :, third] = from_commands
+        restoring = voltage_gain * states[:, 0::2]
+        restoring[:, :, second] += identity
+        signals[:, third] = (summed * consensus) @ restoring
+        return signals
 
     def _open(self, delay: float, held: bool) -> tuple[Array, Array, Array, Array, Array]:
         """From terms to signals. States: the plant's, δ, θ, and their steps' running means."""
@@ -141,12 +169,25 @@ class LinearLaw:
         law_b = np.kron([[1 + momentum * (1 - memory)], [1 - memory]], steps)
         law_b = np.kron(law_b, np.eye(count))[:kept]
         trim = plant.b * self.plant.trim_gain @ np.eye(count, kept)
+        if self.shares and not (self.plant.node_gain.any() or self.plant.model.identified):
+            # A command is then its trim alone, so a state that stores it only repeats δ.
+            needed = plant.a.any(axis=1) | plant.load.any(axis=1) | readings.any(axis=0)
+            before = plant.a[needed][:, ~needed] @ trim[~needed]
+            plant = Dynamics(plant.a[needed][:, needed], plant.b[needed], plant.load[needed])
+            trim, readings = trim[needed], readings[:, needed]
+        else:
+            before = 0.0
         size = len(plant.a)
-        a = np.block([[plant.a, trim @ law_a], [np.zeros((kept, size)), law_a]])
+        a = np.block([[plant.a, before + trim @ law_a], [np.zeros((kept, size)), law_a]])
         terms = np.vstack([trim @ law_b + plant.b @ np.eye(count, 3 * count, 2 * count), law_b])
         consensus = self._running[:, None] * np.eye(count, size + kept, size + count)
-        signals = np.vstack([np.pad(readings, ((0, 0), (0, kept))), consensus])
-        return a, terms, np.pad(plant.load, ((0, kept), (0, 0))), signals, consensus.sum(axis=0)
+        signals = np.vstack([_widened(readings, kept), consensus])
+        return a, terms, _widened(plant.load.T, kept).T, signals, consensus.sum(axis=0)
+
+
+def _widened(matrix: Array, columns: int) -> Array:
+    """With this many more columns of zeros."""
+    return np.hstack([matrix, np.zeros((len(matrix), columns))])
 
 
 def _smoothed(plant: Dynamics, readings: Array, ticks: Array) -> tuple[Dynamics, Array]:

@@ -140,6 +140,21 @@ class GridModel:
         `lags` are the set-points' time constants in seconds. Each that is not zero adds a state.
         So does each result that firmware holds, and the time is then rounded to whole samples.
         """
+        # Plants that differ only in the nodes' gain, or in the delay, share most of their steps.
+        steps, key = self._steps, (gain.tobytes(), None if lags is None else lags.tobytes())
+        if key not in steps:
+            steps.clear()
+        known = steps.setdefault(key, {})
+        if seconds not in known:
+            known[seconds] = self._held(seconds, gain, lags)
+        return known[seconds]
+
+    @cached_property
+    def _steps(self) -> dict[object, dict[float, Dynamics]]:
+        """What `held` has returned for the last gain and lags."""
+        return {}
+
+    def _held(self, seconds: float, gain: Array, lags: Array | None) -> Dynamics:
         firmware, feedback = self._firmware(gain), gain @ self.readings
         dynamics = self.dynamics if firmware else self.dynamics.closed(feedback)
         if lags is not None and lags.any():

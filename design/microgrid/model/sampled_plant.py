@@ -30,12 +30,13 @@ class SampledPlant:
         self.lags[self.lags < _NEGLIGIBLE_LAG * self.period] = 0
         self._is_sample = model.deviation is not None or bool(np.any(lag != 1))
         in_converter = model.grid.control.local_loop == "converter"
-        self.converter_gain = own_part(gain) * in_converter
+        self.converter_gain = own_part(gain) if in_converter else np.zeros_like(gain)
         self.node_gain = gain - self.converter_gain
         self._node_feedback = self.node_gain @ model.readings
         self.trim_gain = 1 - np.diag(gain[:, 0::2])
         self._lagging = np.flatnonzero([each.command_lag for each in device_profiles(model.grid)])
         self._sampled: dict[float, Dynamics] = {}
+        self._resolvents: dict[float, Array] = {}
         self._responses: dict[tuple[float, float], Array] = {}
 
     @property
@@ -90,9 +91,11 @@ class SampledPlant:
     def response(self, delay: float, frequency: float) -> Array:
         """From commands to the generators' states, 2N×N, at this many radians per tick."""
         if (delay, frequency) not in self._responses:
-            a, b, _ = self.sampled(delay)
-            states = np.linalg.solve(np.exp(1j * frequency) * np.eye(len(a)) - a, b)
-            self._responses[delay, frequency] = states[self.model.measured]
+            z, part = np.exp(1j * frequency), self._possible(delay)
+            early, late = self._held(part), self._held(1 - part)
+            response = self._resolvent(frequency) @ (late.b + late.a @ early.b / z)
+            response[:, self._lagging] /= z
+            self._responses[delay, frequency] = response
         return self._responses[delay, frequency]
 
     def rest_gain(self) -> Array:
@@ -132,14 +135,24 @@ class SampledPlant:
 
     def _with_delay(self, delay: float) -> Dynamics:
         """The last command is a state, and acts until the new one arrives."""
-        early = self.model.held(delay * self.period, self.converter_gain, self.lags)
-        late = self.model.held((1 - delay) * self.period, self.converter_gain, self.lags)
+        early, late = self._held(delay), self._held(1 - delay)
         size, count = late.b.shape
         return Dynamics(
             np.block([[late.a @ early.a, late.a @ early.b], [np.zeros((count, size + count))]]),
             np.vstack([late.b, np.eye(count)]),
             np.pad(late.a @ early.load + late.load, ((0, count), (0, 0))),
         )
+
+    def _held(self, periods: float) -> Dynamics:
+        return self.model.held(periods * self.period, self.converter_gain, self.lags)
+
+    def _resolvent(self, frequency: float) -> Array:
+        """The measured rows of (z − a)⁻¹, where a is a whole period's step at any delay."""
+        if frequency not in self._resolvents:
+            a = self._held(1.0).a
+            inverse = np.linalg.inv(np.exp(1j * frequency) * np.eye(len(a)) - a)
+            self._resolvents[frequency] = inverse[self.model.measured]
+        return self._resolvents[frequency]
 
     def _with_lag(self, tick: Dynamics) -> Dynamics:
         """A command that is sent with the next read waits a tick in a state of its own."""

@@ -16,7 +16,8 @@ from ..model.grid_model import GridModel, model_at_rest, model_in
 from ..model.matrices import Pairs, pairs_of
 from ..notes import device_notes, reach_notes
 from ..pipeline import named, require_passed, with_weight_range
-from ..progress import Progress
+from ..progress import Progress, Stage
+from ..workload import modular_work
 from .certificate import MOST_LOOP_GAIN, Delays, SharingCertificate
 from .impedance import unsteady_buses
 from .links import added_links, choose_links, filled, lowered_to, totals
@@ -49,7 +50,7 @@ def modular(grid: Grid, links: int | None, progress: Progress) -> Design:
     """A verified, sealed design in which each generator is certified from local data."""
     model = _covered_model(grid)
     gains, steps = _local_gains(model), _momentum(Delays.of(model))
-    progress("certifying each generator")
+    progress(Stage("certifying each generator", *modular_work(grid)))
     certificate = SharingCertificate(model, gains)
     capacity = _capacity(model, certificate, steps)
     layer = _fresh_layer(choose_links(grid, capacity, links), capacity, certificate)
@@ -66,7 +67,7 @@ def extended(grid: Grid, old: Design, progress: Progress) -> Design:
     gains, links = _local_gains(model), pairs_of(grid.names, old.links)
     kept = np.setdiff1d(np.arange(len(gains)), newcomers)
     gains[kept] = [old.local_gain(grid.names[k]) for k in kept]
-    progress("certifying the newcomers and their neighbours")
+    progress(Stage("certifying the newcomers and their neighbours", *modular_work(grid)))
     certificate = SharingCertificate(model, gains)
     is_slower = certificate.delays.total > Delays.of(model_in(old)).total
     steps = Momentum.of(old.sharing)
@@ -235,7 +236,7 @@ def _finished(
         timing=model.timing,
         notes=(*notes, *device_notes(model), *reach_notes(model, gains[:, 1])),
     )
-    progress("verifying")
+    progress(Stage("verifying", modular_work(grid)[1]))
     found = examine(design)
     remedies = {
         "structure": "Allow more links in [links].",

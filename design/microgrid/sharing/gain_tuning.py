@@ -10,7 +10,7 @@ from ....configs.design_file import AgeWitness, Sharing
 from ....configs.errors import GridloopError
 from ...norm import Array
 from ..checks.error_bounds import hold_gains
-from ..checks.message_age import NormPeak, age_gain, likely_peak, tuning_sweep
+from ..checks.message_age import NormPeak, age_gain, likely_peaks, tuning_sweep
 from ..checks.settling import Settling, predicted_settling
 from ..model.closed_loop import LinearLaw
 from ..model.sampled_plant import LARGE, SampledPlant
@@ -51,6 +51,8 @@ class TunedLayer(NamedTuple):
     witness: AgeWitness
     settling_ratio: float
     """The settling times against their targets; below 1 is fast enough."""
+    peaks: tuple[NormPeak, ...] = ()
+    """The `likely_peaks` of this law and witness, once they have been found."""
 
 
 class GainTuner:
@@ -67,7 +69,9 @@ class GainTuner:
             np.mean(_HOLD_WEIGHT * hold_gains(plant) + plant.lags / plant.period)
         )
         self._target_stretch = _target_stretch(plant)
-        self._sweep = tuning_sweep(plant)
+        # On a large grid single precision halves the search's time. The checks never use it.
+        self._rough = len(plant.gain) > LARGE
+        self._sweep = tuning_sweep(plant, rough=self._rough)
 
     def best(self, graph: Graph, slowness: float) -> TunedLayer:
         """The quickest gains found for a graph whose modes are this far apart."""
@@ -102,9 +106,9 @@ class GainTuner:
     def _confirmed(self, tuned: TunedLayer) -> TunedLayer:
         """Lowers the gains if another sample, delay or frequency than the sweep's needs that."""
         for _ in range(3):
-            worst = likely_peak(tuned.law, tuned.witness)
-            if worst.gain * self._age_gain < 0.995:
-                break
+            peaks = tuned.peaks or likely_peaks(tuned.law, tuned.witness)
+            if (worst := max(peaks)).gain * self._age_gain < 0.995:
+                return tuned._replace(peaks=peaks)
             tuned = self._avoiding(tuned, worst)
         return tuned
 
@@ -130,8 +134,8 @@ class GainTuner:
         below, above = 0.0, math.inf
         for steps in learning + [0] * 30:
             law = self._law(graph, shape, size)
-            gains, witness = self._sweep.gains(law, witness, steps)
-            used = float(gains.max()) * self._error_gain * 2**shape.back_off / _HEADROOM
+            peak, witness = self._sweep.highest(law, witness, steps)
+            used = peak.gain * self._error_gain * 2**shape.back_off / _HEADROOM
             if 0.97 < used <= 1.01 or (used <= 1 and above < 1.02 * size):
                 return TunedLayer(graph, shape, size, law, witness, self._settling_ratio(law))
             if not steps:
@@ -157,7 +161,7 @@ class GainTuner:
 
     def _settling_ratio(self, law: LinearLaw) -> float:
         meter_error = _METER_ERROR if self.plant.grid.buses else 0.0
-        times, sharing = predicted_settling(law, meter_error), law.sharing
+        times, sharing = predicted_settling(law, meter_error, rough=self._rough), law.sharing
         # However little the test steps move the mean voltage, an error of 2% must fade in time.
         fading = math.log(20) * self.plant.period / sharing.voltage_gain / (1 + sharing.momentum)
         parts = np.array(times._replace(voltage=max(times.voltage, fading))) / _TARGET

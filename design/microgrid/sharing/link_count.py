@@ -5,6 +5,7 @@ import math
 from ....configs.errors import GridloopError
 from ..model.sampled_plant import LARGE, SampledPlant
 from ..progress import Progress
+from ..workload import Workload
 from .gain_tuning import GainTuner, TunedLayer
 from .link_search import Graph, LinkSearch
 
@@ -21,22 +22,26 @@ class SharingDesigner:
     """Joins the search for links to the tuning of gains."""
 
     def __init__(self, plant: SampledPlant, progress: Progress) -> None:
-        progress("choosing links")
+        self._workload = Workload.of(plant.grid)
+        progress(self._workload.stage("links", "choosing links"))
         self.tuner, self.search = GainTuner(plant), LinkSearch(plant, plant.grid.topology)
         self._progress = progress
         self._family = self.search.family()
         self.fewest = len(self._family[-1].links)
         self._budget = plant.grid.topology.max_links
 
-    def with_links(self, count: int) -> TunedLayer:
-        """The fastest layer found with exactly this many links."""
+    def with_links(self, count: int, more_tunings: float = 0) -> TunedLayer:
+        """The fastest layer found with exactly this many links.
+
+        `more_tunings` is how many other counts are expected to follow, for the progress report.
+        """
         if not self.fewest <= count <= min(self.search.most, self._budget or count):
             raise GridloopError(
                 f"no design with {count} links. The fewest found that meet the grid's [links] "
                 f"table are {self.fewest}, and it allows {self._budget or self.search.most}. "
                 "Ask for a number between them, or change that table."
             )
-        self._progress(f"tuning {count} links")
+        self._progress(self._workload.stage("tuning", f"tuning {count} links", more_tunings))
         graph = self.graph(count)
         return self.tuner.best(graph, self.search.slowness(graph))
 
@@ -57,7 +62,7 @@ class SharingDesigner:
         for _ in range(1 if self.search.count > LARGE else _ROUNDS):
             if (count := _next_count(slowness, tried)) is None:
                 break
-            tried[count] = self.with_links(count)
+            tried[count] = self.with_links(count, self._workload.further_tunings / (1 + len(tried)))
         quickest = min(each.settling_ratio for each in tried.values())
         enough = 1.0 if quickest <= 1 else _TOLERATED_SLOWDOWN * quickest
         return tried[min(count for count, each in tried.items() if each.settling_ratio <= enough)]

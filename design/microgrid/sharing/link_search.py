@@ -158,7 +158,8 @@ class LinkSearch:
             # By Sherman–Morrison, less the room under the ceiling that the link frees.
             leverage = np.minimum(weights * modes.resistance[ends], 1 - 1e-9)
             loss += stake * weights * modes.benefit[ends] * leverage / (1 - leverage)
-        order = [k for k in np.argsort(loss / self._price[ends]) if not self._required[ends][k]]
+        order = np.argsort(loss / self._price[ends])
+        order = order[~self._required[ends][order]]
         kept = np.ones(len(loss), bool)
         kept[order[:batch]] = False
         if self.connects(graph.links[kept]):

@@ -2,8 +2,9 @@
 
 With a plant whose DC gain is the symmetric Ĝ, the modes are the non-zero eigenvalues of L(a)·Ĝ.
 Delay caps the largest eigenvalue of (L(a) + degrees)·Ĝ, as every message counts there whatever
-its sign. Both are smoothed by p-norms, so that one symmetric eigenproblem gives each its gradient
-for every possible link. Weights stay positive: a lost link then only slows the layer down.
+its sign. Both are smoothed by p-norms. Those are traces of matrix powers, so a few products give
+each with its gradient for every possible link, and no eigenvalue is needed. Weights stay positive:
+a lost link then only slows the layer down.
 """
 
 import math
@@ -16,47 +17,43 @@ from scipy.optimize import minimize
 from ...norm import Array
 from ..model.matrices import Pairs, laplacian
 
-_SLOW_ORDER = 4
-_FAST_ORDER = 12
 _DEGREE_PART = 2.0
 
 
 class ConsensusModes:
     """A layer's slowest and fastest rates, and how each pair's weight would move them."""
 
-    def __init__(self, slow: Array, slow_shapes: Array, fast: Array, fast_shapes: Array) -> None:
-        """The rates in rising order, with a column of shapes for each."""
-        slow = np.maximum(slow, 1e-14 * slow[-1])
-        self._slow, self._slow_shapes, self._fast_shapes = slow, slow_shapes, fast_shapes
-        self._low = (slow[0] / slow) ** _SLOW_ORDER
-        self._high = (fast / fast[-1]) ** (_FAST_ORDER - 1)
-        self._high_sum = self._high @ fast
-        self.ceiling = fast[-1]
-        self.slowness = (
-            math.log(fast[-1] / slow[0])
-            + math.log(self._low.sum()) / _SLOW_ORDER
-            + math.log(self._high_sum / fast[-1]) / _FAST_ORDER
-        )
+    def __init__(self, graph: Array, gain: Array, inverse_gain: Array) -> None:
+        """From the weighted Laplacian, Ĝ, and the inverse of Ĝ on differences between nodes."""
+        # A constant in every entry moves only the common mode, which no difference sees.
+        self._inverse = np.linalg.inv(graph + graph.trace() / len(graph) ** 2)
+        times = inverse_gain @ self._inverse
+        self._times_squared = times @ times
+        self._slow_sum = np.vdot(self._times_squared, self._times_squared.T)  # Σ rate⁻⁴
+        loaded = _with_degrees(graph)
+        rates = loaded @ gain
+        fifth = np.linalg.matrix_power(rates, 5)
+        self._load = fifth.T @ (gain @ rates) @ fifth
+        self._fast_sum = np.vdot(self._load, loaded)  # Σ rate¹²
+        self.slowness = math.log(self._slow_sum) / 4 + math.log(self._fast_sum) / 12
         """The smoothed log(ceiling / slowest)."""
 
     @cached_property
     def benefit(self) -> Array:
         """N×N: the relative speed that a unit of weight on each pair adds."""
-        shapes = self._slow_shapes
-        return _across((shapes * self._low / self._slow / self._low.sum()) @ shapes.T)
+        return _across(self._times_squared.T @ self._inverse @ self._times_squared) / self._slow_sum
 
     @cached_property
     def cost(self) -> Array:
         """N×N: how much it raises the ceiling, relatively."""
-        shapes = self._fast_shapes
-        load = (shapes * self._high / self._high_sum / (2 + _DEGREE_PART)) @ shapes.T
+        load = self._load / (self._fast_sum * (2 + _DEGREE_PART))
         own = load.diagonal()
         return _across(load) + _DEGREE_PART * (own[:, None] + own)
 
     @cached_property
     def resistance(self) -> Array:
         """N×N: the effective resistance. Times a link's weight it is 1 for a bridge."""
-        return _across((self._slow_shapes / self._slow) @ self._slow_shapes.T)
+        return _across(self._inverse)
 
 
 class ConsensusLayer:
@@ -65,20 +62,16 @@ class ConsensusLayer:
     def __init__(self, gain: Array) -> None:
         self.count = len(gain)
         apart = null_space(np.ones((1, self.count)))
-        self._differences = apart @ _root(apart.T @ gain @ apart)
-        self._root = _root(gain)
+        self._inverse_gain = apart @ _power(apart.T @ gain @ apart, -1) @ apart.T
+        self._gain, self._root = _power(gain, 1), _power(gain, 0.5)
 
     def modes(self, links: Pairs, weights: Array) -> ConsensusModes:
-        """The layer's modes with these links and weights."""
-        graph = laplacian(self.count, links, weights)
-        slow, slow_shapes = np.linalg.eigh(self._differences.T @ graph @ self._differences)
-        graph += _DEGREE_PART * np.diag(np.diag(graph))
-        fast, fast_shapes = np.linalg.eigh(self._root @ graph @ self._root / (2 + _DEGREE_PART))
-        return ConsensusModes(slow, self._differences @ slow_shapes, fast, self._root @ fast_shapes)
+        """The layer's modes with these links and weights. The links must connect all nodes."""
+        return ConsensusModes(laplacian(self.count, links, weights), self._gain, self._inverse_gain)
 
     def first_weights(self, links: Pairs) -> Array:
         """Weights to start from: lower where a link's ends have more links or more gain."""
-        own = np.sum(self._root**2, axis=1) * np.bincount(links.ravel(), minlength=self.count)
+        own = self._gain.diagonal() * np.bincount(links.ravel(), minlength=self.count)
         return self.normalised(links, 1 / own[links].sum(axis=1))
 
     def optimised(self, links: Pairs, weights: Array, steps: int, floor: float) -> Array:
@@ -101,12 +94,19 @@ class ConsensusLayer:
 
     def normalised(self, links: Pairs, weights: Array) -> Array:
         """The weights, scaled so that the ceiling is 1."""
-        return weights / self.modes(links, weights).ceiling
+        loaded = _with_degrees(laplacian(self.count, links, weights))
+        return weights / np.linalg.eigvalsh(self._root @ loaded @ self._root)[-1]
 
 
-def _root(matrix: Array) -> Array:
+def _with_degrees(graph: Array) -> Array:
+    """The Laplacian as it counts towards the ceiling."""
+    return (graph + _DEGREE_PART * np.diag(graph.diagonal())) / (2 + _DEGREE_PART)
+
+
+def _power(matrix: Array, exponent: float) -> Array:
+    """Of a symmetric matrix, which is first made positive definite."""
     values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
-    return (vectors * np.sqrt(np.maximum(values, 1e-9 * values[-1]))) @ vectors.T
+    return (vectors * np.maximum(values, 1e-9 * values[-1]) ** exponent) @ vectors.T
 
 
 def _across(matrix: Array) -> Array:

@@ -43,7 +43,7 @@ def test_the_exact_norm_is_the_peak_of_a_fine_sweep(case):
     law, witness = law_of(design), design.age_witness
     sweep = FrequencySweep(law.plant, witness.reference_age)
     sweep.add(1.0, np.geomspace(1e-5, np.pi, 1500))
-    swept = sweep.gains(law, witness, 0)[0].max()
+    swept = sweep.highest(law, witness, 0)[0].gain
     exact = message_age.exact_norm(law, witness, message_age.NormPeak(0.0, 1.0, 1.0)).gain
     assert swept <= exact <= 1.005 * swept
 
