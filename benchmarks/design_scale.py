@@ -36,6 +36,8 @@ ROOT = Path(__file__).resolve().parents[1]
 RELEASE = "f40874e"
 SIZES, SEEDS = (60, 100), (0, 5, 6)
 TIME_RATIO = 0.5
+ROUNDS = 2
+"""Each side's quickest run counts, since a shared machine only ever adds time."""
 ROUNDING = 1.001
 """Settling times that differ by less than this factor are the same."""
 SETTLING = "settling_time", "fine_settling_time", "voltage_settling_time"
@@ -92,7 +94,8 @@ def against_release(sizes: Sequence[int], seeds: Sequence[int]) -> bool:
         for count, seed in ((count, seed) for count in sizes for seed in seeds):
             local_loop = ("converter", "node")[seed % 2]
             grid.write_text(random_grid(seed, count, local_loop))
-            old, new = designed(release, grid), designed(today, grid)
+            rounds = [[designed(code, grid) for code in (release, today)] for _ in range(ROUNDS)]
+            old, new = map(min, zip(*rounds, strict=True))
             ratio = new.seconds / old.seconds
             as_soon = all(
                 a <= ROUNDING * b for a, b in zip(new.settling, old.settling, strict=True)

@@ -54,8 +54,8 @@ class Workload(NamedTuple):
             further = count / 12
         checks = norms * exact_norm + loops * (0.85 + 0.15 * samples)
         return cls(
-            local_gain=0.6 * size + (grid.control.local_loop == "node") * 4 * size**2 * samples,
-            certificate=0.3 + 1.2 * size + size**2,
+            local_gain=0.6 * size + (grid.control.local_loop == "node") * 2 * size**2 * samples,
+            certificate=0.2 + 0.5 * size + 1.7 * size**2,
             links=0.05 + size + 2.2 * size**2.5,
             tuning=trials * (1 + 0.02 * samples),
             verification=checks * (0.3 + 0.7 / cores_for(count)),
