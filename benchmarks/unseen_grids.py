@@ -2,7 +2,7 @@
 
 Ticks are out of phase and messages 0 to 2 ticks old. The smallest and the largest generator's bus
 in turn take half their rated current as a new load, or less where weak lines couldn't share that
-within 10% of the rated voltage. Usage: python benchmarks/unseen_grids.py [N].
+within the voltage limit. Usage: python benchmarks/unseen_grids.py [N].
 """
 
 import os
@@ -14,13 +14,11 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
-from gridloop.configs.design_file import Design
-from gridloop.configs.grid import Generator
 from gridloop.design import design_grid
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
-from support.closed_loop import Run, simulate
+from support.closed_loop import shareable_step
 from support.random_grids import parsed_grid
 
 
@@ -33,22 +31,13 @@ class Result(NamedTuple):
     gamma_over_open_loop_in_converter: float
 
 
-def load_step(design: Design, generator: Generator, seed: int) -> Run:
-    amperes = generator.rated_current / 2
-    while True:
-        run = simulate(design, {generator.name: amperes}, 7, seed=seed)
-        if abs(run.voltage[-1] / design.grid.rating.voltage - 1).max() < 0.1:
-            return run
-        amperes *= 0.7
-
-
 def trial(seed: int) -> tuple[Result, bool]:
     """The figures, and whether γ is the LMIs' own."""
     grid, start = parsed_grid(seed), time.process_time()
     design = design_grid(grid)
     seconds, claim = time.process_time() - start, design.certificate
     by_size = sorted(grid.generators, key=lambda each: each.rated_current)
-    runs = [load_step(design, each, seed) for each in (by_size[0], by_size[-1])]
+    runs = [shareable_step(design, each, 7, seed)[1] for each in (by_size[0], by_size[-1])]
     in_converter = grid.control.local_loop == "converter"
     result = Result(
         seconds,

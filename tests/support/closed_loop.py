@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import expm
 
+from gridloop.configs.set_points import voltage_limit
 from gridloop.runtime.law import DesignedLaw, Output
 
 SLOTS = 4
@@ -129,3 +130,14 @@ def simulate(
             command[index] = wanted
         state = advance @ np.concatenate([state, command, [1.0]])
     return Run(*map(np.array, zip(*rows, strict=True)))
+
+
+def shareable_step(design, generator, seconds, seed):
+    """The amperes and the run of a load step of half this generator's rating, or of less where a
+    bus would end near its voltage limit, at which sharing gives way."""
+    rating, amperes = design.grid.rating, generator.rated_current / 2
+    while True:
+        run = simulate(design, {generator.name: amperes}, seconds, seed=seed)
+        if abs(run.voltage[-1] - rating.voltage).max() < 0.97 * voltage_limit(rating, outage=False):
+            return amperes, run
+        amperes *= 0.7
