@@ -7,13 +7,17 @@ from contextlib import contextmanager
 from contextvars import copy_context
 from typing import TypeVar
 
+import numpy as np
 from threadpoolctl import threadpool_limits
+
+from ..norm import Array
 
 Case = TypeVar("Case")
 Result = TypeVar("Result")
 
 _MOST_THREADS = 3  # each needs the memory of a case
 _SMALL = 20  # generators; up to here the time goes to Python, which runs one thread at a time
+_RELEASING_ROWS = 501  # NumPy lets other threads run during `eigvals` only from this size
 
 
 @contextmanager
@@ -42,3 +46,10 @@ def cores_for(generators: int) -> int:
     """How many cores the checks of such a grid use here."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(cores or 1, _MOST_THREADS) if generators > _SMALL else 1
+
+
+def spectral_radius(matrix: Array) -> float:
+    """The largest magnitude of an eigenvalue, in a way that holds up no other thread for long."""
+    if _RELEASING_ROWS / 2 < len(matrix) < _RELEASING_ROWS:
+        matrix = np.pad(matrix, (0, _RELEASING_ROWS - len(matrix)))  # adds only zero eigenvalues
+    return float(np.abs(np.linalg.eigvals(matrix)).max())

@@ -15,7 +15,7 @@ from ..model.closed_loop import LinearLaw, law_of
 from ..model.equilibrium import solve_equilibrium
 from ..model.grid_model import model_in
 from ..model.sampled_plant import SampledPlant, instability_remedy
-from ..threads import side_by_side
+from ..threads import side_by_side, spectral_radius
 from .certificate import ROOM, CertificateFrame
 from .data_evidence import check_data, missing_evidence
 from .error_bounds import age_ticks, error_weights
@@ -103,7 +103,7 @@ def loop_radius(law: LinearLaw) -> float:
 
     def radius(case: tuple[SampledPlant, float]) -> float:
         sample, delay = case
-        return float(np.abs(np.linalg.eigvals(law.on(sample).loop(delay, age=1).a)).max())
+        return spectral_radius(law.on(sample).loop(delay, age=1).a)
 
     cases = [(sample, delay) for sample in law.plant.samples for delay in sample.delays]
     return max(side_by_side(radius, cases, law.count))

@@ -42,3 +42,10 @@ def test_no_figure_depends_on_the_number_of_cores(monkeypatch):
             found.append((measure(design), single_losses(design)))
         assert all(check.passed for check in verify_design(design))
     assert found[0] == found[1]
+
+
+@pytest.mark.parametrize("size", [3, 260])
+def test_the_spectral_radius_is_the_largest_eigenvalue(size):
+    basis = np.linalg.qr(np.random.default_rng(0).normal(size=(size, size)))[0]
+    matrix = basis * np.linspace(-0.9, 0.5, size) @ basis.T
+    assert threads.spectral_radius(matrix) == pytest.approx(0.9)
