@@ -25,7 +25,7 @@ def cues_of(identity, commanding):
 def test_a_node_that_is_alone_says_nothing():
     alone = watch()
     assert (alone.alarm(0), alone.cues(0, True)) == (None, {})
-    assert (alone.has_rival(0), alone.is_listening(0)) == (False, False)
+    assert (alone.has_rival(0), alone.is_listening(0), alone.ever_heard) == (False, False, False)
 
 
 @pytest.mark.parametrize("commanding", [True, False])
@@ -35,6 +35,7 @@ def test_a_twin_is_named_and_is_a_rival_if_it_commands(other, same_design, comma
     ours, cues = watch(), cues_of(other, commanding)
     assert cues[Cue.COMMANDING] == commanding
     ours.hear(10.0, message(cues=cues), same_design)
+    assert ours.ever_heard  # or the node would ask nothing further
     assert ("same converter" if other is OURS else "another bench") in ours.alarm(11.5)
     assert ours.has_rival(11.5) == (commanding and (same_design or other is OURS))
     assert (ours.alarm(11.6), ours.has_rival(11.6), ours.cues(11.6, True)) == (None, False, {})
