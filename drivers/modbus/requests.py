@@ -42,6 +42,9 @@ _ERROR_KINDS: dict[int, type[DeviceError]] = {
     **dict.fromkeys((10, 11), DeviceError),  # from a gateway, not from the device
 }
 
+RECONNECT_PAUSES = (0.005, 0.01, 0.02, 0.04, 0.08)
+"""Seconds between tries, while a server frees the connection of its last client."""
+
 Guard = Callable[[], None]
 """Called just before a request leaves. It raises `WithdrawnError` to keep the request back."""
 

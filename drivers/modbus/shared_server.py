@@ -19,7 +19,7 @@ from weakref import WeakSet
 from ...configs.wiring import Connection
 from ..bus_lock import PATIENCE, BusLock, Notices
 from ..errors import DeviceError, SilenceError, TurnedAwayError
-from .requests import Guard, ModbusBus, ModbusRequest
+from .requests import RECONNECT_PAUSES, Guard, ModbusBus, ModbusRequest
 
 _IN_TURNS, _TURNED_AWAY, _UNANSWERED = "in_turns", "turned_away", "unanswered"
 _NOTICE_LIFETIME = 120.0
@@ -28,7 +28,6 @@ _LOOK_INTERVAL = 0.2
 _FIRST_WAIT = 1.0  # for the node that has the connection to notice a newcomer
 _GIVE_WAY_INTERVAL = 5.0
 _SHORT_LIFE = 5.0  # of a connection that was closed for another
-_RECONNECT_PAUSES = (0.005, 0.01, 0.02, 0.04, 0.08)  # for the gateway to free the last connection
 _SHORT_LIVES_IN_A_ROW = 3
 
 _log = logging.getLogger(__name__)
@@ -99,7 +98,7 @@ class SharedServer(ModbusBus):
         if monotonic() >= self._next_look:
             self._next_look = monotonic() + _NOTICE_LIFETIME / 4
             self._notices.post(_IN_TURNS)
-        lease, pauses = 3 * self._connection.timeout, iter(_RECONNECT_PAUSES)
+        lease, pauses = 3 * self._connection.timeout, iter(RECONNECT_PAUSES)
         ticket = await lock.take(lease, PATIENCE * lease)
         try:
             while True:

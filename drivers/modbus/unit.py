@@ -3,14 +3,15 @@
 import asyncio
 import logging
 from collections.abc import Iterable
+from contextlib import suppress
 
 from ...configs.request_groups import identifying, with_scales
 from ...configs.wiring import Connection
-from ..errors import DeviceError, WithdrawnError
+from ..errors import DeviceError, TurnedAwayError, WithdrawnError
 from ..loss_log import LossLog
 from .codec import Cell, cells_of
 from .gap import Gap
-from .requests import Guard, ModbusBus, ModbusRequest, ReadBlock, plan_reads
+from .requests import RECONNECT_PAUSES, Guard, ModbusBus, ModbusRequest, ReadBlock, plan_reads
 from .rtu import RtuBus
 from .shared_server import SharedServer
 from .tcp import TcpBus
@@ -28,7 +29,7 @@ class Unit:
         self._read_only = read_only
         self._bus = _bus_of(connection)
         self._busy = asyncio.Lock()
-        self._reading = False
+        self._reading, self._is_new = False, True
         self._gap = Gap(connection) if self.profile.gap else None
         self._identified = False
         self._losses = LossLog(_log, connection)
@@ -108,7 +109,7 @@ class Unit:
     async def ask(
         self, request: ModbusRequest, urgent: bool = False, guard: Guard | None = None
     ) -> bytes:
-        """Send the request once, and return its reply.
+        """Send the request, and return its reply. A write is never sent twice.
 
         An `urgent` one does not wait long for a read that is stuck. Overtaking a write is never
         safe, as the device may yet carry it out.
@@ -122,7 +123,8 @@ class Unit:
             if self._gap:
                 await self._gap.wait()
             self._reading = not request.writes
-            reply = await self._bus.exchange(request, urgent, guard)
+            exchange = self._first_exchange if self._is_new else self._bus.exchange
+            reply = await exchange(request, urgent, guard)
             if len(reply) != request.reply_size or not reply.startswith(request.reply_head):
                 raise request.error(reply)
             return reply
@@ -150,6 +152,17 @@ class Unit:
     def error(self, problem: object, kind: type[DeviceError] = DeviceError) -> DeviceError:
         """An error that names this device's address and unit id."""
         return kind(f"{self.connection}: {problem}")
+
+    async def _first_exchange(
+        self, request: ModbusRequest, urgent: bool, guard: Guard | None
+    ) -> bytes:
+        """A device with one connection frees it only a moment after its last client has left."""
+        self._is_new = False
+        for pause in () if request.writes else RECONNECT_PAUSES:
+            with suppress(TurnedAwayError):
+                return await self._bus.exchange(request, urgent, guard)
+            await asyncio.sleep(pause)
+        return await self._bus.exchange(request, urgent, guard)
 
     def _require_sound(self, cells: Iterable[Cell]) -> None:
         for cell in cells:

@@ -51,6 +51,7 @@ class Instrument:
         self._busy = asyncio.Lock()
         self._quiet_until = 0.0
         self._in_step = self._queue_is_empty = self._may_hurry = False
+        self._is_new = True
         self._identities_owed = 0
         self._old_errors = BoundedLog(_log)
 
@@ -178,7 +179,8 @@ class Instrument:
         self._in_step = True
 
     async def _converse(self, job: Callable[[], Awaitable[T]], writes: bool, urgent: bool) -> T:
-        patience = _RECONNECT_TIME if urgent or self.connection.shared else 0.0
+        is_new, self._is_new = self._is_new, False
+        patience = _RECONNECT_TIME if is_new or urgent or self.connection.shared else 0.0
         deadline, owed = monotonic() + patience, self._identities_owed
         while True:
             try:

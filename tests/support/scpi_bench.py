@@ -31,6 +31,8 @@ class Instrument:
         self.silent = False
         """It obeys, and never answers."""
         self.stuck_on = self.one_client = False
+        self.turns_away = 0
+        """So many connections are closed at once, as if the last client were still there."""
         self.ignores, self.refuses = set(), set()
         self.replies = {}
         """Text to send in place of the true reply."""
@@ -88,7 +90,8 @@ class Instrument:
 
         class Handler(socketserver.StreamRequestHandler):
             def handle(self):
-                if instrument.one_client and instrument.clients:
+                if instrument.turns_away or (instrument.one_client and instrument.clients):
+                    instrument.turns_away = max(instrument.turns_away - 1, 0)
                     return
                 instrument.clients.add(self.connection)
                 self.connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)

@@ -116,6 +116,50 @@ async def test_a_newcomers_first_read_succeeds_beside_a_running_node(as_processe
             assert first.result().voltage == 2
 
 
+@asynccontextmanager
+async def slow_to_free(transport):
+    """A device that turns away as many connections as `fake.turns_away` says."""
+    fake = Scripted()
+    fake.words[1][0], fake.turns_away = 100, 2
+
+    async def accept(reader, writer):
+        fake.writers.append(writer)
+        fake.turns_away -= 1
+        if fake.turns_away < 0:
+            with suppress(asyncio.CancelledError):
+                await fake.session(reader, writer.write, transport != "tcp")
+        writer.close()
+
+    fake.server = await asyncio.start_server(accept, "127.0.0.1", 0)
+    port = fake.server.sockets[0].getsockname()[1]
+    fake.endpoint = Endpoint("test", transport, port=port, timeout=20)
+    try:
+        yield fake
+    finally:
+        fake.power_off()
+
+
+@pytest.mark.parametrize("transport", ["tcp", "rtu-over-tcp"])
+@pytest.mark.parametrize("units", [1, 2])
+@in_loop
+async def test_only_a_first_read_waits_for_the_last_client_to_be_forgotten(
+    transport, units, monkeypatch
+):
+    monkeypatch.setattr("gridloop.drivers.modbus.shared_server._FIRST_WAIT", 0)
+    async with slow_to_free(transport) as fake:
+        grid = grid_of(*[fake.endpoint] * units, profiles=PROFILES)
+        async with opened(grid) as device:
+            assert (await device.read()).voltage == 1
+        fake.turns_away = 1
+        async with opened(grid) as device:
+            with pytest.raises(DeviceError):
+                await device.write(40.0)
+            fake.turns_away = 1
+            with pytest.raises(DeviceError):
+                await device.read()
+        assert fake.words[1][2] != 4000
+
+
 @in_loop
 async def test_a_device_and_its_meter_share_one_connection_from_the_first_tick():
     async with gateway("tcp", "closed", timeout=20) as fake:

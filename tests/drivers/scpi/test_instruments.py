@@ -206,6 +206,18 @@ async def test_a_stop_from_another_thread_gets_the_only_connection():
 
 
 @in_loop
+async def test_only_a_first_call_waits_for_the_last_client_to_be_forgotten(monkeypatch):
+    monkeypatch.setattr("gridloop.drivers.scpi.instrument._RECONNECT_TIME", PATIENT)
+    async with supply() as (instrument, device):
+        instrument.turns_away = 2
+        assert (await device.read()).enabled
+        await device.close()
+        instrument.turns_away = 1
+        with pytest.raises(DeviceError, match="closed the connection"):
+            await device.read()
+
+
+@in_loop
 async def test_something_that_gives_no_identity_is_not_commanded():
     async with supply(timeout=0.6) as (instrument, device):
         instrument.replies["*IDN?"] = "23.97"
