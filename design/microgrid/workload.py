@@ -78,18 +78,6 @@ def modular_work(grid: Grid) -> tuple[float, float]:
     return 0.3 + 1.2e-3 * count, 0.5 + 4.5e-3 * count + losses
 
 
-def comparison_work(grid: Grid) -> dict[str, float]:
-    """The work of each method that a comparison runs after the default one."""
-    work = Workload.of(grid)
-    return {
-        "paper": work.whole if len(grid.generators) <= 20 else 0.0,
-        "modular": sum(modular_work(grid)),
-        "lines": work.certificate + work.tuning + work.verification,
-        "droop": work.verification / 2,
-        "dense": 2 * work.verification,
-    }
-
-
 def reading_work(record: Path) -> float:
     """The work of reading this CSV file; none if it can't be read, which the reader will report."""
     try:

@@ -109,7 +109,7 @@ class Unit:
     async def ask(
         self, request: ModbusRequest, urgent: bool = False, guard: Guard | None = None
     ) -> bytes:
-        """Send the request, and return its reply. A write is never sent twice.
+        """Send the request, and return its reply. A first read is repeated if it is turned away.
 
         An `urgent` one does not wait long for a read that is stuck. Overtaking a write is never
         safe, as the device may yet carry it out.

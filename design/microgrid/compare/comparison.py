@@ -12,6 +12,7 @@ from ....configs.grid import Grid
 from ..checks.certificate import CertificateFrame
 from ..checks.settling import Settling, StepResponse, predicted_settling, step_response
 from ..checks.verification import measure
+from ..local_gain.paper import MAX_GENERATORS
 from ..methods import design_grid
 from ..model.closed_loop import law_of
 from ..pipeline import verified
@@ -19,7 +20,7 @@ from ..progress import Progress, Stage, followed_by
 from ..sharing.link_count import SharingDesigner
 from ..summary import duration
 from ..threads import one_thread
-from ..workload import Workload, comparison_work
+from ..workload import Workload, modular_work
 
 _PLOTTED_SAMPLES = 200
 _TRADE_OFF_POINTS = 9
@@ -43,7 +44,7 @@ class Comparison(NamedTuple):
 @one_thread()
 def compare(grid: Grid, progress: Progress) -> Comparison:
     """Designs the grid by every method."""
-    work = comparison_work(grid)
+    work = _baseline_work(grid)
     ours = design_grid(grid, progress=followed_by(progress, sum(work.values())))
     result = Comparison({"codesign": ours}, {}, {})
     for method in get_args(Method)[1:]:
@@ -102,6 +103,18 @@ def _true_gain(ours: Design, design: Design) -> float:
     """The norm that γ would bound, in our scaled states and time, for a design that states none."""
     plant = law_of(design).plant
     return CertificateFrame.of_certificate(plant.model, ours.gain_certificate).true_gain(plant.gain)
+
+
+def _baseline_work(grid: Grid) -> dict[str, float]:
+    """The work of each method that a comparison runs after the default one."""
+    work = Workload.of(grid)
+    return {
+        "paper": work.whole if len(grid.generators) <= MAX_GENERATORS else 0.0,
+        "modular": sum(modular_work(grid)),
+        "lines": work.certificate + work.tuning + work.verification,
+        "droop": work.verification / 2,
+        "dense": 2 * work.verification,
+    }
 
 
 def _in_scaling_of(ours: Design, baseline: Design) -> Design:
