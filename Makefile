@@ -32,7 +32,7 @@ bench: $(READY)
 	@set -e; for name in $(ONLY); do \
 		printf '\n== %s\n' $$name; $(BIN)/python benchmarks/$$name.py; done
 
-# `make mutants MODULES=guards` plants faults in runtime/guards.py alone.
+# `make mutants MODULES=guards` plants faults in runtime/core/safety/guards.py alone.
 mutants: $(READY)
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[mutants]'
 	$(BIN)/python benchmarks/mutants.py $(MODULES)

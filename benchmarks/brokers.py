@@ -24,12 +24,12 @@ from loops.trial import cpu_seconds, grid_of, wait_for_port
 from msgspec.structs import replace
 
 from gridloop.configs import Design
-from gridloop.configs.credentials import load_credentials
-from gridloop.configs.wiring import Broker
+from gridloop.configs.hardware.credentials import load_credentials
+from gridloop.configs.hardware.wiring import Broker
 from gridloop.design import design_grid
-from gridloop.drivers.mqtt.messages import order_topic, topic
 from gridloop.lab.brokers import messages_per_tick, secured, spread
 from gridloop.lab.deploy import deploy
+from gridloop.protocol.messages import order_topic, topic
 from gridloop.testbed.broker import free_port
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))

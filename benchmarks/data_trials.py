@@ -9,7 +9,7 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from gridloop.configs.grid import Control, load_grid
+from gridloop.configs.microgrid.grid import Control, load_grid
 from gridloop.design import design_grid
 from gridloop.design.microgrid.from_data.pipeline import design_from_data
 

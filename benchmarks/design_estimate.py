@@ -12,7 +12,7 @@ from statistics import median
 
 from msgspec.structs import replace
 
-from gridloop.configs.grid import Grid
+from gridloop.configs.microgrid.grid import Grid
 from gridloop.design import design_grid
 from gridloop.design.microgrid.progress import TimeLeft
 

@@ -23,8 +23,8 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from gridloop.configs.design_file import Design
-from gridloop.configs.grid import Grid
+from gridloop.configs.designs.design_file import Design
+from gridloop.configs.microgrid.grid import Grid
 from gridloop.design.microgrid.checks.single_loss import shortfall
 from gridloop.design.microgrid.model.grid_model import model_in
 from gridloop.testbed import Testbed

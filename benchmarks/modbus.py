@@ -23,8 +23,8 @@ from pymodbus.client import AsyncModbusTcpClient
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
-from gridloop.configs.grid import Grid, load_grid
-from gridloop.configs.wiring import Endpoint
+from gridloop.configs.hardware.wiring import Endpoint
+from gridloop.configs.microgrid.grid import Grid, load_grid
 from gridloop.drivers.device import open_device
 from gridloop.sim_plant.plant import Plant
 from gridloop.sim_plant.server import serve

@@ -14,7 +14,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from gridloop.runtime import states
+from gridloop.runtime.core.safety import states
 
 ROOT = Path(__file__).resolve().parents[1]
 WORK = ROOT / "build" / "mutants"
@@ -98,7 +98,10 @@ def mutate_table() -> tuple[int, int]:
     mutmut changes only functions, and that file is a table. So each state or trigger that it
     names is replaced here, one at a time, by the next of its kind.
     """
-    path, test = WORK / "gridloop/runtime/states.py", ("pytest", "-x", *tests_of("states"))
+    path, test = (
+        WORK / "gridloop/runtime/core/safety/states.py",
+        ("pytest", "-x", *tests_of("states")),
+    )
     text, caught = path.read_text(), 0
     run(*test)
     places = list(re.finditer(r"\b(State|Trigger)\.(\w+)", text))

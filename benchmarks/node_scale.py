@@ -17,11 +17,11 @@ from loops.trial import cpu_seconds, grid_of, process, wait_for_port
 from msgspec.structs import replace
 
 from gridloop.configs import Design, save_design
-from gridloop.configs.credentials import Credentials
-from gridloop.configs.wiring import Broker
+from gridloop.configs.hardware.credentials import Credentials
+from gridloop.configs.hardware.wiring import Broker
 from gridloop.design import design_grid
 from gridloop.drivers.mqtt.link import Link
-from gridloop.drivers.mqtt.messages import (
+from gridloop.protocol.messages import (
     Role,
     Status,
     decode_broadcast,
@@ -29,7 +29,7 @@ from gridloop.drivers.mqtt.messages import (
     encode_broadcast,
     topic,
 )
-from gridloop.runtime.neighbours import FIRST_SESSION
+from gridloop.runtime.core.membership.neighbours import FIRST_SESSION
 from gridloop.testbed.broker import LocalBroker, free_port
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))

@@ -10,9 +10,9 @@ from itertools import pairwise
 
 from msgspec.structs import replace
 
-from gridloop.configs.components import Battery, Bus, Pv
-from gridloop.configs.grid import Filter, Generator, Grid, Line, Load, Rating, Supply
-from gridloop.configs.plant_effects import LoadStep
+from gridloop.configs.experiments.plant_effects import LoadStep
+from gridloop.configs.microgrid.components import Battery, Bus, Pv
+from gridloop.configs.microgrid.grid import Filter, Generator, Grid, Line, Load, Rating, Supply
 from gridloop.sim_plant.plant import Plant
 
 PERIOD = 0.02

@@ -10,7 +10,7 @@ import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from gridloop.configs.grid import load_grid
+from gridloop.configs.microgrid.grid import load_grid
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 

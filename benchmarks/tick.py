@@ -32,8 +32,8 @@ from loops.trial import (
     wait_for_port,
 )
 
-from gridloop.configs.plant_effects import LoadStep
-from gridloop.configs.scenario import Scenario
+from gridloop.configs.experiments.plant_effects import LoadStep
+from gridloop.configs.experiments.scenario import Scenario
 from gridloop.testbed.broker import free_port
 from gridloop.testbed.scenario_run import ScenarioRun
 

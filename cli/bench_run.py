@@ -9,15 +9,15 @@ from statistics import fmean
 
 import click
 
-from ..configs.design_file import Design, load_design, require_sealed
-from ..configs.files import write_atomically
-from ..configs.plant_effects import PlantEffects
-from ..configs.run_folder import JUNIT
-from ..configs.scenario import Scenario, load_scenario
-from ..drivers.mqtt.messages import Status
+from ..configs.designs.design_file import Design, load_design, require_sealed
+from ..configs.experiments.plant_effects import PlantEffects
+from ..configs.experiments.run_folder import JUNIT
+from ..configs.experiments.scenario import Scenario, load_scenario
+from ..configs.parsing.files import write_atomically
 from ..lab.clock import now
+from ..protocol.messages import Status
 from ..reporting.bench_state import BenchState, running_spread
-from ..runtime.plugin import load_law
+from ..runtime.host.plugin import load_law
 from ..testbed.backend import BenchOptions
 from ..testbed.bench.backend import preview
 from ..testbed.junit import junit_xml

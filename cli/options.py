@@ -4,11 +4,11 @@ from pathlib import Path
 
 import click
 
-from ..configs.design_file import MAX_DESIGN_BYTES, Design, parse_design
+from ..configs.designs.design_file import MAX_DESIGN_BYTES, Design, parse_design
 from ..configs.errors import InputError
-from ..configs.files import decode_text, read_bytes
-from ..configs.grid import Grid, load_grid
-from ..configs.schema import convert, parse_json
+from ..configs.microgrid.grid import Grid, load_grid
+from ..configs.parsing.files import decode_text, read_bytes
+from ..configs.parsing.schema import convert, parse_json
 from ..configs.shipped import locate
 
 PATH = click.Path(path_type=Path)

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import click
 
-from ..configs.credentials import load_credentials
 from ..configs.errors import GridloopError
-from ..configs.grid import Grid
-from ..drivers.mqtt.messages import Status
+from ..configs.hardware.credentials import load_credentials
+from ..configs.microgrid.grid import Grid
 from ..lab.clock import now
 from ..lab.conversation import Conversation, Outcomes
 from ..lab.operator import TIMEOUT, Operator
+from ..protocol.messages import Status
 from . import TYPED
 from .options import PATH, credentials_option
 from .seconds import SECONDS

@@ -3,7 +3,7 @@
 import signal
 from collections.abc import Callable
 
-from ..runtime.host import shutdown_signals
+from ..runtime.host.system import shutdown_signals
 
 
 def interrupt_once(instead: Callable[[], object] | None = None) -> None:

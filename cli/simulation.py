@@ -11,13 +11,13 @@ from pathlib import Path
 import click
 from msgspec.structs import replace
 
-from ..configs.design_file import Design, load_design
+from ..configs.designs.design_file import Design, load_design
 from ..configs.errors import GridloopError, InputError
-from ..configs.files import claim_folder, write_atomically
-from ..configs.grid import load_grid
-from ..configs.run_folder import Summary
-from ..configs.scenario import load_scenario
-from ..runtime.plugin import load_law
+from ..configs.experiments.run_folder import Summary
+from ..configs.experiments.scenario import load_scenario
+from ..configs.microgrid.grid import load_grid
+from ..configs.parsing.files import claim_folder, write_atomically
+from ..runtime.host.plugin import load_law
 from ..testbed.expectations import last_event_time, mean_voltage_error, worst_voltage_error
 from ..testbed.junit import junit_xml
 from ..testbed.scenario_run import INTERRUPTED, ScenarioRun

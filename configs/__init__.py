@@ -1,8 +1,8 @@
 """Schemas and readers of the files that users keep, and the shipped examples of each."""
 
-from .design_file import Design, load_design, save_design
+from .designs.design_file import Design, load_design, save_design
 from .errors import GridloopError, InputError
-from .grid import Grid, load_grid
+from .microgrid.grid import Grid, load_grid
 
 __all__ = [
     "Design",

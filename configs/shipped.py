@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Literal
 
 from .errors import InputError
-from .schema import suggest
+from .parsing.schema import suggest
 
 Kind = Literal["grids", "scenarios", "profiles"]
 

@@ -3,7 +3,7 @@
 The names here are all that a driver of your own needs.
 """
 
-from ..configs.signals import Reading, Setting
+from ..configs.hardware.signals import Reading, Setting
 from .errors import DeviceError, RefusedError
 from .own.base import DriverSetup, OwnDriver
 

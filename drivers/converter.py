@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from ..configs.signals import LocalLoop, Reading, Setting
+from ..configs.hardware.signals import LocalLoop, Reading, Setting
 
 
 class Converter(Protocol):

@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping
 
-from ..configs.devices import connections, load_connections, quantities
 from ..configs.errors import InputError
-from ..configs.grid import Grid
-from ..configs.registers import Quantity
-from ..configs.wiring import Connection
+from ..configs.hardware.registers import Quantity
+from ..configs.hardware.wiring import Connection
+from ..configs.microgrid.devices import connections, load_connections, quantities
+from ..configs.microgrid.grid import Grid
 from .converter import Driver, Meter
 from .electronic_load import ElectronicLoad
 from .errors import DeviceError

@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from ..configs.signals import Reading, Setting
+from ..configs.hardware.signals import Reading, Setting
 
 
 class ElectronicLoad(Protocol):

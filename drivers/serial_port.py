@@ -2,7 +2,7 @@
 
 import serial
 
-from ..configs.wiring import Connection, os_reason
+from ..configs.hardware.wiring import Connection, os_reason
 from .errors import DeviceError
 
 

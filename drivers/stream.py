@@ -14,7 +14,7 @@ from typing import Any, cast
 
 from pymodbus.transport import CommParams, CommType, ModbusProtocol
 
-from ..configs.wiring import Connection, os_reason
+from ..configs.hardware.wiring import Connection, os_reason
 from .errors import DeviceError, SilenceError, TurnedAwayError
 
 ONLY_CONNECTION = "that no other program holds its only connection"

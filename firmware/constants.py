@@ -1,11 +1,11 @@
 """One generator's `gl_config`, from the same objects that a Python node runs on."""
 
-from ..configs.design_file import Design
-from ..configs.devices import quantities
-from ..drivers.mqtt.messages import topic
-from ..runtime.law import DesignedLaw
-from ..runtime.neighbours import usable_age
-from ..runtime.plan import Plan
+from ..configs.designs.design_file import Design
+from ..configs.microgrid.devices import quantities
+from ..protocol.messages import topic
+from ..runtime.core.laws.base import DesignedLaw
+from ..runtime.core.membership.neighbours import usable_age
+from ..runtime.core.plan import Plan
 from .literals import array, literal
 
 MAX_NEIGHBOURS = 16

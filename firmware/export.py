@@ -4,10 +4,10 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..configs.design_file import Design
+from ..configs.designs.design_file import Design
 from ..configs.errors import GridloopError
-from ..configs.files import claim_folder, write_atomically
-from ..configs.grid_tables import Firmware
+from ..configs.microgrid.grid_tables import Firmware
+from ..configs.parsing.files import claim_folder, write_atomically
 from .constants import MAX_NEIGHBOURS, constants_source
 from .vectors import vectors_source
 

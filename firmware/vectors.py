@@ -8,11 +8,11 @@ from collections.abc import Iterator
 from random import Random
 from typing import Any
 
-from ..configs.design_file import Design
-from ..configs.signals import LocalLoop
-from ..drivers.mqtt.messages import Broadcast, encode_broadcast
-from ..runtime.law import DesignedLaw, Output
-from ..runtime.neighbours import Neighbours
+from ..configs.designs.design_file import Design
+from ..configs.hardware.signals import LocalLoop
+from ..protocol.messages import Broadcast, encode_broadcast
+from ..runtime.core.laws.base import DesignedLaw, Output
+from ..runtime.core.membership.neighbours import Neighbours
 from .constants import max_age_microseconds
 from .literals import array, single
 

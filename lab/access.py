@@ -6,9 +6,9 @@ import secrets
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from ..configs.files import slug
-from ..configs.grid import Grid
-from ..drivers.mqtt.messages import order_topic, topic
+from ..configs.microgrid.grid import Grid
+from ..configs.parsing.files import slug
+from ..protocol.messages import order_topic, topic
 
 _CHANNELS = ("output", "status", "reply")
 _ROUNDS = 101  # Mosquitto's own count; the passwords are random, so stretching adds nothing

@@ -7,12 +7,12 @@ from typing import Literal, NamedTuple
 
 from msgspec.structs import replace
 
-from ..configs.design_file import Design
+from ..configs.designs.design_file import Design
 from ..configs.errors import InputError
-from ..configs.grid import Grid
-from ..configs.schema import convert
-from ..configs.wiring import Broker
-from ..drivers.mqtt.messages import order_topic, topic
+from ..configs.hardware.wiring import Broker
+from ..configs.microgrid.grid import Grid
+from ..configs.parsing.schema import convert
+from ..protocol.messages import order_topic, topic
 from .access import everything
 
 LARGE = 250

@@ -8,7 +8,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
-from ..configs.wiring import Broker
+from ..configs.hardware.wiring import Broker
 
 _PEM = serialization.Encoding.PEM
 # A board without a clock battery may boot in the distant past, and must still connect.

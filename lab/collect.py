@@ -7,17 +7,17 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from ..configs.credentials import Credentials
-from ..configs.devices import connections, device_timing
 from ..configs.errors import GridloopError
-from ..configs.files import slug, write_atomically
-from ..configs.grid import Grid
-from ..configs.records import MAX_GAP, MAX_MISSING
-from ..configs.run_folder import Sample
-from ..drivers.mqtt.messages import Excitation, Status
-from ..runtime.excitation import MAX_DURATION
-from ..runtime.recorder import encode_rows
-from ..runtime.states import State
+from ..configs.experiments.run_folder import Sample
+from ..configs.hardware.credentials import Credentials
+from ..configs.microgrid.devices import connections, device_timing
+from ..configs.microgrid.grid import Grid
+from ..configs.parsing.files import slug, write_atomically
+from ..configs.recordings.records import MAX_GAP, MAX_MISSING
+from ..protocol.messages import Excitation, Status
+from ..runtime.core.dispatch.excitation import MAX_DURATION
+from ..runtime.core.safety.states import State
+from ..runtime.host.recorder import encode_rows
 from .clock import now
 from .conversation import NO_ANSWER, Conversation, Outcomes
 from .operator import TIMEOUT, Operator

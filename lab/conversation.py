@@ -11,8 +11,8 @@ from typing import Any, NamedTuple, TypeVar
 
 from msgspec.structs import replace
 
-from ..configs.grid import Grid
-from ..drivers.mqtt.messages import ORDER_VERSION, Action, Identity, Order, Reply, identify
+from ..configs.microgrid.grid import Grid
+from ..protocol.messages import ORDER_VERSION, Action, Identity, Order, Reply, identify
 
 T = TypeVar("T")
 

@@ -13,16 +13,16 @@ from typing import NamedTuple
 import jinja2
 from msgspec.structs import replace
 
-from ..configs.design_file import Design
-from ..configs.devices import rewired
+from ..configs.designs.design_file import Design
 from ..configs.errors import InputError
-from ..configs.files import claim_folder, read_bytes, write_atomically
-from ..configs.grid import Grid
-from ..configs.run_folder import DESIGN, GRID
-from ..configs.schema import format_json, listed
-from ..configs.tick_budget import longest_ticks
-from ..configs.wiring import Broker, Endpoint
-from ..drivers.mqtt.messages import MAX_ORDER_BYTES
+from ..configs.experiments.run_folder import DESIGN, GRID
+from ..configs.hardware.wiring import Broker, Endpoint
+from ..configs.microgrid.devices import rewired
+from ..configs.microgrid.grid import Grid
+from ..configs.microgrid.tick_budget import longest_ticks
+from ..configs.parsing.files import claim_folder, read_bytes, write_atomically
+from ..configs.parsing.schema import format_json, listed
+from ..protocol.messages import MAX_ORDER_BYTES
 from . import access
 from .access import Account
 from .brokers import LARGE, bridges, clients, is_meshed, messages_per_tick, secured

@@ -6,11 +6,11 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from ..configs.credentials import load_credentials
 from ..configs.errors import InputError
-from ..configs.files import read_text
-from ..configs.grid import Grid
-from ..configs.wiring import Broker
+from ..configs.hardware.credentials import load_credentials
+from ..configs.hardware.wiring import Broker
+from ..configs.microgrid.grid import Grid
+from ..configs.parsing.files import read_text
 from .access import Account
 from .brokers import secured
 

@@ -4,8 +4,8 @@ import ipaddress
 import re
 
 from ..configs.errors import InputError
-from ..configs.grid import Grid
-from ..configs.wiring import Broker
+from ..configs.hardware.wiring import Broker
+from ..configs.microgrid.grid import Grid
 
 _Address = ipaddress.IPv4Address | ipaddress.IPv6Address
 

@@ -7,11 +7,11 @@ from typing import Self, TypeVar
 
 import msgspec
 
-from ..configs.credentials import Credentials
 from ..configs.errors import GridloopError, InputError
-from ..configs.grid import Grid
+from ..configs.hardware.credentials import Credentials
+from ..configs.microgrid.grid import Grid
 from ..drivers.mqtt.link import Link
-from ..drivers.mqtt.messages import (
+from ..protocol.messages import (
     MAX_ORDER_BYTES,
     Order,
     Status,

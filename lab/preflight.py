@@ -4,13 +4,13 @@ import socket
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from ..configs.credentials import Credentials
-from ..configs.design_file import Design
-from ..configs.devices import connections, load_connections
-from ..configs.grid import Grid
-from ..configs.wiring import Broker
-from ..drivers.mqtt.messages import Identity
-from ..runtime.states import State
+from ..configs.designs.design_file import Design
+from ..configs.hardware.credentials import Credentials
+from ..configs.hardware.wiring import Broker
+from ..configs.microgrid.devices import connections, load_connections
+from ..configs.microgrid.grid import Grid
+from ..protocol.messages import Identity
+from ..runtime.core.safety.states import State
 from .clock import now
 from .conversation import NO_ANSWER, Conversation, Outcomes
 from .listeners import is_loopback

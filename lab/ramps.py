@@ -3,9 +3,9 @@
 import asyncio
 from collections.abc import Callable, Sequence
 
-from ..configs.grid import Grid
-from ..drivers.mqtt.messages import Status
-from ..runtime.states import ENERGISED, State
+from ..configs.microgrid.grid import Grid
+from ..protocol.messages import Status
+from ..runtime.core.safety.states import ENERGISED, State
 from .conversation import Conversation, Outcome, Outcomes
 
 _LOOK_EVERY = 0.1

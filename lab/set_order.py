@@ -4,10 +4,10 @@ import asyncio
 from collections.abc import Mapping
 from pathlib import Path
 
-from ..configs.credentials import load_credentials
-from ..configs.design_file import Design, load_design
+from ..configs.designs.design_file import Design, load_design
+from ..configs.designs.set_points import changes_by_node, check_set_points
 from ..configs.errors import GridloopError, InputError
-from ..configs.set_points import changes_by_node, check_set_points
+from ..configs.hardware.credentials import load_credentials
 from .clock import now
 from .conversation import Conversation
 from .operator import TIMEOUT, Operator

@@ -10,16 +10,16 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from ..configs.devices import check_devices
 from ..configs.errors import InputError
-from ..configs.files import write_atomically
-from ..configs.grid import Grid
-from ..configs.profile import Profile, load_profile
-from ..configs.schema import convert
-from ..configs.scpi import ScpiCommands
+from ..configs.hardware.profile import Profile, load_profile
+from ..configs.hardware.scpi import ScpiCommands
+from ..configs.hardware.wiring import DEFAULT_PROFILE, UNITS_PER_LINE
+from ..configs.microgrid.devices import check_devices
+from ..configs.microgrid.grid import Grid
+from ..configs.microgrid.tick_budget import shortest_period
+from ..configs.parsing.files import write_atomically
+from ..configs.parsing.schema import convert
 from ..configs.shipped import locate, shipped
-from ..configs.tick_budget import shortest_period
-from ..configs.wiring import DEFAULT_PROFILE, UNITS_PER_LINE
 
 _LONGEST_PERIOD = 60  # seconds; the most that a grid file takes
 _MODBUS_PORT, _SCPI_PORT = 502, 5025

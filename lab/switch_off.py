@@ -4,9 +4,9 @@ import asyncio
 import contextlib
 from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
 
-from ..configs.credentials import Credentials
 from ..configs.errors import GridloopError
-from ..configs.grid import Grid
+from ..configs.hardware.credentials import Credentials
+from ..configs.microgrid.grid import Grid
 from ..drivers.converter import Driver
 from ..drivers.device import open_device
 from ..drivers.electronic_load import ElectronicLoad

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from ..configs.design_file import Design
-from ..configs.grid import Generator, Grid
-from ..configs.metrics import share_spread
-from ..drivers.mqtt.messages import Status
+from ..configs.designs.design_file import Design
+from ..configs.experiments.metrics import share_spread
+from ..configs.microgrid.grid import Generator, Grid
+from ..protocol.messages import Status
 
 SILENT = "silent"
 """The state of a node that was never heard, or not lately."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..configs.devices import device_timing
+from ..configs.microgrid.devices import device_timing
 from .formatting import number
 from .record import Array
 from .run_reader import Run

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..configs.run_folder import NodeSummary
+from ..configs.experiments.run_folder import NodeSummary
 from .record import Array, Record, final_mean_deviation, largest_deviation, live_voltages
 from .run_reader import GAP_PERIODS, Run
 

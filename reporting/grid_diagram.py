@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..configs.grid import Grid
+from ..configs.microgrid.grid import Grid
 
 _WIDTH = 560.0
 _MARGIN = 56.0

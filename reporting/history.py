@@ -3,8 +3,8 @@
 from collections import deque
 from typing import NamedTuple
 
-from ..configs.grid import Generator
-from ..drivers.mqtt.messages import Status
+from ..configs.microgrid.grid import Generator
+from ..protocol.messages import Status
 from .bench_state import share_of
 
 WINDOW = 60.0

@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from ..configs.files import write_atomically
-from ..configs.run_folder import MERGED_RECORD, plant_columns
+from ..configs.experiments.run_folder import MERGED_RECORD, plant_columns
+from ..configs.parsing.files import write_atomically
 from .run_reader import Run
 
 _BATCH_ROWS = 4096

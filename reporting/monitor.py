@@ -12,11 +12,11 @@ import msgspec
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from ..configs.credentials import Credentials
-from ..configs.design_file import Design
+from ..configs.designs.design_file import Design
 from ..configs.errors import InputError
-from ..configs.grid import Grid
-from ..drivers.mqtt.messages import Status
+from ..configs.hardware.credentials import Credentials
+from ..configs.microgrid.grid import Grid
+from ..protocol.messages import Status
 from .bench_state import SILENT, BenchState, healing_lines, running_spread
 from .grid_diagram import draw
 from .history import WINDOW, History

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..configs.design_file import Design
-from ..configs.grid import Grid
-from ..configs.metrics import share_spread, voltage_deviation
+from ..configs.designs.design_file import Design
+from ..configs.experiments.metrics import share_spread, voltage_deviation
+from ..configs.microgrid.grid import Grid
 
 Array = NDArray[np.float64]
 

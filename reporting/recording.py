@@ -11,17 +11,17 @@ from typing import TypeVar
 
 import msgspec
 
-from ..configs import run_folder
-from ..configs.credentials import Credentials
-from ..configs.design_file import Design, save_design
+from ..configs.designs.design_file import Design, save_design
+from ..configs.designs.set_points import SetPoints
 from ..configs.errors import GridloopError, InputError
-from ..configs.files import claim_folder, write_atomically
-from ..configs.grid import Grid
-from ..configs.run_folder import NodeSummary, Note, SetPointChange, Summary
-from ..configs.schema import format_json
-from ..configs.set_points import SetPoints
-from ..drivers.mqtt.messages import Status
-from ..runtime.recorder import Recorder
+from ..configs.experiments import run_folder
+from ..configs.experiments.run_folder import NodeSummary, Note, SetPointChange, Summary
+from ..configs.hardware.credentials import Credentials
+from ..configs.microgrid.grid import Grid
+from ..configs.parsing.files import claim_folder, write_atomically
+from ..configs.parsing.schema import format_json
+from ..protocol.messages import Status
+from ..runtime.host.recorder import Recorder
 from .bench_state import OTHER_DESIGN, SILENT, BenchState
 from .telemetry import listener
 

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from ..configs.design_file import Design, fingerprint
-from ..configs.files import write_atomically
-from ..configs.run_folder import ALARM, REPORT, SURPLUS
+from ..configs.designs.design_file import Design, fingerprint
+from ..configs.experiments.run_folder import ALARM, REPORT, SURPLUS
+from ..configs.parsing.files import write_atomically
 from ..design.microgrid.summary import Section, describe
 from .bench_state import OTHER_DESIGN, SILENT, LinkView
 from .charts import charts_of, curve_names

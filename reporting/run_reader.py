@@ -11,14 +11,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..configs import run_folder
-from ..configs.design_file import Design, load_design
+from ..configs.designs.design_file import Design, load_design
 from ..configs.errors import InputError
-from ..configs.files import encoding_of, read_text
-from ..configs.grid import Grid
-from ..configs.run_folder import Sample, Summary
-from ..configs.schema import convert, parse_json
-from ..runtime.states import LATCHED
+from ..configs.experiments import run_folder
+from ..configs.experiments.run_folder import Sample, Summary
+from ..configs.microgrid.grid import Grid
+from ..configs.parsing.files import encoding_of, read_text
+from ..configs.parsing.schema import convert, parse_json
+from ..runtime.core.safety.states import LATCHED
 from .record import Array, Record
 from .weights import with_set_points
 

@@ -4,11 +4,11 @@ import asyncio
 import contextlib
 import time
 
-from ..configs.credentials import Credentials
-from ..configs.design_file import Design
-from ..configs.grid import Grid
-from ..drivers.mqtt.messages import Status
-from ..runtime.node import STATUS_INTERVAL
+from ..configs.designs.design_file import Design
+from ..configs.hardware.credentials import Credentials
+from ..configs.microgrid.grid import Grid
+from ..protocol.messages import Status
+from ..runtime.node.node import STATUS_INTERVAL
 from .bench_state import BenchState, NodeView, healing_lines, running_spread
 from .formatting import number
 from .telemetry import listener

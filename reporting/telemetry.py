@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
-from ..configs.credentials import Credentials
-from ..configs.grid import Grid
+from ..configs.hardware.credentials import Credentials
+from ..configs.microgrid.grid import Grid
 from ..drivers.mqtt.link import Link
-from ..drivers.mqtt.messages import MAX_STATUS_SAMPLES, Status, decode_status, topic
+from ..protocol.messages import MAX_STATUS_SAMPLES, Status, decode_status, topic
 
 _STATE = re.compile(r"[a-z-]{1,20}")
 _MAX_REASON = 600

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..configs.design_file import Design
-from ..configs.run_folder import SetPointChange
-from ..runtime.weighting import WeightRule
+from ..configs.designs.design_file import Design
+from ..configs.experiments.run_folder import SetPointChange
+from ..runtime.core.dispatch.weighting import WeightRule
 from .record import Array, Record
 
 _AT_RATING = 0.01  # of the rated current

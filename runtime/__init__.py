@@ -1,5 +1,5 @@
 """One node: control law, safety states, clock and telemetry."""
 
-from .law import ControlLaw, DesignedLaw, Output
+from .core.laws.base import ControlLaw, DesignedLaw, Output
 
 __all__ = ["ControlLaw", "DesignedLaw", "Output"]

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..configs.grid import Grid
-from ..configs.plant_effects import PlantEffects
+from ..configs.experiments.plant_effects import PlantEffects
+from ..configs.microgrid.grid import Grid
 from .circuit.conditions import Conditions
 from .circuit.solver import Solver
 from .circuit.true_values import Floats, TrueCircuit

@@ -7,8 +7,8 @@ from functools import partial
 
 from msgspec.structs import replace
 
-from ..configs.plant_effects import Sensor
-from ..configs.signals import LocalLoop, Reading, Setting
+from ..configs.experiments.plant_effects import Sensor
+from ..configs.hardware.signals import LocalLoop, Reading, Setting
 from .circuit.solver import Solver
 from .circuit.true_values import TrueCircuit
 from .timeline import INSTANT, Timeline

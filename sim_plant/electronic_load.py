@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from ..configs.signals import Reading, Setting
+from ..configs.hardware.signals import Reading, Setting
 
 _LARGEST_CURRENT = 1e6
 

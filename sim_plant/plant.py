@@ -8,8 +8,7 @@ from functools import partial
 import numpy as np
 
 from ..configs.errors import InputError
-from ..configs.grid import Grid
-from ..configs.plant_effects import (
+from ..configs.experiments.plant_effects import (
     CloseLine,
     Disturb,
     LoadProfile,
@@ -25,6 +24,7 @@ from ..configs.plant_effects import (
     check_plant,
     lines_between,
 )
+from ..configs.microgrid.grid import Grid
 from .batteries import Batteries
 from .circuit.conditions import Conditions
 from .circuit.solver import Solver

@@ -8,10 +8,10 @@ from typing import Literal, NamedTuple
 
 from msgspec.structs import replace
 
-from ..configs.devices import collide, connections, load_connections, quantities
 from ..configs.errors import InputError
-from ..configs.grid import Grid
-from ..configs.wiring import Connection, Endpoint, os_reason
+from ..configs.hardware.wiring import Connection, Endpoint, os_reason
+from ..configs.microgrid.devices import collide, connections, load_connections, quantities
+from ..configs.microgrid.grid import Grid
 from .modbus.register_map import RegisterMap
 from .modbus.sessions import ModbusPort, RtuSession, TcpSession
 from .modbus.unit import SimulatedUnit

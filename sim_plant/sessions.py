@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import cast
 
-from ..configs.wiring import SerialLine
+from ..configs.hardware.wiring import SerialLine
 
 
 class ServedPort:

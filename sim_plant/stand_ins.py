@@ -2,10 +2,10 @@
 
 from msgspec.structs import replace
 
-from ..configs.devices import rewired
-from ..configs.grid import Grid
-from ..configs.profile import LOCAL_LOOP, Profile, load_profile
-from ..configs.wiring import DEFAULT_PROFILE, Endpoint
+from ..configs.hardware.profile import LOCAL_LOOP, Profile, load_profile
+from ..configs.hardware.wiring import DEFAULT_PROFILE, Endpoint
+from ..configs.microgrid.devices import rewired
+from ..configs.microgrid.grid import Grid
 
 _CONVERTER, _LOAD = "stand-in", "scpi-load"
 

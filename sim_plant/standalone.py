@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from time import monotonic
 
-from ..configs.grid import Grid
+from ..configs.microgrid.grid import Grid
 from .plant import Plant
 from .server import serve
 

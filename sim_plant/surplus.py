@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..configs.grid import Grid
-from ..configs.run_folder import SURPLUS
-from ..configs.schema import listed
+from ..configs.experiments.run_folder import SURPLUS
+from ..configs.microgrid.grid import Grid
+from ..configs.parsing.schema import listed
 from .batteries import Batteries
 from .circuit.conditions import Conditions
 from .circuit.solver import Solver

@@ -6,14 +6,14 @@ from typing import NamedTuple, Protocol
 
 import msgspec
 
-from ..configs.design_file import Design
-from ..configs.grid import Grid
-from ..configs.plant_effects import PlantEffects, PlantEvent
-from ..configs.scenario import ScenarioEvent
-from ..configs.wiring import Broker
-from ..drivers.mqtt.messages import Status
-from ..runtime.law import ControlLaw
-from ..runtime.supervision import Request, Ticked
+from ..configs.designs.design_file import Design
+from ..configs.experiments.plant_effects import PlantEffects, PlantEvent
+from ..configs.experiments.scenario import ScenarioEvent
+from ..configs.hardware.wiring import Broker
+from ..configs.microgrid.grid import Grid
+from ..protocol.messages import Status
+from ..runtime.core.laws.base import ControlLaw
+from ..runtime.host.supervisor import Request, Ticked
 
 
 class Setup(NamedTuple):

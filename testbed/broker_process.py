@@ -5,8 +5,8 @@ import sys
 
 import msgspec
 
-from ..runtime.host import on_shutdown_signal, run_on_fastest_loop, until_one_ends
-from ..runtime.supervision import read_requests, respond
+from ..runtime.host.supervisor import read_requests, respond
+from ..runtime.host.system import on_shutdown_signal, run_on_fastest_loop, until_one_ends
 from .backend import BrokerSetup, NetworkFaults
 from .broker import HOST, LocalBroker
 from .lossy_relay import LossyRelay

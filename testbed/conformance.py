@@ -6,10 +6,10 @@ from contextlib import asynccontextmanager
 from pathlib import Path
 from time import monotonic
 
-from ..configs.devices import device_timing
 from ..configs.errors import GridloopError, InputError
-from ..configs.grid import Grid, load_grid
-from ..configs.signals import Reading
+from ..configs.hardware.signals import Reading
+from ..configs.microgrid.devices import device_timing
+from ..configs.microgrid.grid import Grid, load_grid
 from ..drivers.converter import Driver
 from ..drivers.device import open_device
 from ..drivers.errors import DeviceError

@@ -7,9 +7,9 @@ from collections import Counter
 from collections.abc import Callable
 
 from ..configs.errors import GridloopError
-from ..configs.plant_effects import Plug, Unplug
-from ..configs.run_folder import Note
-from ..configs.scenario import (
+from ..configs.experiments.plant_effects import Plug, Unplug
+from ..configs.experiments.run_folder import Note
+from ..configs.experiments.scenario import (
     BrokerOutage,
     Join,
     MessageDelay,
@@ -19,7 +19,7 @@ from ..configs.scenario import (
     ScenarioEvent,
     SetOrder,
 )
-from ..configs.schema import listed
+from ..configs.parsing.schema import listed
 from .backend import NetworkFaults, Setup
 from .fleet import Fleet
 from .pace import Pace

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from ..configs.design_file import Design
-from ..configs.run_folder import NodeSummary, Note, Verdict
-from ..configs.scenario import Scenario
+from ..configs.designs.design_file import Design
+from ..configs.experiments.run_folder import NodeSummary, Note, Verdict
+from ..configs.experiments.scenario import Scenario
 from ..reporting.record import Record, final_mean_deviation, largest_deviation, live_voltages
 
 

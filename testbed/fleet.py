@@ -6,14 +6,14 @@ from typing import Literal
 
 import msgspec
 
-from ..configs.design_file import Design
+from ..configs.designs.design_file import Design
+from ..configs.designs.set_points import SetPoints
 from ..configs.errors import GridloopError
-from ..configs.run_folder import ALARM, NodeSummary, Note
-from ..configs.schema import listed
-from ..configs.set_points import SetPoints
-from ..drivers.mqtt.messages import Status
-from ..runtime.states import State
-from ..runtime.supervision import Request
+from ..configs.experiments.run_folder import ALARM, NodeSummary, Note
+from ..configs.parsing.schema import listed
+from ..protocol.messages import Status
+from ..runtime.core.safety.states import State
+from ..runtime.host.supervisor import Request
 from .backend import Backend
 
 CRASHED = "crashed"

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import msgspec
 from msgspec.structs import replace
 
-from ..configs.design_file import Design
+from ..configs.designs.design_file import Design
 from ..configs.errors import GridloopError, InputError
-from ..configs.grid import Grid
-from ..configs.schema import convert, listed
-from ..runtime.plan import Plan
-from ..runtime.redesign import adopt
+from ..configs.microgrid.grid import Grid
+from ..configs.parsing.schema import convert, listed
+from ..runtime.core.plan import Plan
+from ..runtime.orders.redesign import adopt
 
 
 def before_joining(grid: Grid, joining: Sequence[str]) -> Grid:

@@ -2,7 +2,7 @@
 
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
-from ..configs.run_folder import Summary, Verdict
+from ..configs.experiments.run_folder import Summary, Verdict
 
 
 def junit_xml(summary: Summary, title: str) -> bytes:

@@ -6,17 +6,17 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from ..configs.design_file import Design
-from ..configs.devices import connections, quantities
-from ..configs.run_folder import node_record
-from ..configs.signals import LocalLoop, Reading, Setting
-from ..drivers.mqtt.messages import Status, topic
-from ..runtime.node import Node, Ports
-from ..runtime.order_service import Facilities, OrderService
-from ..runtime.plan import Plan
-from ..runtime.recorder import Recorder
-from ..runtime.saved_state import SavedState
-from ..runtime.supervision import Inbox, Request, Ticked
+from ..configs.designs.design_file import Design
+from ..configs.experiments.run_folder import node_record
+from ..configs.hardware.signals import LocalLoop, Reading, Setting
+from ..configs.microgrid.devices import connections, quantities
+from ..protocol.messages import Status, topic
+from ..runtime.core.plan import Plan
+from ..runtime.host.recorder import Recorder
+from ..runtime.host.supervisor import Inbox, Request, Ticked
+from ..runtime.node.node import Node, Ports
+from ..runtime.node.order_service import Facilities, OrderService
+from ..runtime.node.saved_state import SavedState
 from ..sim_plant.converter import SimulatedConverter
 from .backend import NetworkFaults, PlantReport, PlantRequest, Setup
 from .plant_host import PlantHost

@@ -4,8 +4,8 @@ import random
 from collections import deque
 from collections.abc import Collection
 
-from ..configs.design_file import Design
-from ..runtime.supervision import Delivery
+from ..configs.designs.design_file import Design
+from ..runtime.host.supervisor import Delivery
 from .backend import NetworkFaults
 
 

@@ -5,9 +5,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from ..configs.plant_effects import PlantEvent
-from ..runtime.clock import Clock
-from ..runtime.supervision import Request
+from ..configs.experiments.plant_effects import PlantEvent
+from ..runtime.host.clock import Clock
+from ..runtime.host.supervisor import Request
 from .backend import Backend, NetworkFaults, PlantReport, PlantRequest, Setup
 from .fleet import Fleet
 from .network import Network

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 
-from ..configs.grid import Grid
-from ..configs.plant_effects import PlantEffects
+from ..configs.experiments.plant_effects import PlantEffects
+from ..configs.microgrid.grid import Grid
 from ..sim_plant.plant import Plant
 from .backend import PlantReport, PlantRequest
 

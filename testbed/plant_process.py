@@ -5,9 +5,9 @@ import gc
 
 import msgspec
 
-from ..runtime.clock import Clock
-from ..runtime.host import run_on_fastest_loop, until_one_ends
-from ..runtime.supervision import read_requests, respond
+from ..runtime.host.clock import Clock
+from ..runtime.host.supervisor import read_requests, respond
+from ..runtime.host.system import run_on_fastest_loop, until_one_ends
 from ..sim_plant.server import serve
 from ..sim_plant.standalone import follower
 from .backend import PlantRequest, PlantSetup

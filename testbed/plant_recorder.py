@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from ..configs.errors import GridloopError
-from ..configs.grid import Grid
-from ..configs.run_folder import PV_COLUMNS, PV_RECORD, Note, as_cell, plant_columns
+from ..configs.experiments.run_folder import PV_COLUMNS, PV_RECORD, Note, as_cell, plant_columns
+from ..configs.microgrid.grid import Grid
 from ..reporting.record import Record
-from ..runtime.recorder import encode_rows
+from ..runtime.host.recorder import encode_rows
 from .backend import PlantReport
 
 _BATCH = 25

@@ -8,14 +8,14 @@ from typing import TypeVar
 
 from msgspec.structs import replace
 
-from ..configs.design_file import Design, save_design
-from ..configs.grid import Generator, Grid
-from ..configs.run_folder import LIVE_DESIGN, node_log, node_record
-from ..configs.verified_wiring import require_verified_wiring
-from ..configs.wiring import Broker, Endpoint
-from ..drivers.mqtt.messages import Status
-from ..runtime.plugin import law_reference
-from ..runtime.supervision import Request, Ticked
+from ..configs.designs.design_file import Design, save_design
+from ..configs.designs.verified_wiring import require_verified_wiring
+from ..configs.experiments.run_folder import LIVE_DESIGN, node_log, node_record
+from ..configs.hardware.wiring import Broker, Endpoint
+from ..configs.microgrid.grid import Generator, Grid
+from ..protocol.messages import Status
+from ..runtime.host.plugin import law_reference
+from ..runtime.host.supervisor import Request, Ticked
 from .backend import BrokerSetup, NetworkFaults, PlantReport, PlantRequest, PlantSetup, Setup
 from .broker import HOST
 from .children import Child

@@ -8,12 +8,19 @@ from pathlib import Path
 from msgspec import UNSET
 from msgspec.structs import replace
 
-from ..configs.design_file import Design
+from ..configs.designs.design_file import Design
 from ..configs.errors import GridloopError
-from ..configs.grid import Grid
-from ..configs.run_folder import FORMAT, Note, Summary, Verdict, load_summary, save_summary
-from ..configs.scenario import MessageDelay, MessageLoss, Scenario, SetOrder
-from ..runtime.law import ControlLaw, DesignedLaw
+from ..configs.experiments.run_folder import (
+    FORMAT,
+    Note,
+    Summary,
+    Verdict,
+    load_summary,
+    save_summary,
+)
+from ..configs.experiments.scenario import MessageDelay, MessageLoss, Scenario, SetOrder
+from ..configs.microgrid.grid import Grid
+from ..runtime.core.laws.base import ControlLaw, DesignedLaw
 from .backend import BenchOptions
 from .expectations import judge
 from .testbed import Mode, Testbed

@@ -9,18 +9,15 @@ from typing import TYPE_CHECKING, Any, Literal, Self, get_args
 
 from msgspec.structs import replace
 
-from ..configs.design_file import Design, load_design, require_sealed, save_design
-from ..configs.devices import lacks_gain_registers
+from ..configs.designs.design_file import Design, load_design, require_sealed, save_design
 from ..configs.errors import GridloopError, InputError
-from ..configs.files import claim_folder, write_atomically
-from ..configs.grid import Grid, load_grid
-from ..configs.plant_effects import (
+from ..configs.experiments.plant_effects import (
     PlantEffects,
     PlantEvent,
     check_event,
     read_load_profiles,
 )
-from ..configs.run_folder import (
+from ..configs.experiments.run_folder import (
     DESIGN,
     GRID,
     PLANT_RECORD,
@@ -29,7 +26,7 @@ from ..configs.run_folder import (
     SetPointChange,
     plant_columns,
 )
-from ..configs.scenario import (
+from ..configs.experiments.scenario import (
     Join,
     MessageDelay,
     MessageLoss,
@@ -39,11 +36,14 @@ from ..configs.scenario import (
     ScenarioEvent,
     SetOrder,
 )
-from ..configs.schema import convert, format_json, suggest
+from ..configs.microgrid.devices import lacks_gain_registers
+from ..configs.microgrid.grid import Grid, load_grid
+from ..configs.parsing.files import claim_folder, write_atomically
+from ..configs.parsing.schema import convert, format_json, suggest
 from ..reporting.record import Record
 from ..reporting.weights import with_set_points
-from ..runtime.law import ControlLaw, DesignedLaw
-from ..runtime.states import LATCHED, State
+from ..runtime.core.laws.base import ControlLaw, DesignedLaw
+from ..runtime.core.safety.states import LATCHED, State
 from .backend import BenchOptions, Setup
 from .event_schedule import ROUNDING, EventSchedule
 from .fleet import Fleet

@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 
 from gridloop.configs import load_design, load_grid
-from gridloop.configs.design_file import require_sealed
-from gridloop.configs.records import read_record
-from gridloop.configs.scenario import load_scenario
+from gridloop.configs.designs.design_file import require_sealed
+from gridloop.configs.experiments.scenario import load_scenario
+from gridloop.configs.recordings.records import read_record
 from gridloop.design import verify_design
 from gridloop.reporting.report import write_report
 from gridloop.testbed import Testbed

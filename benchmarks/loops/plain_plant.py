@@ -13,7 +13,7 @@ from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
 from gridloop.configs import load_design
-from gridloop.configs.signals import LocalLoop
+from gridloop.configs.hardware.signals import LocalLoop
 from gridloop.sim_plant.plant import Plant
 
 

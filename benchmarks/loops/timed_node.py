@@ -10,9 +10,9 @@ from time import thread_time_ns
 
 from gridloop.cli.main import main
 from gridloop.drivers.mqtt.link import Link
-from gridloop.runtime.clock import TickTimer
-from gridloop.runtime.controller import Controller
-from gridloop.runtime.node import Node
+from gridloop.runtime.core.controller import Controller
+from gridloop.runtime.host.clock import TickTimer
+from gridloop.runtime.node.node import Node
 
 PHASES = {
     "Sleeping and waking": [(TickTimer, "wait")],

@@ -19,8 +19,8 @@ import psutil
 from msgspec.structs import replace
 
 from gridloop.configs import Design, Grid, load_grid, save_design
+from gridloop.configs.hardware.wiring import Broker
 from gridloop.configs.shipped import shipped
-from gridloop.configs.wiring import Broker
 from gridloop.design import design_grid
 from gridloop.testbed.broker import LocalBroker, free_port
 

@@ -3,8 +3,8 @@ from pathlib import Path
 import click
 import msgspec
 
-from ...configs.design_file import load_design, require_sealed
-from ...configs.devices import connections
+from ...configs.designs.design_file import load_design, require_sealed
+from ...configs.microgrid.devices import connections
 from ..options import PATH, load_grid_or_design
 from ..ordering import begin_conversation, converse, order_options, require_success, show
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import click
 
-from ...configs.credentials import load_credentials
 from ...configs.errors import GridloopError, InputError
-from ...configs.files import claim_folder
+from ...configs.hardware.credentials import load_credentials
+from ...configs.parsing.files import claim_folder
 from ...lab.collect import Collector, Experiment, hold_for, usual_duration
-from ...runtime.excitation import MAX_AMPLITUDE, MAX_DURATION
+from ...runtime.core.dispatch.excitation import MAX_AMPLITUDE, MAX_DURATION
 from .. import INTERRUPTED
 from ..options import PATH, credentials_option, load_grid_or_design
 from ..signals import interrupt_once

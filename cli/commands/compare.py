@@ -4,9 +4,9 @@ from pathlib import Path
 
 import click
 
-from ...configs.design_file import save_design
-from ...configs.files import claim_folder, write_atomically
-from ...configs.grid import load_grid
+from ...configs.designs.design_file import save_design
+from ...configs.microgrid.grid import load_grid
+from ...configs.parsing.files import claim_folder, write_atomically
 from ..options import PATH
 from ..progress import stage_printer
 

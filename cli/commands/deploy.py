@@ -2,9 +2,9 @@ from pathlib import Path
 
 import click
 
-from ...configs.design_file import require_sealed
-from ...configs.run_folder import DESIGN, GRID
-from ...configs.verified_wiring import require_verified_wiring
+from ...configs.designs.design_file import require_sealed
+from ...configs.designs.verified_wiring import require_verified_wiring
+from ...configs.experiments.run_folder import DESIGN, GRID
 from ..options import PATH, load_grid_or_design
 
 

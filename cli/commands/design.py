@@ -6,9 +6,9 @@ from typing import get_args
 import click
 from click.core import ParameterSource
 
-from ...configs.design_file import Method, load_design, save_design
+from ...configs.designs.design_file import Method, load_design, save_design
 from ...configs.errors import InputError
-from ...configs.grid import load_grid
+from ...configs.microgrid.grid import load_grid
 from ..options import PATH
 from ..progress import stage_printer
 

@@ -4,10 +4,10 @@ from pathlib import Path
 
 import click
 
-from ...configs.design_file import load_design, require_sealed
+from ...configs.designs.design_file import load_design, require_sealed
 from ...configs.errors import InputError
-from ...configs.grid_tables import Firmware
-from ...configs.schema import convert
+from ...configs.microgrid.grid_tables import Firmware
+from ...configs.parsing.schema import convert
 from ..options import PATH
 
 

@@ -3,8 +3,8 @@ from pathlib import Path
 
 import click
 
-from ...configs.grid import MAX_GENERATORS
-from ...configs.wiring import DEFAULT_PROFILE
+from ...configs.hardware.wiring import DEFAULT_PROFILE
+from ...configs.microgrid.grid import MAX_GENERATORS
 from ..options import PATH
 
 

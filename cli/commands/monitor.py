@@ -26,9 +26,9 @@ def command(bench: Path, host: str, port: int, launch: bool, credentials: Path |
     """Serve a live page of the nodes, simulated or real, until Ctrl-C."""
     import asyncio
 
-    from ...configs.credentials import load_credentials
+    from ...configs.hardware.credentials import load_credentials
     from ...reporting.monitor import serve_monitor
-    from ...runtime.host import on_shutdown_signal
+    from ...runtime.host.system import on_shutdown_signal
 
     grid, design = load_grid_or_design(bench)
     secrets = load_credentials(credentials)

@@ -3,14 +3,14 @@ from typing import Any
 
 import click
 
-from ...configs.credentials import load_credentials
-from ...configs.design_file import require_sealed
-from ...configs.verified_wiring import require_verified_wiring
-from ...runtime.plan import Plan
-from ...runtime.plugin import load_law
-from ...runtime.process import Options, run_node
-from ...runtime.saved_state import default_folder
-from ...runtime.supervision import claim_output
+from ...configs.designs.design_file import require_sealed
+from ...configs.designs.verified_wiring import require_verified_wiring
+from ...configs.hardware.credentials import load_credentials
+from ...runtime.core.plan import Plan
+from ...runtime.host.plugin import load_law
+from ...runtime.host.process import Options, run_node
+from ...runtime.host.state_store import default_folder
+from ...runtime.host.supervisor import claim_output
 from ..options import PATH, credentials_option, law_option, load_grid_or_design
 
 

@@ -21,9 +21,9 @@ def command(grid_file: str, port: int, host: str) -> None:
     """
     # The matrices are small, so more threads only spin. NumPy reads this when it is imported.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    from ...configs.devices import connections, load_connections
-    from ...configs.grid import Grid, load_grid
-    from ...runtime.host import run_on_fastest_loop
+    from ...configs.microgrid.devices import connections, load_connections
+    from ...configs.microgrid.grid import Grid, load_grid
+    from ...runtime.host.system import run_on_fastest_loop
     from ...sim_plant.standalone import run_plant
 
     def announce(served: Grid) -> None:

@@ -49,10 +49,10 @@ def command(
     import math
     import signal
 
-    from ...configs.credentials import load_credentials
     from ...configs.errors import GridloopError
+    from ...configs.hardware.credentials import load_credentials
+    from ...configs.microgrid.tick_budget import shortest_period
     from ...configs.shipped import locate
-    from ...configs.tick_budget import shortest_period
     from ...lab.probe.cross_checks import check_bench
     from ...lab.probe.measurement import measure
     from ...lab.probe.summary import describe, describe_load, describe_timing, recommend

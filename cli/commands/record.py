@@ -15,10 +15,10 @@ def command(bench: Path, out: Path, duration: float | None, credentials: Path | 
     """Record running nodes into a run folder, and make its report."""
     import asyncio
 
-    from ...configs.credentials import load_credentials
+    from ...configs.hardware.credentials import load_credentials
     from ...reporting.recording import record
     from ...reporting.report import write_report
-    from ...runtime.host import on_shutdown_signal
+    from ...runtime.host.system import on_shutdown_signal
 
     grid, design = load_grid_or_design(bench)
 

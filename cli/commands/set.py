@@ -2,7 +2,7 @@ from pathlib import Path
 
 import click
 
-from ...configs.design_file import load_design
+from ...configs.designs.design_file import load_design
 from ...configs.errors import InputError
 from ...lab.operator import TIMEOUT
 from ...lab.set_order import PARTLY_SET, targets_of

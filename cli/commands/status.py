@@ -17,7 +17,7 @@ def command(bench: Path, wait: float | None, credentials: Path | None) -> None:
     """
     import asyncio
 
-    from ...configs.credentials import load_credentials
+    from ...configs.hardware.credentials import load_credentials
     from ...reporting.status import listen_to_nodes, status_table
 
     grid, design = load_grid_or_design(bench)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from ...configs.design_file import load_design
+from ...configs.designs.design_file import load_design
 from ...configs.errors import GridloopError
 from ..options import PATH
 

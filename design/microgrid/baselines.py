@@ -10,9 +10,9 @@ import numpy as np
 from msgspec.structs import replace
 from scipy.linalg import solve_continuous_are
 
-from ...configs.design_file import Design, Method, Sharing
+from ...configs.designs.design_file import Design, Method, Sharing
 from ...configs.errors import GridloopError
-from ...configs.grid import Grid, Topology
+from ...configs.microgrid.grid import Grid, Topology
 from ..norm import Array
 from .checks.certificate import CertificateFrame
 from .checks.error_bounds import error_weights

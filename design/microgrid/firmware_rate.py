@@ -3,9 +3,9 @@
 import numpy as np
 from msgspec.structs import replace
 
-from ...configs.design_file import Design
+from ...configs.designs.design_file import Design
 from ...configs.errors import GridloopError
-from ...configs.grid_tables import Firmware
+from ...configs.microgrid.grid_tables import Firmware
 from .checks.sampled_firmware import decay_problem, lowest_rate, too_slow
 from .checks.verification import covers_max_age, loop_radius, measure, weight_checks
 from .model.closed_loop import law_of

@@ -2,10 +2,10 @@
 
 from typing import get_args
 
-from ...configs.design_file import Design, Method
+from ...configs.designs.design_file import Design, Method
 from ...configs.errors import InputError
-from ...configs.grid import Grid
-from ...configs.schema import suggest
+from ...configs.microgrid.grid import Grid
+from ...configs.parsing.schema import suggest
 from .baselines import along_lines, dense, droop
 from .checks.verification import Check, rechecked, whole_grid_checks
 from .modular.pipeline import extended, modular

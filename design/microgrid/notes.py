@@ -3,8 +3,8 @@
 import math
 from collections.abc import Iterator, Sequence
 
-from ...configs.devices import connections, device_timing
-from ...configs.tick_budget import period_warnings
+from ...configs.microgrid.devices import connections, device_timing
+from ...configs.microgrid.tick_budget import period_warnings
 from ..norm import Array
 from .model.grid_model import GridModel
 

@@ -6,16 +6,9 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 from msgspec.structs import replace
 
-from ...configs.design_file import (
-    FORMAT,
-    Certificate,
-    Design,
-    Method,
-    Sharing,
-    sealed,
-)
+from ...configs.designs.design_file import FORMAT, Certificate, Design, Method, Sharing, sealed
 from ...configs.errors import GridloopError
-from ...configs.grid import Grid
+from ...configs.microgrid.grid import Grid
 from ..norm import Array
 from .checks.message_age import NormPeak
 from .checks.sampled_firmware import require_stable_as_sampled

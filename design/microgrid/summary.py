@@ -3,8 +3,8 @@
 from collections.abc import Collection
 from typing import NamedTuple
 
-from ...configs.data_evidence import DataEvidence
-from ...configs.design_file import SINGLE_LOSS_NOTE, Design, Verification
+from ...configs.designs.data_evidence import DataEvidence
+from ...configs.designs.design_file import SINGLE_LOSS_NOTE, Design, Verification
 from .checks.data_evidence import fitted_at_period
 from .model.variants import variants_of
 from .modular.subsets import tested_subsets

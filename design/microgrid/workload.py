@@ -8,7 +8,7 @@ whoever shows it learns the pace of the present machine from the stages that are
 from pathlib import Path
 from typing import Literal, NamedTuple, get_args
 
-from ...configs.grid import Grid
+from ...configs.microgrid.grid import Grid
 from .checks.message_age import reference_age
 from .model.devices import declared_timing
 from .model.sampled_plant import LARGE

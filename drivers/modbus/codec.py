@@ -3,8 +3,8 @@
 import math
 import struct
 
-from ...configs.profile import MEASURED, Profile
-from ...configs.registers import BIT_TABLES, Register
+from ...configs.hardware.profile import MEASURED, Profile
+from ...configs.hardware.registers import BIT_TABLES, Register
 
 _FORMATS = {
     "int16": "h",

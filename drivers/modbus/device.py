@@ -5,13 +5,13 @@ import logging
 import math
 from time import monotonic
 
-from ...configs.devices import connections, device_timing, quantities
-from ...configs.grid import Grid
-from ...configs.profile import LOCAL_LOOP, MEASURED, STATUS
-from ...configs.registers import RegisterWrite
-from ...configs.request_groups import polled
-from ...configs.signals import LocalLoop, Reading, Setting
-from ...configs.tick_budget import state_delay
+from ...configs.hardware.profile import LOCAL_LOOP, MEASURED, STATUS
+from ...configs.hardware.registers import RegisterWrite
+from ...configs.hardware.request_groups import polled
+from ...configs.hardware.signals import LocalLoop, Reading, Setting
+from ...configs.microgrid.devices import connections, device_timing, quantities
+from ...configs.microgrid.grid import Grid
+from ...configs.microgrid.tick_budget import state_delay
 from ..converter import Meter, with_meter
 from ..errors import (
     BusyError,

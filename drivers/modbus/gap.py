@@ -4,7 +4,7 @@ import asyncio
 from contextlib import suppress
 from time import monotonic
 
-from ...configs.wiring import Connection
+from ...configs.hardware.wiring import Connection
 from ..bus_lock import BusLock, Ticket
 from ..errors import DeviceError
 

@@ -1,8 +1,8 @@
 """A Modbus meter, which measures in a converter's place."""
 
-from ...configs.request_groups import metered
-from ...configs.signals import Reading
-from ...configs.wiring import Connection
+from ...configs.hardware.request_groups import metered
+from ...configs.hardware.signals import Reading
+from ...configs.hardware.wiring import Connection
 from .unit import Unit
 
 

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable
 import msgspec
 from pymodbus.pdu import ModbusPDU, bit_message, register_message
 
-from ...configs.profile import Profile
-from ...configs.registers import BIT_TABLES
-from ...configs.request_groups import group_reads, group_writes, write_function
+from ...configs.hardware.profile import Profile
+from ...configs.hardware.registers import BIT_TABLES
+from ...configs.hardware.request_groups import group_reads, group_writes, write_function
 from ..errors import BusyError, DeviceError, RefusedError, UnsupportedError
 from .codec import Cell
 

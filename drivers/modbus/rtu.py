@@ -13,7 +13,7 @@ from time import monotonic
 
 import serial
 
-from ...configs.wiring import Connection, os_reason
+from ...configs.hardware.wiring import Connection, os_reason
 from ..bus_lock import PATIENCE, BusLock, Ticket
 from ..errors import DeviceError, SilenceError, TurnedAwayError
 from ..serial_port import open_serial

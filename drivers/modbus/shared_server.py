@@ -16,7 +16,7 @@ from math import inf
 from time import monotonic
 from weakref import WeakSet
 
-from ...configs.wiring import Connection
+from ...configs.hardware.wiring import Connection
 from ..bus_lock import PATIENCE, BusLock, Notices
 from ..errors import DeviceError, SilenceError, TurnedAwayError
 from .requests import RECONNECT_PAUSES, Guard, ModbusBus, ModbusRequest

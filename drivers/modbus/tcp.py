@@ -8,7 +8,7 @@ import asyncio
 import struct
 from time import monotonic
 
-from ...configs.wiring import Connection
+from ...configs.hardware.wiring import Connection
 from ..errors import DeviceError, SilenceError, TurnedAwayError
 from ..stream import ONLY_CONNECTION, Stream
 from .requests import Guard, ModbusBus, ModbusRequest, wrong_unit_error

@@ -5,8 +5,8 @@ import logging
 from collections.abc import Iterable
 from contextlib import suppress
 
-from ...configs.request_groups import identifying, with_scales
-from ...configs.wiring import Connection
+from ...configs.hardware.request_groups import identifying, with_scales
+from ...configs.hardware.wiring import Connection
 from ..errors import DeviceError, TurnedAwayError, WithdrawnError
 from ..loss_log import LossLog
 from .codec import Cell, cells_of

@@ -11,8 +11,8 @@ from collections.abc import Iterator
 import aiomqtt
 from paho.mqtt.reasoncodes import ReasonCode
 
-from ...configs.credentials import Credentials
-from ...configs.wiring import Broker
+from ...configs.hardware.credentials import Credentials
+from ...configs.hardware.wiring import Broker
 from .client import KEEPALIVE, SOCKET_OPTIONS, TIMEOUT, UNUSED_TOPIC, Receiver, new_client_id
 from .output_client import OutputClient
 

@@ -7,9 +7,9 @@ import ssl
 import time
 from collections.abc import AsyncIterator, Iterable
 
-from ...configs.credentials import Credentials
 from ...configs.errors import GridloopError, InputError
-from ...configs.wiring import Broker
+from ...configs.hardware.credentials import Credentials
+from ...configs.hardware.wiring import Broker
 from ..bounded_log import BoundedLog
 from .client import Client, Receiver
 from .library_client import LibraryClient

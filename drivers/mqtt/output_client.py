@@ -11,8 +11,8 @@ import ssl
 from collections.abc import Callable
 from time import monotonic
 
-from ...configs.credentials import Credentials
-from ...configs.wiring import Broker
+from ...configs.hardware.credentials import Credentials
+from ...configs.hardware.wiring import Broker
 from . import packets
 from .client import KEEPALIVE, SOCKET_OPTIONS, TIMEOUT, UNUSED_TOPIC, Receiver, new_client_id
 

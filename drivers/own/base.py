@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from ...configs.signals import Reading, Setting
+from ...configs.hardware.signals import Reading, Setting
 
 
 class DriverSetup(NamedTuple):

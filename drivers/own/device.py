@@ -7,9 +7,9 @@ from collections.abc import Callable
 from numbers import Real
 from time import monotonic
 
-from ...configs.signals import LocalLoop, Reading, Setting
-from ...configs.tick_budget import state_delay
-from ...configs.wiring import Connection
+from ...configs.hardware.signals import LocalLoop, Reading, Setting
+from ...configs.hardware.wiring import Connection
+from ...configs.microgrid.tick_budget import state_delay
 from ..converter import Meter, with_meter
 from ..errors import DeviceError, RefusedError, SilenceError, WithdrawnError
 from ..loss_log import LossLog

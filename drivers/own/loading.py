@@ -4,8 +4,8 @@ import inspect
 from functools import cache
 
 from ...configs.errors import InputError
-from ...configs.schema import suggest
-from ...configs.user_code import import_name
+from ...configs.parsing.schema import suggest
+from ...configs.parsing.user_code import import_name
 from .base import OwnDriver
 
 ENTRY_POINTS = "gridloop.drivers"

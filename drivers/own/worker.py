@@ -9,7 +9,7 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from time import monotonic
 
-from ...configs.user_code import locate_error
+from ...configs.parsing.user_code import locate_error
 from ..errors import DeviceError, RefusedError, SilenceError
 from .base import DriverSetup, OwnDriver
 

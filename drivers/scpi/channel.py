@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from time import monotonic
 
-from ...configs.scpi import Instruction, decimals_of, fill
-from ...configs.signals import Reading, Setting
-from ...configs.tick_budget import state_delay
-from ...configs.wiring import Connection
+from ...configs.hardware.scpi import Instruction, decimals_of, fill
+from ...configs.hardware.signals import Reading, Setting
+from ...configs.hardware.wiring import Connection
+from ...configs.microgrid.tick_budget import state_delay
 from ..errors import DeviceError, RefusedError, WithdrawnError
 from ..loss_log import LossLog
 from . import replies

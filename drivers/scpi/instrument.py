@@ -12,8 +12,8 @@ from collections.abc import Awaitable, Callable
 from time import monotonic
 from typing import TypeVar
 
-from ...configs.scpi import fill
-from ...configs.wiring import Connection
+from ...configs.hardware.scpi import fill
+from ...configs.hardware.wiring import Connection
 from ..bounded_log import BoundedLog
 from ..bus_lock import PATIENCE, BusLock, Ticket
 from ..errors import DeviceError, RefusedError, SilenceError, TurnedAwayError, WithdrawnError

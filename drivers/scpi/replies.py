@@ -5,8 +5,8 @@ Each function raises `ValueError` with what is wrong, in words that follow the q
 
 import re
 
-from ...configs.profile import MEASURED
-from ...configs.scpi import Query
+from ...configs.hardware.profile import MEASURED
+from ...configs.hardware.scpi import Query
 
 _NUMBER = re.compile(r"([+-]?(?:\d+\.?(\d*)|\.(\d+))(E[+-]?\d+)?) ?[VA]?", re.I | re.ASCII)
 _ERROR = re.compile(r"([+-]?\d{1,9})(?:[, ].*)?", re.ASCII)

@@ -2,9 +2,9 @@
 
 import asyncio
 
-from ...configs.devices import connections, scpi_quantities
-from ...configs.grid import Grid
-from ...configs.signals import LocalLoop, Reading
+from ...configs.hardware.signals import LocalLoop, Reading
+from ...configs.microgrid.devices import connections, scpi_quantities
+from ...configs.microgrid.grid import Grid
 from ..converter import Meter, with_meter
 from ..errors import RefusedError
 from .channel import Channel

@@ -10,7 +10,7 @@ from time import monotonic
 
 import serial
 
-from ...configs.wiring import Connection, os_reason
+from ...configs.hardware.wiring import Connection, os_reason
 from ..errors import DeviceError
 from ..serial_port import open_serial
 from ..stream import Stream

@@ -6,9 +6,9 @@ from collections.abc import Iterator, Mapping
 from itertools import combinations
 from statistics import fmean
 
-from ...configs.devices import collide, connections
-from ...configs.grid import Grid
-from ...configs.signals import Reading
+from ...configs.hardware.signals import Reading
+from ...configs.microgrid.devices import collide, connections
+from ...configs.microgrid.grid import Grid
 from .dc_network import DcNetwork, buses_by_name, generators_by_bus
 from .hints import NEAR, SCALE_FACTORS
 

@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
-from ...configs.grid import Generator, Grid
+from ...configs.microgrid.grid import Generator, Grid
 
 # An output stage that the file leaves out is taken to drop only this part of the rated voltage at
 # the rated current. That is stiff, so a step that is planned with it is small.

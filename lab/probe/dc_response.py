@@ -6,9 +6,9 @@ from collections.abc import Iterator, Mapping
 from statistics import fmean
 from typing import NamedTuple
 
-from ...configs.devices import lacks_gain_registers
-from ...configs.grid import Grid
-from ...configs.schema import listed
+from ...configs.microgrid.devices import lacks_gain_registers
+from ...configs.microgrid.grid import Grid
+from ...configs.parsing.schema import listed
 from .dc_network import (
     DcNetwork,
     amps_per_volt,

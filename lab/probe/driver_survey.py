@@ -1,7 +1,7 @@
 """Reads a device through the user's own driver, and says what looks wrong."""
 
-from ...configs.devices import connections
-from ...configs.grid import Grid
+from ...configs.microgrid.devices import connections
+from ...configs.microgrid.grid import Grid
 from ...drivers.device import open_device, open_load
 from ...drivers.errors import DeviceError
 from .hints import check_values

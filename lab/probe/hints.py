@@ -5,10 +5,10 @@ from typing import get_args
 
 from msgspec.structs import replace
 
-from ...configs.devices import quantities
-from ...configs.grid import Grid
-from ...configs.profile import Profile
-from ...configs.registers import ADDRESSES, DataType, Order
+from ...configs.hardware.profile import Profile
+from ...configs.hardware.registers import ADDRESSES, DataType, Order
+from ...configs.microgrid.devices import quantities
+from ...configs.microgrid.grid import Grid
 from ...drivers.modbus.codec import Cell
 from ...drivers.modbus.unit import Unit
 

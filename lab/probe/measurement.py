@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AsyncExitStack, contextmanager, suppress
 
 from ...configs.errors import GridloopError
-from ...configs.grid import Grid
+from ...configs.microgrid.grid import Grid
 from ...drivers.device import open_device
 from ...drivers.errors import DeviceError
 from .dc_network import generators_by_bus

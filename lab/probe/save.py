@@ -12,11 +12,11 @@ import tomlkit
 from tomlkit.exceptions import TOMLKitError
 from tomlkit.items import InlineTable
 
-from ...configs.devices import WIRING_KEYS
 from ...configs.errors import InputError
-from ...configs.files import write_atomically
+from ...configs.microgrid.devices import WIRING_KEYS
+from ...configs.parsing.files import write_atomically
+from ...configs.parsing.toml_text import read_toml, read_toml_text
 from ...configs.shipped import locate, shipped
-from ...configs.toml_text import read_toml, read_toml_text
 
 Times = Mapping[str, Mapping[str, float]]
 """For each generator's name, seconds under the keys `refresh` and `response_time`."""

@@ -3,9 +3,9 @@
 from functools import partial
 from typing import NamedTuple
 
-from ...configs.grid import Grid
-from ...configs.scpi import fill
-from ...configs.wiring import Connection
+from ...configs.hardware.scpi import fill
+from ...configs.hardware.wiring import Connection
+from ...configs.microgrid.grid import Grid
 from ...drivers.errors import DeviceError, SilenceError, TurnedAwayError
 from ...drivers.scpi import replies
 from ...drivers.scpi.instrument import Instrument

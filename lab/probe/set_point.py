@@ -3,9 +3,9 @@
 import asyncio
 import math
 
-from ...configs.devices import connections
 from ...configs.errors import GridloopError
-from ...configs.grid import Grid
+from ...configs.microgrid.devices import connections
+from ...configs.microgrid.grid import Grid
 from ...drivers.errors import DeviceError, RefusedError
 from .watch import WatchedGenerator, now
 

@@ -6,8 +6,8 @@ import random
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
-from ...configs.grid import Grid
-from ...configs.signals import Reading
+from ...configs.hardware.signals import Reading
+from ...configs.microgrid.grid import Grid
 from .dc_network import amps_per_volt
 from .dc_response import MeasuredShift, MeasuredStep
 from .set_point import SetPoint, StepError

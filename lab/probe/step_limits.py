@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 
-from ...configs.grid import Generator, Grid
-from ...configs.signals import Reading
+from ...configs.hardware.signals import Reading
+from ...configs.microgrid.grid import Generator, Grid
 
 _HEADROOM = 0.8  # the part of the room below a limit that a step is planned to use
 

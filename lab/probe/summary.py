@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from statistics import median
 from typing import NamedTuple
 
-from ...configs.wiring import DeviceTiming
+from ...configs.hardware.wiring import DeviceTiming
 from .dc_response import DcComparison, MeasuredShift, MeasuredStep
 from .scpi_survey import Answer
 from .step import StepResult

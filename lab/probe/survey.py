@@ -8,13 +8,13 @@ from contextlib import asynccontextmanager
 from time import perf_counter
 from typing import NamedTuple, TypeVar
 
-from ...configs.credentials import Credentials
-from ...configs.devices import connections, load_connections
 from ...configs.errors import GridloopError
-from ...configs.files import slug
-from ...configs.grid import Grid
-from ...configs.signals import Reading
-from ...configs.wiring import Connection
+from ...configs.hardware.credentials import Credentials
+from ...configs.hardware.signals import Reading
+from ...configs.hardware.wiring import Connection
+from ...configs.microgrid.devices import connections, load_connections
+from ...configs.microgrid.grid import Grid
+from ...configs.parsing.files import slug
 from ...drivers.converter import Driver
 from ...drivers.device import open_device
 from ...drivers.errors import BusyError, DeviceError, RefusedError, SilenceError

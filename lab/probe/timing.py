@@ -6,7 +6,7 @@ from itertools import pairwise
 from statistics import fmean, median
 from typing import Literal, NamedTuple
 
-from ...configs.signals import Reading
+from ...configs.hardware.signals import Reading
 
 Channel = Literal["voltage", "current"]
 CHANNELS: tuple[Channel, ...] = ("voltage", "current")

@@ -7,9 +7,9 @@ from itertools import pairwise
 from statistics import median
 from typing import TypeVar
 
-from ...configs.devices import connections, device_timing
-from ...configs.grid import Grid
-from ...configs.signals import Reading
+from ...configs.hardware.signals import Reading
+from ...configs.microgrid.devices import connections, device_timing
+from ...configs.microgrid.grid import Grid
 from ...drivers.converter import Driver
 from ...drivers.errors import DeviceError
 from .survey import Findings, request_interval

@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from ...configs.components import Bus, Load
 from ...configs.errors import InputError
-from ...configs.grid import Generator, Grid
-from ...configs.plant_effects import Mismatch, PlantEffects
+from ...configs.experiments.plant_effects import Mismatch, PlantEffects
+from ...configs.microgrid.components import Bus, Load
+from ...configs.microgrid.grid import Generator, Grid
 
 Floats = NDArray[np.floating]
 Flags = NDArray[np.bool_]

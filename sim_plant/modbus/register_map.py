@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Mapping
 
-from ...configs.profile import LOCAL_LOOP, MEASURED, STATUS
-from ...configs.registers import Quantity
-from ...configs.signals import LocalLoop
-from ...configs.wiring import Connection
+from ...configs.hardware.profile import LOCAL_LOOP, MEASURED, STATUS
+from ...configs.hardware.registers import Quantity
+from ...configs.hardware.signals import LocalLoop
+from ...configs.hardware.wiring import Connection
 from ...drivers.modbus.codec import cells_of
 from ..converter import SimulatedConverter
 

@@ -6,7 +6,7 @@ from time import monotonic
 
 from pymodbus.framer import FramerRTU
 
-from ...configs.wiring import SerialLine
+from ...configs.hardware.wiring import SerialLine
 from ..sessions import ServedPort, Session
 from .unit import SimulatedUnit, exception_reply
 

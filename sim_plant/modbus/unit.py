@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
-from ...configs.registers import BIT_TABLES, DataTable
+from ...configs.hardware.registers import BIT_TABLES, DataTable
 from ...drivers.modbus.codec import Cell
 from .register_map import RegisterMap
 

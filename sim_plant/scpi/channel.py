@@ -4,8 +4,8 @@ import re
 from collections.abc import Callable
 from functools import partial
 
-from ...configs.scpi import PLACEHOLDER, Instruction, Query, fill
-from ...configs.wiring import Connection
+from ...configs.hardware.scpi import PLACEHOLDER, Instruction, Query, fill
+from ...configs.hardware.wiring import Connection
 from ..converter import SimulatedConverter
 from ..electronic_load import SimulatedLoad
 

@@ -4,8 +4,8 @@ import re
 from collections import deque
 from collections.abc import Callable
 
-from ...configs.scpi import fill
-from ...configs.wiring import SerialLine
+from ...configs.hardware.scpi import fill
+from ...configs.hardware.wiring import SerialLine
 from ..sessions import ServedPort, Session
 from .channel import SimulatedChannel, plain
 

@@ -5,25 +5,25 @@ import contextlib
 from collections.abc import Iterable, Mapping
 from typing import NoReturn
 
-from ...configs.credentials import load_credentials
-from ...configs.design_file import Design
-from ...configs.devices import load_connections
+from ...configs.designs.design_file import Design
+from ...configs.designs.verified_wiring import require_verified_wiring
 from ...configs.errors import GridloopError, InputError
-from ...configs.grid import Grid
-from ...configs.plant_effects import LoadStep, PlantEffects
-from ...configs.run_folder import Note, load_summary
-from ...configs.scenario import SetOrder
-from ...configs.verified_wiring import require_verified_wiring
+from ...configs.experiments.plant_effects import LoadStep, PlantEffects
+from ...configs.experiments.run_folder import Note, load_summary
+from ...configs.experiments.scenario import SetOrder
+from ...configs.hardware.credentials import load_credentials
+from ...configs.microgrid.devices import load_connections
+from ...configs.microgrid.grid import Grid
 from ...drivers.device import open_load
-from ...drivers.mqtt.messages import Status
 from ...lab.clock import now
 from ...lab.conversation import Outcomes
 from ...lab.preflight import Preflight, lacks_broker, preflight
 from ...lab.switch_off import switch_off
+from ...protocol.messages import Status
 from ...reporting.record import Record
-from ...runtime.law import DesignedLaw
-from ...runtime.plugin import law_reference
-from ...runtime.supervision import Request
+from ...runtime.core.laws.base import DesignedLaw
+from ...runtime.host.plugin import law_reference
+from ...runtime.host.supervisor import Request
 from ..backend import BenchOptions, BrokerSetup, NetworkFaults, PlantReport, PlantRequest, Setup
 from ..children import Child
 from .ending import Ending, load_ending

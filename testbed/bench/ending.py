@@ -6,9 +6,9 @@ from pathlib import Path
 import msgspec
 from msgspec.structs import replace
 
-from ...configs.files import write_atomically
-from ...configs.run_folder import STOP, Note, Summary, save_summary
-from ...configs.schema import format_json
+from ...configs.experiments.run_folder import STOP, Note, Summary, save_summary
+from ...configs.parsing.files import write_atomically
+from ...configs.parsing.schema import format_json
 from ...lab.conversation import Outcomes
 
 

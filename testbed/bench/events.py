@@ -5,11 +5,9 @@ from itertools import pairwise
 
 from msgspec.structs import replace
 
-from ...configs.devices import load_connections
 from ...configs.errors import InputError
-from ...configs.grid import Grid
-from ...configs.plant_effects import LoadProfile, LoadStep, PlantEffects, Plug, Unplug
-from ...configs.scenario import (
+from ...configs.experiments.plant_effects import LoadProfile, LoadStep, PlantEffects, Plug, Unplug
+from ...configs.experiments.scenario import (
     BrokerOutage,
     MessageDelay,
     MessageLoss,
@@ -18,6 +16,8 @@ from ...configs.scenario import (
     ScenarioEvent,
     SetOrder,
 )
+from ...configs.microgrid.devices import load_connections
+from ...configs.microgrid.grid import Grid
 
 _ROUNDING = 1e-9
 _NO_CONTACTOR = "no contactor is under gridloop's control. Give an 'order' to stop or arm instead"

@@ -16,19 +16,19 @@ from pathlib import Path
 import msgspec
 from msgspec.structs import replace
 
-from ...configs.devices import load_connections
 from ...configs.errors import GridloopError
-from ...configs.files import write_atomically
-from ...configs.run_folder import ALARM, DESIGN, JUNIT, Note, node_log
-from ...drivers.mqtt.messages import Status
+from ...configs.experiments.run_folder import ALARM, DESIGN, JUNIT, Note, node_log
+from ...configs.microgrid.devices import load_connections
+from ...configs.parsing.files import write_atomically
 from ...lab.conversation import Outcomes
 from ...lab.preflight import OTHER_DESIGN
 from ...lab.switch_off import switch_off
+from ...protocol.messages import Status
 from ...reporting.recording import Recording
 from ...reporting.telemetry import listener
-from ...runtime.clock import Clock
-from ...runtime.host import on_shutdown_signal, until_one_ends
-from ...runtime.supervision import Request, claim_output, read_requests, respond
+from ...runtime.host.clock import Clock
+from ...runtime.host.supervisor import Request, claim_output, read_requests, respond
+from ...runtime.host.system import on_shutdown_signal, until_one_ends
 from ..children import Child
 from ..junit import junit_xml
 from .ending import Ending

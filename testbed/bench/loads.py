@@ -8,12 +8,12 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ...configs.errors import GridloopError
-from ...configs.grid import Grid
-from ...configs.plant_effects import LoadStep
-from ...configs.run_folder import Sample, load_record
+from ...configs.experiments.plant_effects import LoadStep
+from ...configs.experiments.run_folder import Sample, load_record
+from ...configs.microgrid.grid import Grid
 from ...drivers.device import open_load
 from ...drivers.errors import DeviceError, RefusedError
-from ...runtime.recorder import Recorder
+from ...runtime.host.recorder import Recorder
 
 _LOOK_EVERY = 0.2
 _PATIENCE = 2.0  # seconds for which requests may fail

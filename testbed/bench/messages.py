@@ -4,12 +4,12 @@ from pathlib import Path
 
 import msgspec
 
-from ...configs.credentials import Credentials, load_credentials
-from ...configs.design_file import Design
-from ...configs.plant_effects import LoadStep
-from ...configs.run_folder import Note
-from ...drivers.mqtt.messages import Status
-from ...runtime.supervision import Request
+from ...configs.designs.design_file import Design
+from ...configs.experiments.plant_effects import LoadStep
+from ...configs.experiments.run_folder import Note
+from ...configs.hardware.credentials import Credentials, load_credentials
+from ...protocol.messages import Status
+from ...runtime.host.supervisor import Request
 
 
 class BenchSetup(msgspec.Struct, frozen=True):

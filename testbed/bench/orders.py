@@ -5,13 +5,13 @@ from collections.abc import Collection, Mapping, Sequence
 from statistics import fmean
 from typing import Any
 
+from ...configs.designs.set_points import SetPoints
 from ...configs.errors import GridloopError
-from ...configs.set_points import SetPoints
-from ...drivers.mqtt.messages import Action
 from ...lab.clock import now
 from ...lab.conversation import Conversation, Outcomes
 from ...lab.operator import TIMEOUT, Operator
 from ...lab.preflight import node_problems
+from ...protocol.messages import Action
 from .messages import BenchSetup
 
 LEASE = 5.0

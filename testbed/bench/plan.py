@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from ...configs.devices import connections, load_connections
-from ...configs.grid import Grid
+from ...configs.microgrid.devices import connections, load_connections
+from ...configs.microgrid.grid import Grid
 from ...lab.preflight import Preflight
 
 

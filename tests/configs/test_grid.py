@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gridloop.configs import InputError, load_grid
-from gridloop.configs.credentials import load_credentials
-from gridloop.configs.files import MAX_BYTES, write_atomically
-from gridloop.configs.scenario import load_scenario
+from gridloop.configs.experiments.scenario import load_scenario
+from gridloop.configs.hardware.credentials import load_credentials
+from gridloop.configs.parsing.files import MAX_BYTES, write_atomically
 from gridloop.configs.shipped import shipped
 from support.bench import gridloop
 from support.designs import SIX

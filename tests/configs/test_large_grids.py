@@ -2,9 +2,9 @@
 
 import pytest
 
-from gridloop.configs.devices import connections
 from gridloop.configs.errors import GridloopError, InputError
-from gridloop.configs.grid import load_grid
+from gridloop.configs.microgrid.devices import connections
+from gridloop.configs.microgrid.grid import load_grid
 from gridloop.design import design_grid
 from gridloop.lab.starter import write_starter
 

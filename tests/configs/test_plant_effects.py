@@ -2,15 +2,15 @@ import msgspec
 import pytest
 
 from gridloop.configs.errors import InputError
-from gridloop.configs.grid import load_grid
-from gridloop.configs.plant_effects import (
+from gridloop.configs.experiments.plant_effects import (
     LoadProfile,
     PlantEffects,
     PlantEvent,
     check_plant,
     read_load_profiles,
 )
-from gridloop.configs.schema import Table, load_toml
+from gridloop.configs.microgrid.grid import load_grid
+from gridloop.configs.parsing.schema import Table, load_toml
 
 GRID = load_grid("six-dg")
 PROFILED = '[[plant.dg]]\nname = "dg4"\nload_profile = "pump.csv"\n'

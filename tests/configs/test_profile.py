@@ -6,14 +6,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
-from gridloop.configs.devices import check_devices, connections
 from gridloop.configs.errors import InputError
-from gridloop.configs.grid import Control
-from gridloop.configs.profile import Profile, load_profile
-from gridloop.configs.registers import Register
-from gridloop.configs.schema import convert
+from gridloop.configs.hardware.profile import Profile, load_profile
+from gridloop.configs.hardware.registers import Register
+from gridloop.configs.hardware.wiring import Endpoint
+from gridloop.configs.microgrid.devices import check_devices, connections
+from gridloop.configs.microgrid.grid import Control
+from gridloop.configs.parsing.schema import convert
 from gridloop.configs.shipped import shipped
-from gridloop.configs.wiring import Endpoint
 from support.modbus import PLAIN, grid_of, profile
 
 

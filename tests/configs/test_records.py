@@ -5,10 +5,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gridloop.configs import records
 from gridloop.configs.errors import InputError
-from gridloop.configs.records import RECORD_COLUMNS, read_columns, read_record, record_path
-from gridloop.configs.records_header import parse_choices
+from gridloop.configs.recordings import records
+from gridloop.configs.recordings.header import parse_choices
+from gridloop.configs.recordings.records import (
+    RECORD_COLUMNS,
+    read_columns,
+    read_record,
+    record_path,
+)
 
 HEADER = "time,voltage,current,line_current,command\n"
 ROWS = "0.0,48.25,1200.5,-0.5,48.5\n0.02,47.75,11.0,0.25,47.5\n"

@@ -3,9 +3,9 @@ import tomllib
 import pytest
 
 from gridloop.configs.errors import InputError
-from gridloop.configs.grid import load_grid
+from gridloop.configs.microgrid.grid import load_grid
+from gridloop.configs.microgrid.tick_budget import longest_ticks, shortest_period
 from gridloop.configs.shipped import shipped
-from gridloop.configs.tick_budget import longest_ticks, shortest_period
 from support.modbus import profile
 
 SUPPLY = shipped("profiles")["scpi-supply"].read_text()

@@ -3,11 +3,11 @@ import re
 import pytest
 from msgspec.structs import replace
 
-from gridloop.configs.grid import Control
-from gridloop.configs.profile import load_profile
+from gridloop.configs.hardware.profile import load_profile
+from gridloop.configs.hardware.wiring import Endpoint
+from gridloop.configs.microgrid.grid import Control
+from gridloop.configs.microgrid.tick_budget import longest_ticks, period_warnings, shortest_period
 from gridloop.configs.shipped import shipped
-from gridloop.configs.tick_budget import longest_ticks, period_warnings, shortest_period
-from gridloop.configs.wiring import Endpoint
 from support.modbus import PLAIN, grid_of, in_loop, opened, scripted
 
 BEATING = PLAIN.replace(

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 
 from gridloop.configs import load_grid
 from gridloop.configs.errors import InputError
-from gridloop.configs.scenario import load_scenario
+from gridloop.configs.experiments.scenario import load_scenario
+from gridloop.configs.parsing.units import parse_quantity
 from gridloop.configs.shipped import shipped
-from gridloop.configs.units import parse_quantity
 from gridloop.lab.probe.save import save_times
 from support.designs import TRIO, grid_from
 

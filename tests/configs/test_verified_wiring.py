@@ -5,13 +5,13 @@ from click.testing import CliRunner
 from msgspec.structs import replace
 
 from gridloop.cli.main import main
-from gridloop.configs.design_file import fingerprint, save_design
+from gridloop.configs.designs.design_file import fingerprint, save_design
 from gridloop.configs.errors import GridloopError
-from gridloop.configs.profile import load_profile
-from gridloop.configs.wiring import Broker
+from gridloop.configs.hardware.profile import load_profile
+from gridloop.configs.hardware.wiring import Broker
 from gridloop.design import design_grid, verify_design
-from gridloop.runtime.plan import Plan
-from gridloop.runtime.redesign import adopt
+from gridloop.runtime.core.plan import Plan
+from gridloop.runtime.orders.redesign import adopt
 from gridloop.testbed.broker import free_port
 from support.designs import TRIO, design_from, each_generator, grid_from
 

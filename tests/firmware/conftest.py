@@ -1,6 +1,6 @@
 import pytest
 
-from gridloop.configs.grid_tables import Firmware
+from gridloop.configs.microgrid.grid_tables import Firmware
 from support.compiled import build
 from support.designs import TRIO, design_from
 

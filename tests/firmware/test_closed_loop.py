@@ -5,12 +5,12 @@ from ctypes import byref
 import numpy as np
 import pytest
 
-from gridloop.configs.grid_tables import Firmware
-from gridloop.configs.plant_effects import LoadStep
+from gridloop.configs.experiments.plant_effects import LoadStep
+from gridloop.configs.microgrid.grid_tables import Firmware
 from gridloop.design.microgrid.checks.sampled_firmware import kept_decay, with_firmware
 from gridloop.design.microgrid.firmware_rate import verified_firmware
 from gridloop.design.microgrid.model.closed_loop import law_of
-from gridloop.runtime.plan import Plan
+from gridloop.runtime.core.plan import Plan
 from gridloop.testbed.memory_backend import run_at_once
 from support.compiled import OFF, RUNNING, FirmwareBench
 from support.designs import TRIO, design_from

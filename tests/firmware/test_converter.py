@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gridloop.configs.profile import load_profile
+from gridloop.configs.hardware.profile import load_profile
 from support.compiled import NO_TRIP, OVER_CURRENT, OVER_VOLTAGE, SENSOR, WATCHDOG, Board
 from support.designs import TRIO, design_from
 

@@ -10,10 +10,10 @@ from msgspec.structs import replace
 
 from gridloop.cli.main import main
 from gridloop.configs import GridloopError, save_design
-from gridloop.configs.grid_tables import Firmware
+from gridloop.configs.microgrid.grid_tables import Firmware
 from gridloop.design import design_grid, summarize, verify_design
 from gridloop.firmware.literals import single
-from gridloop.runtime.law import DesignedLaw, Output
+from gridloop.runtime.core.laws.base import DesignedLaw, Output
 from support.designs import TRIO, design_from, designed, grid_from
 
 pytestmark = pytest.mark.needs("cc", "make")

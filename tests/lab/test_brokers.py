@@ -7,9 +7,9 @@ from collections import Counter
 import pytest
 from msgspec.structs import replace
 
-from gridloop.configs.credentials import load_credentials
 from gridloop.configs.errors import InputError
-from gridloop.configs.wiring import Broker
+from gridloop.configs.hardware.credentials import load_credentials
+from gridloop.configs.hardware.wiring import Broker
 from gridloop.drivers.mqtt.link import Link
 from gridloop.lab.brokers import bridges, clients, messages_per_tick, parse_broker, spread
 from gridloop.lab.deploy import deploy, deployment_notes

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from gridloop.configs.records import read_record
+from gridloop.configs.recordings.records import read_record
 from gridloop.configs.shipped import shipped
 from gridloop.design import design_from_data
-from gridloop.drivers.mqtt.messages import Excitation, Order
 from gridloop.lab.collect import Collector, Experiment, hold_for, usual_duration
+from gridloop.protocol.messages import Excitation, Order
 from gridloop.testbed import Testbed
 from support.bench import GRIDLOOP, Bench, running, until
 from support.designs import TRIO, grid_from

@@ -6,8 +6,8 @@ import msgspec
 import pytest
 from msgspec.structs import replace
 
-from gridloop.drivers.mqtt.messages import Reply, decode_reply, identify
 from gridloop.lab.conversation import Conversation
+from gridloop.protocol.messages import Reply, decode_reply, identify
 from support.designs import TRIO, grid_from
 
 GRID = grid_from(TRIO)

@@ -8,7 +8,7 @@ import subprocess
 import pytest
 
 from gridloop.configs import load_design, save_design
-from gridloop.configs.grid import reachable
+from gridloop.configs.microgrid.grid import reachable
 from gridloop.testbed.broker import free_port
 from support.bench import GRIDLOOP, deployed_broker, gridloop, listening, running, until
 from support.designs import SIX, TRIO, design_from

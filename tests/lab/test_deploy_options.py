@@ -10,8 +10,8 @@ import pytest
 from msgspec.structs import replace
 
 from gridloop.configs.errors import InputError
-from gridloop.configs.grid import Control
-from gridloop.configs.wiring import Broker, Endpoint
+from gridloop.configs.hardware.wiring import Broker, Endpoint
+from gridloop.configs.microgrid.grid import Control
 from gridloop.lab.deploy import deploy, deployment_notes
 from gridloop.testbed.broker import free_port
 from support.bench import running, until

@@ -13,7 +13,7 @@ import pytest
 from msgspec.structs import replace
 
 from gridloop.configs import load_design, save_design
-from gridloop.configs.wiring import Broker
+from gridloop.configs.hardware.wiring import Broker
 from support.bench import Bench, gridloop, until
 from support.designs import TRIO
 

@@ -7,13 +7,13 @@ from msgspec.structs import replace
 
 from gridloop.cli.main import main
 from gridloop.configs import GridloopError, load_grid
-from gridloop.configs.design_file import load_design, sealed
-from gridloop.configs.devices import rewired
+from gridloop.configs.designs.design_file import load_design, sealed
+from gridloop.configs.microgrid.devices import rewired
 from gridloop.drivers.device import open_device
 from gridloop.lab.probe.save import save_times
-from gridloop.runtime.plan import Plan
-from gridloop.runtime.redesign import vet
-from gridloop.runtime.saved_state import StateStore
+from gridloop.runtime.core.plan import Plan
+from gridloop.runtime.host.state_store import StateStore
+from gridloop.runtime.orders.redesign import vet
 from gridloop.sim_plant.plant import Plant
 from gridloop.sim_plant.server import serve
 from support.designs import TRIO, design_from

@@ -8,12 +8,12 @@ import pytest
 from click.testing import CliRunner
 
 from gridloop.cli.main import main
-from gridloop.configs.components import Battery
-from gridloop.configs.devices import connections
-from gridloop.configs.grid import Grid
-from gridloop.configs.schema import convert
-from gridloop.configs.signals import Reading
-from gridloop.configs.wiring import Endpoint
+from gridloop.configs.hardware.signals import Reading
+from gridloop.configs.hardware.wiring import Endpoint
+from gridloop.configs.microgrid.components import Battery
+from gridloop.configs.microgrid.devices import connections
+from gridloop.configs.microgrid.grid import Grid
+from gridloop.configs.parsing.schema import convert
 from gridloop.lab.probe.cross_checks import check_bench
 from gridloop.lab.probe.summary import describe, recommend
 from gridloop.lab.probe.survey import Findings, Survey, Timing, probe_generator

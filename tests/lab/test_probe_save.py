@@ -4,11 +4,11 @@ import re
 
 import pytest
 
-from gridloop.configs.devices import device_timing
 from gridloop.configs.errors import InputError
-from gridloop.configs.grid import load_grid
+from gridloop.configs.hardware.wiring import DeviceTiming
+from gridloop.configs.microgrid.devices import device_timing
+from gridloop.configs.microgrid.grid import load_grid
 from gridloop.configs.shipped import shipped
-from gridloop.configs.wiring import DeviceTiming
 from gridloop.lab.probe.save import check_saving, save_times
 from support.modbus import PLAIN
 

@@ -7,9 +7,9 @@ from itertools import pairwise
 
 import pytest
 
-from gridloop.configs.grid import Grid
-from gridloop.configs.schema import convert
-from gridloop.configs.signals import Reading
+from gridloop.configs.hardware.signals import Reading
+from gridloop.configs.microgrid.grid import Grid
+from gridloop.configs.parsing.schema import convert
 from gridloop.drivers.errors import BusyError, DeviceError, RefusedError
 from gridloop.lab.probe.dc_network import amps_per_volt
 from gridloop.lab.probe.step_limits import largest_step

@@ -3,8 +3,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from gridloop.drivers.mqtt.messages import Status
 from gridloop.lab import ramps
+from gridloop.protocol.messages import Status
 from support.designs import TRIO, grid_from
 
 ARMED = 10.0

@@ -4,9 +4,9 @@ import pytest
 from click.testing import CliRunner
 
 from gridloop.cli.main import main
-from gridloop.configs.design_file import load_design
-from gridloop.configs.grid import load_grid
-from gridloop.configs.tick_budget import period_warnings
+from gridloop.configs.designs.design_file import load_design
+from gridloop.configs.microgrid.grid import load_grid
+from gridloop.configs.microgrid.tick_budget import period_warnings
 from support.scpi_bench import ScpiBench
 
 

@@ -5,8 +5,8 @@ import subprocess
 
 import pytest
 
-from gridloop.configs.devices import device_timing
-from gridloop.configs.grid import load_grid
+from gridloop.configs.microgrid.devices import device_timing
+from gridloop.configs.microgrid.grid import load_grid
 from support.bench import GRIDLOOP, gridloop, running, until
 from support.slow_bench import DECLARED, SlowBench
 

@@ -5,10 +5,10 @@ import pytest
 from click.testing import CliRunner
 
 from gridloop.cli.main import main
-from gridloop.configs.devices import check_devices
-from gridloop.configs.grid import load_grid
+from gridloop.configs.microgrid.devices import check_devices
+from gridloop.configs.microgrid.grid import load_grid
+from gridloop.configs.microgrid.tick_budget import period_warnings
 from gridloop.configs.shipped import shipped
-from gridloop.configs.tick_budget import period_warnings
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ import pytest
 from msgspec.structs import replace
 from paho.mqtt import client as paho
 
-from gridloop.configs.wiring import Broker
+from gridloop.configs.hardware.wiring import Broker
 from gridloop.testbed.broker import HOST, LocalBroker
 from support.telemetry import Nodes, chain
 

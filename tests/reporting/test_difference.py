@@ -8,9 +8,9 @@ from click.testing import CliRunner
 from msgspec.structs import replace
 
 from gridloop.cli.main import main
-from gridloop.configs import run_folder
-from gridloop.configs.design_file import save_design
-from gridloop.configs.run_folder import NodeSummary, Sample, Summary
+from gridloop.configs.designs.design_file import save_design
+from gridloop.configs.experiments import run_folder
+from gridloop.configs.experiments.run_folder import NodeSummary, Sample, Summary
 from gridloop.reporting.difference import difference
 from gridloop.reporting.report import write_report
 from gridloop.reporting.run_reader import load_run

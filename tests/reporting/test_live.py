@@ -10,7 +10,7 @@ import pytest
 from click.testing import CliRunner
 
 from gridloop.cli.main import main
-from gridloop.configs.run_folder import load_summary, node_record
+from gridloop.configs.experiments.run_folder import load_summary, node_record
 from gridloop.reporting.report import write_report
 from gridloop.reporting.run_reader import load_run
 from support.bench import until

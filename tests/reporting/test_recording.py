@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 
-from gridloop.configs.run_folder import save_summary
+from gridloop.configs.experiments.run_folder import save_summary
 from gridloop.reporting.history import WINDOW, History
 from gridloop.reporting.recording import Recording
 from gridloop.reporting.report import write_report

@@ -12,8 +12,8 @@ from hypothesis.extra.numpy import arrays
 from msgspec.structs import replace
 
 from gridloop.cli.main import main
-from gridloop.configs.grid import Line, load_grid
-from gridloop.configs.run_folder import ALARM, NodeSummary, Note, Verdict, node_record
+from gridloop.configs.experiments.run_folder import ALARM, NodeSummary, Note, Verdict, node_record
+from gridloop.configs.microgrid.grid import Line, load_grid
 from gridloop.reporting.charts import envelope
 from gridloop.reporting.figures import headline
 from gridloop.reporting.grid_diagram import draw

@@ -6,7 +6,7 @@ import socket
 
 import pytest
 
-from gridloop.runtime import blocked_law
+from gridloop.runtime.host import blocked_law
 from support.bench import Bench, until
 from support.designs import TRIO
 

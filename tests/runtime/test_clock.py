@@ -3,7 +3,7 @@ import time
 
 import pytest
 
-from gridloop.runtime.clock import Clock, TickTimer
+from gridloop.runtime.host.clock import Clock, TickTimer
 
 
 def test_deadlines_keep_their_grid_through_late_and_skipped_ticks(monkeypatch):

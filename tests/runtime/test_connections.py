@@ -6,12 +6,12 @@ import pytest
 from msgspec.structs import replace
 
 from gridloop.configs import load_grid
-from gridloop.configs.credentials import Credentials
-from gridloop.configs.wiring import Broker
+from gridloop.configs.hardware.credentials import Credentials
+from gridloop.configs.hardware.wiring import Broker
 from gridloop.drivers.mqtt.link import Link
-from gridloop.runtime import connections as module
-from gridloop.runtime.connections import Connections
-from gridloop.runtime.plan import Plan
+from gridloop.runtime.core.plan import Plan
+from gridloop.runtime.host import connections as module
+from gridloop.runtime.host.connections import Connections
 from gridloop.testbed.broker import LocalBroker
 from support.scripted_broker import scripted
 

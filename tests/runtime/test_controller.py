@@ -5,12 +5,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gridloop.configs.signals import LocalLoop, Reading, Setting
-from gridloop.drivers.mqtt.messages import Role
+from gridloop.configs.hardware.signals import LocalLoop, Reading, Setting
+from gridloop.protocol.messages import Role
 from gridloop.runtime import ControlLaw, DesignedLaw, Output
-from gridloop.runtime.controller import Controller
-from gridloop.runtime.plan import Plan
-from gridloop.runtime.states import State
+from gridloop.runtime.core.controller import Controller
+from gridloop.runtime.core.plan import Plan
+from gridloop.runtime.core.safety.states import State
 from support.designs import SIX, design_from
 
 GOOD = Reading(48.0, 10.0, False, True)

@@ -7,15 +7,15 @@ import pytest
 from msgspec.structs import replace
 
 from gridloop.configs import GridloopError
-from gridloop.configs.signals import LocalLoop, Reading, Setting
-from gridloop.configs.wiring import DeviceTiming
-from gridloop.drivers.mqtt.messages import Role
+from gridloop.configs.hardware.signals import LocalLoop, Reading, Setting
+from gridloop.configs.hardware.wiring import DeviceTiming
+from gridloop.protocol.messages import Role
 from gridloop.runtime import ControlLaw, Output
-from gridloop.runtime.controller import Controller
-from gridloop.runtime.law import LinkWeights
-from gridloop.runtime.neighbours import Cue
-from gridloop.runtime.plan import Plan
-from gridloop.runtime.states import State
+from gridloop.runtime.core.controller import Controller
+from gridloop.runtime.core.laws.base import LinkWeights
+from gridloop.runtime.core.membership.neighbours import Cue
+from gridloop.runtime.core.plan import Plan
+from gridloop.runtime.core.safety.states import State
 from support.round_numbers import FILTER, GRID, PERIOD, SUPPLY, round_plan
 
 GOOD, OFF = Reading(100.0, 5.0, enabled=True), Reading(100.0, 0.0, enabled=False)
@@ -63,7 +63,7 @@ class Node:
             self.law = law(*arguments)
             return self.law
 
-        monkeypatch.setattr("gridloop.runtime.controller.Watches", self._new_watches)
+        monkeypatch.setattr("gridloop.runtime.core.controller.Watches", self._new_watches)
         self.plan = (plan or round_plan())._replace(law=new_law)
         self.controller = Controller(self.plan, **options)
         self.setting, self.now = setting, 10.0

@@ -2,9 +2,9 @@ import math
 
 import pytest
 
-from gridloop.configs.signals import Reading
-from gridloop.configs.wiring import DeviceTiming
-from gridloop.runtime.guards import FrozenWatch, Protection, SharingWatch, TimingWatch
+from gridloop.configs.hardware.signals import Reading
+from gridloop.configs.hardware.wiring import DeviceTiming
+from gridloop.runtime.core.safety.guards import FrozenWatch, Protection, SharingWatch, TimingWatch
 from support.round_numbers import LIMITS, PERIOD
 
 GOOD, HIGH, OFF = Reading(100.0, 5.0), Reading(126.0, 5.0), Reading(100.0, 0.0, enabled=False)

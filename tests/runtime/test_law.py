@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
-from gridloop.configs.grid import Topology
-from gridloop.runtime.law import DesignedLaw, Output
+from gridloop.configs.microgrid.grid import Topology
+from gridloop.runtime.core.laws.base import DesignedLaw, Output
 from support.designs import designed
 
 outputs = st.builds(

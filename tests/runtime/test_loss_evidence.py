@@ -1,8 +1,8 @@
 import pytest
 from msgspec.structs import replace
 
-from gridloop.configs.wiring import Broker
-from gridloop.runtime.loss_evidence import LossEvidence, LossVerdict, stiff_sources
+from gridloop.configs.hardware.wiring import Broker
+from gridloop.runtime.core.laws.loss_evidence import LossEvidence, LossVerdict, stiff_sources
 from support.campaign import SUPPLIES
 from support.designs import SIX, design_from, each_generator
 

@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gridloop.drivers.mqtt.messages import Broadcast, Role, encode_broadcast
-from gridloop.runtime.neighbours import Neighbours
+from gridloop.protocol.messages import Broadcast, Role, encode_broadcast
+from gridloop.runtime.core.membership.neighbours import Neighbours
 
 DESIGN, OURS, THEIRS = b"12345678", 1, 2
 

@@ -4,11 +4,11 @@ import logging
 
 import pytest
 
-from gridloop.configs.signals import Reading, Setting
+from gridloop.configs.hardware.signals import Reading, Setting
 from gridloop.drivers.errors import RefusedError
 from gridloop.runtime import ControlLaw
-from gridloop.runtime.node import Node, Ports
-from gridloop.runtime.saved_state import SavedState
+from gridloop.runtime.node.node import Node, Ports
+from gridloop.runtime.node.saved_state import SavedState
 from gridloop.testbed.memory_backend import run_at_once
 from support.round_numbers import PERIOD, round_plan
 

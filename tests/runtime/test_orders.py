@@ -7,13 +7,13 @@ import pytest
 from msgspec.structs import replace
 
 from gridloop.configs import GridloopError
-from gridloop.configs.set_points import SetPoints
-from gridloop.drivers.mqtt.messages import Excitation, Order, Reply, decode_order, identify
-from gridloop.runtime import orders as rules
-from gridloop.runtime.dispatch import Dispatch
-from gridloop.runtime.orders import ChangePlan, Excite, Log, Obey, Orders, Store, Vet
-from gridloop.runtime.plan import Plan
-from gridloop.runtime.states import ENERGISED, LATCHED, State
+from gridloop.configs.designs.set_points import SetPoints
+from gridloop.protocol.messages import Excitation, Order, Reply, decode_order, identify
+from gridloop.runtime.core.dispatch.references import Dispatch
+from gridloop.runtime.core.plan import Plan
+from gridloop.runtime.core.safety.states import ENERGISED, LATCHED, State
+from gridloop.runtime.orders import rules
+from gridloop.runtime.orders.rules import ChangePlan, Excite, Log, Obey, Orders, Store, Vet
 from support.designs import TRIO, grid_from
 
 GRID = grid_from(TRIO)

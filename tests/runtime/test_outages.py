@@ -1,6 +1,6 @@
 import pytest
 
-from gridloop.runtime.outages import (
+from gridloop.runtime.core.membership.outages import (
     MOST_REPORTS,
     SOME_OUTAGE,
     TOO_MANY,

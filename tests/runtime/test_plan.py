@@ -10,11 +10,11 @@ import pytest
 from msgspec.structs import replace
 from scipy.sparse.csgraph import shortest_path
 
-from gridloop.configs.design_file import Sharing
+from gridloop.configs.designs.design_file import Sharing
 from gridloop.configs.errors import InputError
 from gridloop.design import design_grid
-from gridloop.runtime.plan import Plan
-from gridloop.runtime.redesign import parse_offer
+from gridloop.runtime.core.plan import Plan
+from gridloop.runtime.orders.redesign import parse_offer
 from support.designs import grid_from
 from support.random_grids import large_grid
 

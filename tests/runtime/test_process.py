@@ -205,5 +205,5 @@ def test_on_the_broker_each_node_subscribes_to_exactly_its_neighbours_and_itself
 def test_a_node_loads_nothing_heavy():
     code = "import sys, gridloop.cli.commands.node; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-P", "-c", code], text=True).split()
-    assert "gridloop.runtime.process" in loaded
+    assert "gridloop.runtime.host.process" in loaded
     assert not {"numpy", "scipy", "cvxpy", "gridloop.design", "gridloop.sim_plant"} & set(loaded)

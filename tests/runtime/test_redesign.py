@@ -5,11 +5,11 @@ import pytest
 from msgspec.structs import replace
 
 from gridloop.configs import GridloopError
-from gridloop.configs.design_file import sealed
+from gridloop.configs.designs.design_file import sealed
 from gridloop.configs.shipped import shipped
 from gridloop.design import design_grid
-from gridloop.runtime.plan import Plan
-from gridloop.runtime.redesign import adopt, vet
+from gridloop.runtime.core.plan import Plan
+from gridloop.runtime.orders.redesign import adopt, vet
 from support.designs import SIX, TRIO, design_from, each_generator, grid_from
 from support.random_grids import large_grid
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from gridloop.configs.design_file import Sharing
-from gridloop.runtime.relinking import MOST_BYPASSED, Relinker
+from gridloop.configs.designs.design_file import Sharing
+from gridloop.runtime.core.membership.relinking import MOST_BYPASSED, Relinker
 from support.telemetry import chain, design_for
 
 

@@ -1,7 +1,7 @@
 import pytest
 
-from gridloop.configs.signals import Reading, Setting
-from gridloop.runtime.safe_state import SafeState
+from gridloop.configs.hardware.signals import Reading, Setting
+from gridloop.runtime.core.safety.safe_state import SafeState
 from support.round_numbers import LIMITS
 
 UNTOLD = Reading(100.0, 5.0)

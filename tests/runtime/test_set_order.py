@@ -6,14 +6,15 @@ import pytest
 from msgspec.structs import replace
 
 from gridloop.configs import GridloopError
-from gridloop.configs.components import Battery
-from gridloop.configs.set_points import SetPoints
-from gridloop.drivers.mqtt.messages import Order, Reply, identify
+from gridloop.configs.designs.set_points import SetPoints
+from gridloop.configs.microgrid.components import Battery
 from gridloop.lab import dispatch
-from gridloop.runtime.controller import Controller
-from gridloop.runtime.orders import EXPIRED, NOTHING_TO_SET, SUPERSEDED, Orders, Vet
-from gridloop.runtime.plan import Plan
-from gridloop.runtime.saved_state import SavedState, StateStore
+from gridloop.protocol.messages import Order, Reply, identify
+from gridloop.runtime.core.controller import Controller
+from gridloop.runtime.core.plan import Plan
+from gridloop.runtime.host.state_store import StateStore
+from gridloop.runtime.node.saved_state import SavedState
+from gridloop.runtime.orders.rules import EXPIRED, NOTHING_TO_SET, SUPERSEDED, Orders, Vet
 from support.bench import Bench, gridloop, until
 from support.designs import TRIO, design_from, each_generator
 

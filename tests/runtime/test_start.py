@@ -3,9 +3,9 @@ import math
 import pytest
 from msgspec.structs import replace
 
-from gridloop.configs.signals import LocalLoop, Reading, Setting
-from gridloop.runtime.neighbours import Cue
-from gridloop.runtime.start import (
+from gridloop.configs.hardware.signals import LocalLoop, Reading, Setting
+from gridloop.runtime.core.membership.neighbours import Cue
+from gridloop.runtime.core.safety.start import (
     RampRates,
     RollCall,
     SoftStart,

@@ -1,6 +1,6 @@
 from pathlib import Path
 
-from gridloop.runtime.states import ENERGISED, LATCHED, TRANSITIONS, State, Trigger
+from gridloop.runtime.core.safety.states import ENERGISED, LATCHED, TRANSITIONS, State, Trigger
 
 ANY_ENERGISED = {"REDESIGN": "starting", "FAULT": "tripped", "STOP": "stopped"}
 EXPECTED = {

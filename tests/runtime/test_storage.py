@@ -4,12 +4,13 @@ import threading
 import pytest
 
 from gridloop.configs import InputError
-from gridloop.configs.run_folder import Sample, earlier_parts
-from gridloop.runtime.background import Background
-from gridloop.runtime.plan import Plan
-from gridloop.runtime.recorder import Recorder
-from gridloop.runtime.saved_state import SavedState, StateStore
-from gridloop.runtime.states import State
+from gridloop.configs.experiments.run_folder import Sample, earlier_parts
+from gridloop.runtime.core.plan import Plan
+from gridloop.runtime.core.safety.states import State
+from gridloop.runtime.host.background import Background
+from gridloop.runtime.host.recorder import Recorder
+from gridloop.runtime.host.state_store import StateStore
+from gridloop.runtime.node.saved_state import SavedState
 from support.designs import TRIO, grid_from
 
 

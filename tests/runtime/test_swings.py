@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from gridloop.runtime.swings import Swings
+from gridloop.runtime.core.supervision.swings import Swings
 
 
 def first_rhythm(signal, seconds=60):

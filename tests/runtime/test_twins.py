@@ -1,8 +1,8 @@
 import pytest
 
-from gridloop.drivers.mqtt.messages import Broadcast, Identity, Role
-from gridloop.runtime.neighbours import Cue
-from gridloop.runtime.twins import TwinWatch
+from gridloop.protocol.messages import Broadcast, Identity, Role
+from gridloop.runtime.core.membership.neighbours import Cue
+from gridloop.runtime.core.membership.twins import TwinWatch
 
 OURS = Identity(48.0, "unit 1")
 

@@ -6,12 +6,17 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from gridloop.configs.components import Battery, Bus, Filter, Load
-from gridloop.configs.devices import connections, quantities
-from gridloop.configs.grid import Generator, Grid, Rating
-from gridloop.configs.plant_effects import GeneratorEffects, LoadStep, PlantEffects, PvStep
-from gridloop.configs.profile import load_profile
-from gridloop.configs.wiring import Endpoint
+from gridloop.configs.experiments.plant_effects import (
+    GeneratorEffects,
+    LoadStep,
+    PlantEffects,
+    PvStep,
+)
+from gridloop.configs.hardware.profile import load_profile
+from gridloop.configs.hardware.wiring import Endpoint
+from gridloop.configs.microgrid.components import Battery, Bus, Filter, Load
+from gridloop.configs.microgrid.devices import connections, quantities
+from gridloop.configs.microgrid.grid import Generator, Grid, Rating
 from gridloop.sim_plant.modbus.register_map import RegisterMap
 from gridloop.sim_plant.modbus.unit import SimulatedUnit
 from gridloop.sim_plant.plant import Plant

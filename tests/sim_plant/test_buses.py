@@ -9,9 +9,7 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from gridloop.configs import InputError
-from gridloop.configs.components import Bus, Filter, Line, Load, Pv
-from gridloop.configs.grid import Generator, Grid, Rating
-from gridloop.configs.plant_effects import (
+from gridloop.configs.experiments.plant_effects import (
     BusEffects,
     CloseLine,
     LoadProfile,
@@ -24,6 +22,8 @@ from gridloop.configs.plant_effects import (
     Saturation,
     Unplug,
 )
+from gridloop.configs.microgrid.components import Bus, Filter, Line, Load, Pv
+from gridloop.configs.microgrid.grid import Generator, Grid, Rating
 from gridloop.sim_plant.plant import Plant
 from support.circuits import feeder, readings, recorded, with_supplies
 from support.random_grids import bus_grid

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from gridloop.configs.components import Bus, Filter, Line, Load, Pv
-from gridloop.configs.grid import Generator, Grid, Rating
+from gridloop.configs.microgrid.components import Bus, Filter, Line, Load, Pv
+from gridloop.configs.microgrid.grid import Generator, Grid, Rating
 from support.circuits import readings, recorded
 
 FEEDERS = sorted((Path(__file__).parent / "feeders").glob("*.json"))

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from gridloop.configs.components import Bus, Load
-from gridloop.configs.grid import load_grid
-from gridloop.configs.plant_effects import LoadStep, PvStep, Saturation
-from gridloop.configs.signals import LocalLoop
+from gridloop.configs.experiments.plant_effects import LoadStep, PvStep, Saturation
+from gridloop.configs.hardware.signals import LocalLoop
+from gridloop.configs.microgrid.components import Bus, Load
+from gridloop.configs.microgrid.grid import load_grid
 from support.circuits import feeder, ring, with_power, with_supplies
 from support.ngspice import NO_LOOP, compare
 from support.random_grids import bus_grid

@@ -8,8 +8,7 @@ from msgspec.structs import replace
 from scipy.linalg import expm
 
 from gridloop.configs.errors import InputError
-from gridloop.configs.grid import Filter, Generator, Load, load_grid
-from gridloop.configs.plant_effects import (
+from gridloop.configs.experiments.plant_effects import (
     CloseLine,
     Disturb,
     Disturbance,
@@ -25,7 +24,8 @@ from gridloop.configs.plant_effects import (
     Sensor,
     Unplug,
 )
-from gridloop.configs.signals import LocalLoop
+from gridloop.configs.hardware.signals import LocalLoop
+from gridloop.configs.microgrid.grid import Filter, Generator, Load, load_grid
 from gridloop.sim_plant.plant import Plant
 from support.circuits import (
     linear_system,

@@ -6,9 +6,9 @@ import pytest
 import pyvisa
 from msgspec.structs import replace
 
-from gridloop.configs.profile import load_profile
+from gridloop.configs.hardware.profile import load_profile
+from gridloop.configs.hardware.wiring import Endpoint
 from gridloop.configs.shipped import shipped
-from gridloop.configs.wiring import Endpoint
 from gridloop.drivers.device import open_device, open_load
 from gridloop.sim_plant.plant import Plant
 from gridloop.sim_plant.server import serve

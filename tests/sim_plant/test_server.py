@@ -11,10 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
-from gridloop.configs.devices import connections, device_timing, quantities
-from gridloop.configs.profile import load_profile
+from gridloop.configs.hardware.profile import load_profile
+from gridloop.configs.hardware.wiring import Endpoint
+from gridloop.configs.microgrid.devices import connections, device_timing, quantities
 from gridloop.configs.shipped import shipped
-from gridloop.configs.wiring import Endpoint
 from gridloop.sim_plant.modbus.register_map import RegisterMap
 from gridloop.sim_plant.modbus.unit import SimulatedUnit
 from gridloop.sim_plant.plant import Plant

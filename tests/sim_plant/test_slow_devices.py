@@ -5,9 +5,9 @@ import pytest
 from msgspec.structs import replace
 from scipy.linalg import expm
 
-from gridloop.configs.plant_effects import GeneratorEffects, PlantEffects, Sensor
-from gridloop.configs.signals import LocalLoop
-from gridloop.configs.wiring import DeviceTiming, Endpoint
+from gridloop.configs.experiments.plant_effects import GeneratorEffects, PlantEffects, Sensor
+from gridloop.configs.hardware.signals import LocalLoop
+from gridloop.configs.hardware.wiring import DeviceTiming, Endpoint
 from gridloop.sim_plant.plant import Plant
 from support.circuits import linear_system, readings, recorded, rest_state, ring
 

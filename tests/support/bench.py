@@ -14,10 +14,10 @@ import time
 from msgspec.structs import replace
 
 from gridloop.configs import save_design
-from gridloop.configs.credentials import Credentials
-from gridloop.configs.wiring import Broker
+from gridloop.configs.hardware.credentials import Credentials
+from gridloop.configs.hardware.wiring import Broker
 from gridloop.drivers.mqtt.link import Link
-from gridloop.drivers.mqtt.messages import decode_status, topic
+from gridloop.protocol.messages import decode_status, topic
 from gridloop.testbed.broker import LocalBroker, free_port
 from support.designs import design_from
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import msgspec
 
-from gridloop.configs.plant_effects import PlantEffects, Sensor
-from gridloop.configs.set_points import voltage_limit
+from gridloop.configs.designs.set_points import voltage_limit
+from gridloop.configs.experiments.plant_effects import PlantEffects, Sensor
 from gridloop.configs.shipped import shipped
-from gridloop.drivers.mqtt.messages import Excitation, Order
 from gridloop.lab.collect import hold_for
+from gridloop.protocol.messages import Excitation, Order
 from gridloop.testbed import Testbed
 from support.designs import RING, SIX, SIX_IN_NODE, TRIO
 from support.ordering import LIES, Command, Judge, LossyBroker, LyingDevice, random_delays

@@ -3,8 +3,17 @@
 import numpy as np
 from msgspec.structs import replace
 
-from gridloop.configs.components import Bus
-from gridloop.configs.grid import Control, Filter, Generator, Grid, Line, Load, Rating, Supply
+from gridloop.configs.microgrid.components import Bus
+from gridloop.configs.microgrid.grid import (
+    Control,
+    Filter,
+    Generator,
+    Grid,
+    Line,
+    Load,
+    Rating,
+    Supply,
+)
 from gridloop.sim_plant.plant import Plant
 
 

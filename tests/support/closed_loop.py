@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import expm
 
-from gridloop.configs.set_points import voltage_limit
-from gridloop.runtime.law import DesignedLaw, Output
+from gridloop.configs.designs.set_points import voltage_limit
+from gridloop.runtime.core.laws.base import DesignedLaw, Output
 
 SLOTS = 4
 

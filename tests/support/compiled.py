@@ -5,12 +5,12 @@ import struct
 import subprocess
 from ctypes import byref, c_bool, c_float, c_int, c_size_t, c_uint16, c_uint32
 
-from gridloop.configs.signals import LocalLoop, Reading, Setting
-from gridloop.drivers.mqtt.messages import topic
+from gridloop.configs.hardware.signals import LocalLoop, Reading, Setting
 from gridloop.firmware.export import write_firmware
-from gridloop.runtime.node import Node, Ports
-from gridloop.runtime.plan import Plan
-from gridloop.runtime.saved_state import SavedState
+from gridloop.protocol.messages import topic
+from gridloop.runtime.core.plan import Plan
+from gridloop.runtime.node.node import Node, Ports
+from gridloop.runtime.node.saved_state import SavedState
 from gridloop.sim_plant.plant import Plant
 from gridloop.testbed.memory_backend import run_at_once
 

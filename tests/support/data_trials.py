@@ -9,9 +9,9 @@ import numpy as np
 from msgspec.structs import replace
 from scipy.linalg import block_diag
 
-from gridloop.configs.design_file import Identified
+from gridloop.configs.designs.design_file import Identified
 from gridloop.configs.errors import GridloopError
-from gridloop.configs.grid import load_grid
+from gridloop.configs.microgrid.grid import load_grid
 from gridloop.design.microgrid.from_data.pipeline import design_from_data
 from gridloop.design.microgrid.model.closed_loop import law_of
 from gridloop.design.network import (

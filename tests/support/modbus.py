@@ -12,10 +12,10 @@ from contextlib import asynccontextmanager, suppress
 
 from msgspec.structs import replace
 
-from gridloop.configs.grid import Filter, Generator, Grid, Line, Load, Rating
-from gridloop.configs.profile import Profile, load_profile
-from gridloop.configs.schema import convert
-from gridloop.configs.wiring import Endpoint
+from gridloop.configs.hardware.profile import Profile, load_profile
+from gridloop.configs.hardware.wiring import Endpoint
+from gridloop.configs.microgrid.grid import Filter, Generator, Grid, Line, Load, Rating
+from gridloop.configs.parsing.schema import convert
 from gridloop.drivers.device import Device
 from gridloop.drivers.errors import DeviceError
 

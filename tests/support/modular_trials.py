@@ -10,8 +10,8 @@ import numpy as np
 from msgspec.structs import replace
 from scipy.linalg import expm
 
-from gridloop.configs.components import Load
-from gridloop.configs.wiring import Endpoint
+from gridloop.configs.hardware.wiring import Endpoint
+from gridloop.configs.microgrid.components import Load
 from gridloop.design.microgrid.model.circuit import CircuitModel
 from gridloop.design.microgrid.model.grid_model import model_in
 from gridloop.design.microgrid.model.state_space import linearised

@@ -5,9 +5,14 @@ from itertools import zip_longest
 
 import numpy as np
 
-from gridloop.configs.components import Load
-from gridloop.configs.plant_effects import GeneratorEffects, PlantEffects, PvStep, Saturation
-from gridloop.configs.signals import LocalLoop
+from gridloop.configs.experiments.plant_effects import (
+    GeneratorEffects,
+    PlantEffects,
+    PvStep,
+    Saturation,
+)
+from gridloop.configs.hardware.signals import LocalLoop
+from gridloop.configs.microgrid.components import Load
 from support.circuits import recorded
 
 NO_LOOP = LocalLoop(0.0, 0.0, 0.0, 0.0)

@@ -8,8 +8,8 @@ from collections import Counter, defaultdict
 import msgspec
 
 from gridloop.drivers.errors import DeviceError
-from gridloop.drivers.mqtt.messages import decode_order, decode_reply
 from gridloop.lab.conversation import Conversation
+from gridloop.protocol.messages import decode_order, decode_reply
 
 OPERATOR_CLOCK = -5000.0  # an operator's clock has nothing in common with the nodes'
 

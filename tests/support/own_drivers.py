@@ -4,7 +4,7 @@ import threading
 from collections import defaultdict
 from types import SimpleNamespace
 
-from gridloop.configs.wiring import Endpoint
+from gridloop.configs.hardware.wiring import Endpoint
 from gridloop.drivers import OwnDriver, Reading, Setting
 from support.modbus import PATIENT, grid_of
 

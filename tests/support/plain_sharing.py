@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 from scipy.linalg import null_space, sqrtm
 
-from gridloop.configs.design_file import Sharing
+from gridloop.configs.designs.design_file import Sharing
 from gridloop.design.microgrid.checks.error_bounds import age_ticks
 from gridloop.design.microgrid.checks.frequency_sweep import FrequencySweep
 from gridloop.design.microgrid.checks.message_age import peak_frequencies, worst_peak

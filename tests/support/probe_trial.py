@@ -7,9 +7,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from gridloop.configs.grid import Grid
-from gridloop.configs.schema import convert
-from gridloop.configs.signals import Reading, Setting
+from gridloop.configs.hardware.signals import Reading, Setting
+from gridloop.configs.microgrid.grid import Grid
+from gridloop.configs.parsing.schema import convert
 from gridloop.lab.probe import measurement
 from support import slow_supplies as emulator
 from support.slow_supplies import SET_POINT, SlowSupplies, grid_text

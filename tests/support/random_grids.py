@@ -6,11 +6,11 @@ import tomllib
 
 from msgspec.structs import replace
 
-from gridloop.configs.components import Bus, Filter, Line, Load, Pv
-from gridloop.configs.grid import Control, Generator, Grid, Rating
-from gridloop.configs.profile import load_profile
-from gridloop.configs.schema import convert
-from gridloop.configs.wiring import Endpoint
+from gridloop.configs.hardware.profile import load_profile
+from gridloop.configs.hardware.wiring import Endpoint
+from gridloop.configs.microgrid.components import Bus, Filter, Line, Load, Pv
+from gridloop.configs.microgrid.grid import Control, Generator, Grid, Rating
+from gridloop.configs.parsing.schema import convert
 
 
 def random_grid(seed, count=None, local_loop=None, period=0.02):

@@ -4,8 +4,8 @@ import msgspec
 import numpy as np
 from scipy.signal import cont2discrete, lfilter
 
-from gridloop.configs.files import slug
-from gridloop.configs.grid import Load
+from gridloop.configs.microgrid.grid import Load
+from gridloop.configs.parsing.files import slug
 
 COLUMNS = "time,voltage,current,line_current,command"
 

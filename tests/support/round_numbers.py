@@ -6,8 +6,8 @@ above 125 V and above 25 A, after 0.25 s, 1 s for an overload, and 1.25 s for a 
 
 from msgspec.structs import replace
 
-from gridloop.configs.design_file import Certificate, Design, Equilibrium, Sharing
-from gridloop.runtime.plan import Plan
+from gridloop.configs.designs.design_file import Certificate, Design, Equilibrium, Sharing
+from gridloop.runtime.core.plan import Plan
 from support.designs import grid_from
 
 PERIOD = 0.125

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 
-from gridloop.configs.wiring import Broker
+from gridloop.configs.hardware.wiring import Broker
 
 WELCOME = bytes.fromhex("20 02 00 00")
 GRANTED = bytes.fromhex("90 03 00 01 00")

@@ -12,9 +12,7 @@ import numpy as np
 from msgspec.json import encode
 from msgspec.structs import replace
 
-from gridloop.configs import run_folder
-from gridloop.configs.components import Battery, Bus, Pv, Supply
-from gridloop.configs.design_file import (
+from gridloop.configs.designs.design_file import (
     Certificate,
     Design,
     Equilibrium,
@@ -23,9 +21,11 @@ from gridloop.configs.design_file import (
     save_design,
     sealed,
 )
-from gridloop.configs.grid import Generator, Grid, Line, Rating
-from gridloop.configs.run_folder import NodeSummary, Note, Sample, Summary
-from gridloop.drivers.mqtt.messages import Status, topic
+from gridloop.configs.experiments import run_folder
+from gridloop.configs.experiments.run_folder import NodeSummary, Note, Sample, Summary
+from gridloop.configs.microgrid.components import Battery, Bus, Pv, Supply
+from gridloop.configs.microgrid.grid import Generator, Grid, Line, Rating
+from gridloop.protocol.messages import Status, topic
 
 HTML_NAME = "</script><img src=x onerror=alert(1)>"
 NAMES = ("a", HTML_NAME, "=c/+#")

@@ -2,12 +2,12 @@
 
 from functools import partial
 
-from gridloop.configs.plant_effects import PlantEffects
-from gridloop.drivers.mqtt.messages import decode_status
-from gridloop.runtime.node import Node, Ports
-from gridloop.runtime.order_service import Facilities, OrderService
-from gridloop.runtime.plan import Plan
-from gridloop.runtime.saved_state import SavedState
+from gridloop.configs.experiments.plant_effects import PlantEffects
+from gridloop.protocol.messages import decode_status
+from gridloop.runtime.core.plan import Plan
+from gridloop.runtime.node.node import Node, Ports
+from gridloop.runtime.node.order_service import Facilities, OrderService
+from gridloop.runtime.node.saved_state import SavedState
 from gridloop.sim_plant.plant import Plant
 from gridloop.testbed.memory_backend import DirectDevice, run_at_once
 

@@ -6,7 +6,7 @@ import pytest
 from gridloop.configs import InputError
 from gridloop.configs.shipped import shipped
 from gridloop.runtime import DesignedLaw
-from gridloop.runtime.plugin import load_law
+from gridloop.runtime.host.plugin import load_law
 from gridloop.testbed.expectations import mean_voltage_error, worst_voltage_error
 from support.designs import RING, SIX, SIX_IN_NODE, TRIO, design_from, grid_from
 

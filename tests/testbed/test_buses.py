@@ -7,9 +7,9 @@ import pytest
 from msgspec.structs import replace
 
 from gridloop.configs import load_grid, save_design
-from gridloop.configs.components import Battery, Bus, Line, Load
-from gridloop.configs.scenario import Scenario
-from gridloop.configs.schema import convert
+from gridloop.configs.experiments.scenario import Scenario
+from gridloop.configs.microgrid.components import Battery, Bus, Line, Load
+from gridloop.configs.parsing.schema import convert
 from gridloop.design import design_grid
 from gridloop.reporting.report import write_report
 from gridloop.reporting.run_reader import load_run

@@ -1,8 +1,8 @@
 import pytest
 
-from gridloop.runtime.controller import Controller
-from gridloop.runtime.orders import Orders
-from gridloop.runtime.watches import Watches
+from gridloop.runtime.core.controller import Controller
+from gridloop.runtime.core.supervision.watches import Watches
+from gridloop.runtime.orders.rules import Orders
 from support.campaign import GRIDS, HARMLESS, SUPPLIES, run_harmless, run_schedule
 from support.designs import TRIO, design_from
 

@@ -11,8 +11,8 @@ import pytest
 from msgspec.structs import replace
 
 from gridloop.configs import GridloopError
-from gridloop.configs.grid import Control
-from gridloop.configs.wiring import Endpoint
+from gridloop.configs.hardware.wiring import Endpoint
+from gridloop.configs.microgrid.grid import Control
 from gridloop.testbed import check_driver
 from support.modbus import PATIENT, grid_of
 from support.own_drivers import paper_grid

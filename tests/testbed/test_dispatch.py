@@ -7,7 +7,7 @@ import pytest
 from msgspec.structs import replace
 
 from gridloop.configs import InputError
-from gridloop.configs.design_file import sealed
+from gridloop.configs.designs.design_file import sealed
 from gridloop.reporting.run_reader import load_run
 from gridloop.runtime import ControlLaw, DesignedLaw
 from support.bench import gridloop

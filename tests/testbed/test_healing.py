@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from gridloop.configs.wiring import Broker
+from gridloop.configs.hardware.wiring import Broker
 from gridloop.runtime import DesignedLaw
-from gridloop.runtime.healing import Healing
-from gridloop.runtime.loss_evidence import LossEvidence, LossVerdict
+from gridloop.runtime.core.laws.loss_evidence import LossEvidence, LossVerdict
+from gridloop.runtime.core.membership.healing import Healing
 from gridloop.testbed import Testbed
 from support.campaign import SUPPLIES
 from support.designs import RING, SIX, design_from, each_generator

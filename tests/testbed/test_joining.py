@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from gridloop.configs import GridloopError, InputError, load_grid
-from gridloop.configs.scenario import Scenario, load_scenario
-from gridloop.configs.schema import convert
+from gridloop.configs.experiments.scenario import Scenario, load_scenario
+from gridloop.configs.parsing.schema import convert
 from gridloop.testbed import Testbed
 from gridloop.testbed.joining import before_joining
 from gridloop.testbed.scenario_run import ScenarioRun

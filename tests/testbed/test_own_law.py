@@ -6,10 +6,10 @@ import struct
 import pytest
 
 from gridloop.configs import GridloopError
-from gridloop.drivers.mqtt.messages import Broadcast, Role, encode_broadcast
+from gridloop.protocol.messages import Broadcast, Role, encode_broadcast
 from gridloop.runtime import DesignedLaw
-from gridloop.runtime.neighbours import Neighbours
-from gridloop.runtime.plugin import law_reference, load_law
+from gridloop.runtime.core.membership.neighbours import Neighbours
+from gridloop.runtime.host.plugin import law_reference, load_law
 from support.designs import TRIO, design_from, grid_from
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import expm
 
-from ....configs.design_file import Certificate, Hierarchy
+from ....configs.designs.design_file import Certificate, Hierarchy
 from ...network import GlobalDesign, LocalDesign, Subsystem, global_margin, if_ofp, l2_gain
 from ...network import local_margin as margin_of
 from ...norm import Array, peak_gain

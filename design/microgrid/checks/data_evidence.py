@@ -5,8 +5,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ....configs.data_evidence import DataEvidence, GeneratorEvidence, GridEvidence
-from ....configs.design_file import Design
+from ....configs.designs.data_evidence import DataEvidence, GeneratorEvidence, GridEvidence
+from ....configs.designs.design_file import Design
 from ...network import (
     GlobalDesign,
     LocalDesign,

@@ -16,7 +16,7 @@ import math
 
 import numpy as np
 
-from ....configs.grid import Grid
+from ....configs.microgrid.grid import Grid
 from ...norm import Array
 from ..model.closed_loop import LinearLaw
 from ..model.sampled_plant import SampledPlant

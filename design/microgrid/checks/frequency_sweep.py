@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 from scipy.optimize import minimize
 
-from ....configs.design_file import AgeWitness
+from ....configs.designs.design_file import AgeWitness
 from ...norm import Array, Peak
 from ..model.closed_loop import LinearLaw
 from ..model.sampled_plant import SampledPlant

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from ....configs.design_file import AgeWitness
+from ....configs.designs.design_file import AgeWitness
 from ....configs.errors import GridloopError
-from ....configs.grid import Grid
+from ....configs.microgrid.grid import Grid
 from ...norm import Peak, peak_gain
 from ..model.closed_loop import LinearLaw
 from ..model.sampled_plant import SampledPlant

@@ -8,7 +8,7 @@ import numpy as np
 from msgspec import structs
 
 from ....configs.errors import GridloopError
-from ....configs.grid_tables import Firmware
+from ....configs.microgrid.grid_tables import Firmware
 from ..model.sampled_plant import SampledPlant, require_stable
 
 LEAST_DECAY = 0.5

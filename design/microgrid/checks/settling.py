@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....configs.metrics import share_spread
+from ....configs.experiments.metrics import share_spread
 from ...norm import Array
 from ..model.closed_loop import LinearLaw
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....configs.design_file import SINGLE_LOSS_NOTE, Design
+from ....configs.designs.design_file import SINGLE_LOSS_NOTE, Design
+from ....configs.designs.set_points import voltage_limit
 from ....configs.errors import GridloopError
-from ....configs.metrics import share_spread
-from ....configs.set_points import voltage_limit
+from ....configs.experiments.metrics import share_spread
 from ...norm import Array
 from ..model.closed_loop import LinearLaw, law_of
 from ..model.equilibrium import flow_without

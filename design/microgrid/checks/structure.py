@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from ....configs.design_file import BASELINES, Design
-from ....configs.grid import reachable
+from ....configs.designs.design_file import BASELINES, Design
+from ....configs.microgrid.grid import reachable
 from ..model.devices import unfit_devices
 
 

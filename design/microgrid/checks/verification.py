@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import asdict, replace
 
-from ....configs.design_file import SINGLE_LOSS_NOTE, Design, Verification, fingerprint
+from ....configs.designs.design_file import SINGLE_LOSS_NOTE, Design, Verification, fingerprint
+from ....configs.designs.verified_wiring import unverified_wiring
 from ....configs.errors import GridloopError
-from ....configs.grid import Grid
-from ....configs.verified_wiring import unverified_wiring
+from ....configs.microgrid.grid import Grid
 from ..model.closed_loop import LinearLaw, law_of
 from ..model.equilibrium import solve_equilibrium
 from ..model.grid_model import model_in

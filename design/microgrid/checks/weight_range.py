@@ -1,7 +1,7 @@
 """The range of the generators' weights over which the sharing loop stays stable.
 
 A node with the weight w adds (1 − w)·(its share, low-pass filtered) to the share that it works
-with, as runtime/weighting.py explains. So the weights enter the loop as one diagonal gain. All
+with, as the node's weighting.py explains. So the weights enter the loop as one diagonal gain. All
 weights of a range lie in a disc round its middle. If the loop's scaled gain for that disc is below
 1 at every frequency, no pole can cross the unit circle between weights of 1, for which the loop is
 verified, and any others in the range. The frequencies and the message ages are sampled.
@@ -9,7 +9,7 @@ verified, and any others in the range. The frequencies and the message ages are 
 
 import numpy as np
 
-from ....configs.design_file import WeightRange
+from ....configs.designs.design_file import WeightRange
 from ...norm import Array
 from ..model.closed_loop import LinearLaw
 from .error_bounds import age_ticks

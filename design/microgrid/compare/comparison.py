@@ -6,9 +6,9 @@ from typing import NamedTuple, get_args
 import numpy as np
 from msgspec.structs import replace
 
-from ....configs.design_file import Design, Method
+from ....configs.designs.design_file import Design, Method
 from ....configs.errors import GridloopError
-from ....configs.grid import Grid
+from ....configs.microgrid.grid import Grid
 from ..checks.certificate import CertificateFrame
 from ..checks.settling import Settling, StepResponse, predicted_settling, step_response
 from ..checks.verification import measure

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ....configs.design_file import Design
+from ....configs.designs.design_file import Design
 from ..checks.settling import Settling, settling
 from .comparison import Comparison
 

@@ -7,9 +7,9 @@ import numpy as np
 from msgspec.structs import replace
 from scipy.linalg import solve
 
-from ....configs.design_file import Equilibrium
+from ....configs.designs.design_file import Equilibrium
 from ....configs.errors import InputError
-from ....configs.grid import Grid
+from ....configs.microgrid.grid import Grid
 from ...network import PoorExcitation
 from ...norm import Array
 from ..model.circuit import CircuitModel, Demand

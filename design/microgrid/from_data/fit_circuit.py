@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from ....configs.components import Filter, Load
 from ....configs.errors import InputError
-from ....configs.grid import Generator, Grid
+from ....configs.microgrid.components import Filter, Load
+from ....configs.microgrid.grid import Generator, Grid
 from ...network import NoDesign, PoorExcitation
 from ...network.data import Fit
 from ...norm import Array

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from scipy.linalg import block_diag, cholesky, solve_triangular
 from scipy.optimize import minimize_scalar
 
-from ....configs.grid import Grid
-from ....configs.wiring import DeviceTiming
+from ....configs.hardware.wiring import DeviceTiming
+from ....configs.microgrid.grid import Grid
 from ...network import PoorExcitation
 from ...network.data import Fit
 from ...norm import Array

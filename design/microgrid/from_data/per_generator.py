@@ -10,10 +10,10 @@ from contextlib import suppress
 import numpy as np
 from msgspec.structs import replace
 
-from ....configs.data_evidence import DataEvidence, GeneratorEvidence, Noise
-from ....configs.design_file import Design
+from ....configs.designs.data_evidence import DataEvidence, GeneratorEvidence, Noise
+from ....configs.designs.design_file import Design
 from ....configs.errors import InputError
-from ....configs.grid import Grid
+from ....configs.microgrid.grid import Grid
 from ...network import (
     BoundContradicted,
     EstimatedBound,

@@ -6,11 +6,11 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from ....configs.components import Load
-from ....configs.data_evidence import Noise
-from ....configs.design_file import Design, sealed
+from ....configs.designs.data_evidence import Noise
+from ....configs.designs.design_file import Design, sealed
 from ....configs.errors import GridloopError, InputError
-from ....configs.grid import Grid
+from ....configs.microgrid.components import Load
+from ....configs.microgrid.grid import Grid
 from ...network import NoDesign
 from ..pipeline import require_small
 from ..progress import Progress, followed_by, quiet

@@ -7,10 +7,11 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from ....configs.data_evidence import Noise, Rows
+from ....configs.designs.data_evidence import Noise, Rows
 from ....configs.errors import InputError
-from ....configs.grid import Generator, Grid
-from ....configs.records import (
+from ....configs.microgrid.grid import Generator, Grid
+from ....configs.recordings.header import parse_choices
+from ....configs.recordings.records import (
     MAX_GAP,
     MAX_MISSING,
     RECORD_COLUMNS,
@@ -18,7 +19,6 @@ from ....configs.records import (
     read_record,
     record_path,
 )
-from ....configs.records_header import parse_choices
 from ...network import BoundContradicted, PoorExcitation
 from ...norm import Array
 from ..progress import Progress, Stage

@@ -9,10 +9,10 @@ import numpy as np
 from msgspec.structs import replace
 from scipy.linalg import cholesky
 
-from ....configs.data_evidence import DataEvidence, GridEvidence, Noise
-from ....configs.design_file import Design, Identified
+from ....configs.designs.data_evidence import DataEvidence, GridEvidence, Noise
+from ....configs.designs.design_file import Design, Identified
 from ....configs.errors import InputError
-from ....configs.grid import Grid
+from ....configs.microgrid.grid import Grid
 from ...network import BoundContradicted, EstimatedBound, PoorExcitation
 from ...network.data import Fit
 from ...norm import Array

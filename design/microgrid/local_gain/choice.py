@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....configs.design_file import Certificate
+from ....configs.designs.design_file import Certificate
 from ...network import NoDesign
 from ...norm import Array
 from ..checks.certificate import CertificateFrame, lmis_apply

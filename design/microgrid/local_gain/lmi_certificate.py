@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....configs.data_evidence import Rows
-from ....configs.design_file import Hierarchy, Witness
-from ....configs.grid import Grid
+from ....configs.designs.data_evidence import Rows
+from ....configs.designs.design_file import Hierarchy, Witness
+from ....configs.microgrid.grid import Grid
 from ...network import GlobalDesign, LocalDesign, NoDesign, Subsystem, design_global, design_local
 from ...norm import Array
 from ..checks.certificate import CertificateFrame

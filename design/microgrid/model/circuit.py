@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from ....configs.grid import Grid
+from ....configs.microgrid.grid import Grid
 from ...norm import Array
 from .matrices import Pairs, kron_reduced, laplacian, sparse_laplacian
 from .variants import Deviation

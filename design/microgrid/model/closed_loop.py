@@ -1,4 +1,4 @@
-"""The linear model of runtime/law.py in a loop with the sampled plant.
+"""The linear model of runtime/core/laws/base.py in a loop with the sampled plant.
 
 Each tick the nodes turn signals y = (V1, I1, …, θ1, …) into terms v = (share steps, consensus
 steps, state feedback), N of each: v = own·y + heard·(y as received).
@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from ....configs.design_file import Design, Sharing
-from ....configs.star_mesh import without
+from ....configs.designs.design_file import Design, Sharing
+from ....configs.designs.star_mesh import without
 from ...norm import Array
 from .grid_model import model_in
 from .matrices import Dynamics, Pairs, laplacian, own_part, pairs_of

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
-from ....configs.devices import device_timing, lacks_gain_registers
-from ....configs.grid import Grid
-from ....configs.profile import Profile, load_profile
-from ....configs.wiring import DeviceTiming
+from ....configs.hardware.profile import Profile, load_profile
+from ....configs.hardware.wiring import DeviceTiming
+from ....configs.microgrid.devices import device_timing, lacks_gain_registers
+from ....configs.microgrid.grid import Grid
 
 
 def device_profiles(grid: Grid) -> list[Profile]:

@@ -12,9 +12,9 @@ from scipy import sparse
 from scipy.optimize import minimize_scalar
 from scipy.sparse.linalg import splu
 
-from ....configs.design_file import Equilibrium
+from ....configs.designs.design_file import Equilibrium
 from ....configs.errors import GridloopError
-from ....configs.grid import Grid
+from ....configs.microgrid.grid import Grid
 from ...norm import Array
 from .circuit import CircuitModel, Demand, Indices
 

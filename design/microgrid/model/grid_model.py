@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ....configs.design_file import Design, Equilibrium, Identified
+from ....configs.designs.design_file import Design, Equilibrium, Identified
 from ....configs.errors import GridloopError, InputError
-from ....configs.grid import Grid
-from ....configs.grid_tables import Firmware
-from ....configs.wiring import DeviceTiming
+from ....configs.hardware.wiring import DeviceTiming
+from ....configs.microgrid.grid import Grid
+from ....configs.microgrid.grid_tables import Firmware
 from ...norm import Array
 from .circuit import CircuitModel, Indices
 from .devices import declared_timing, unfit_devices

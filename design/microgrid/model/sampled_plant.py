@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ....configs.errors import GridloopError
-from ....configs.grid import Grid
+from ....configs.microgrid.grid import Grid
 from ...norm import Array
 from .devices import device_profiles
 from .grid_model import GridModel

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import expm
 
-from ....configs.grid_tables import Firmware
+from ....configs.microgrid.grid_tables import Firmware
 from ...norm import Array
 from .matrices import Dynamics
 

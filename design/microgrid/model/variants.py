@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....configs.grid import Grid
+from ....configs.microgrid.grid import Grid
 from ...norm import Array
 
 

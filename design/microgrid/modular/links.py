@@ -8,7 +8,7 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from ....configs.errors import GridloopError, InputError
-from ....configs.grid import Grid
+from ....configs.microgrid.grid import Grid
 from ...norm import Array
 from ..model.matrices import Pairs, pairs_of
 

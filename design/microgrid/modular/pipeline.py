@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from ....configs.design_file import FORMAT, Design, Sharing, require_sealed, sealed
+from ....configs.designs.design_file import FORMAT, Design, Sharing, require_sealed, sealed
 from ....configs.errors import GridloopError, InputError
-from ....configs.grid import Grid
-from ....configs.schema import listed
+from ....configs.microgrid.grid import Grid
+from ....configs.parsing.schema import listed
 from ...norm import Array
 from ..checks.single_loss import single_loss_note
 from ..local_gain.closed_form import VOLTAGE_GAIN, damping_gain

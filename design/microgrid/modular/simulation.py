@@ -4,8 +4,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ....configs.design_file import Design
-from ....configs.metrics import share_spread
+from ....configs.designs.design_file import Design
+from ....configs.experiments.metrics import share_spread
 from ...norm import Array
 from ..checks.settling import TEST_STEP, StepResponse
 from ..model.grid_model import GridModel

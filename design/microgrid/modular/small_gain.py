@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ....configs.design_file import Sharing
+from ....configs.designs.design_file import Sharing
 from ...norm import Array
 from .impedance import ANGLES
 

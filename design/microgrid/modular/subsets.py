@@ -3,8 +3,8 @@
 import itertools
 import math
 
-from ....configs.design_file import Design
-from ....configs.schema import listed
+from ....configs.designs.design_file import Design
+from ....configs.parsing.schema import listed
 from ..checks.single_loss import is_stable
 from ..checks.verification import Check
 from ..model.closed_loop import law_of

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import astuple, replace
 
-from ....configs.design_file import Design, GeneratorCertificate, Verification
+from ....configs.designs.design_file import Design, GeneratorCertificate, Verification
 from ...norm import Array
 from ..checks.message_age import reference_age
 from ..checks.settling import Settling, predicted_settling, settling

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from ....configs.design_file import AgeWitness, Sharing
+from ....configs.designs.design_file import AgeWitness, Sharing
 from ....configs.errors import GridloopError
 from ...norm import Array
 from ..checks.error_bounds import hold_gains

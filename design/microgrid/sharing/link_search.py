@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
 from ....configs.errors import GridloopError, InputError
-from ....configs.grid import Grid, Topology
+from ....configs.microgrid.grid import Grid, Topology
 from ...norm import Array
 from ..model.matrices import Pairs, laplacian, pairs_of
 from ..model.sampled_plant import SampledPlant

@@ -5,7 +5,7 @@ import pytest
 from msgspec.structs import replace
 
 from gridloop.configs import GridloopError, InputError, load_grid
-from gridloop.configs.components import Load
+from gridloop.configs.microgrid.components import Load
 from gridloop.configs.shipped import shipped
 from gridloop.design import design_grid, verify_design
 from gridloop.design.microgrid.from_data.pipeline import design_from_data

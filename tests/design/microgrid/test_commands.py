@@ -10,7 +10,7 @@ import pytest
 from click.testing import CliRunner
 
 from gridloop.cli.main import main
-from gridloop.configs.design_file import load_design, save_design, sealed
+from gridloop.configs.designs.design_file import load_design, save_design, sealed
 from gridloop.configs.shipped import shipped
 from support.designs import designed
 

@@ -7,7 +7,7 @@ import pytest
 from msgspec.structs import replace
 from scipy.linalg import null_space, sqrtm
 
-from gridloop.configs.wiring import Endpoint
+from gridloop.configs.hardware.wiring import Endpoint
 from gridloop.design.microgrid.checks import single_loss
 from gridloop.design.microgrid.checks.largest_gain import GainStack
 from gridloop.design.microgrid.checks.message_age import likely_peaks, tuning_sweep

@@ -7,8 +7,8 @@ from msgspec.structs import replace
 from scipy.linalg import expm
 
 from gridloop.configs.errors import GridloopError, InputError
-from gridloop.configs.grid import Load, Topology, load_grid
-from gridloop.configs.wiring import Endpoint
+from gridloop.configs.hardware.wiring import Endpoint
+from gridloop.configs.microgrid.grid import Load, Topology, load_grid
 from gridloop.design import design_grid, summarize, verify_design
 from support.closed_loop import circuit, simulate
 from support.designs import designed, each_generator, varied

@@ -4,7 +4,7 @@ import pytest
 from msgspec.structs import replace
 
 from gridloop.cli.progress import stage_printer
-from gridloop.configs.grid import Topology
+from gridloop.configs.microgrid.grid import Topology
 from gridloop.design import design_grid
 from gridloop.design.microgrid.progress import Stage, TimeLeft, followed_by
 from gridloop.design.microgrid.workload import Workload

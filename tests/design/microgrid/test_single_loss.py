@@ -5,7 +5,7 @@ import math
 import pytest
 from msgspec.structs import replace
 
-from gridloop.configs.design_file import sealed
+from gridloop.configs.designs.design_file import sealed
 from gridloop.design import summarize, verify_design
 from gridloop.design.microgrid.checks import single_loss
 from gridloop.design.microgrid.checks.single_loss import single_loss_note, single_losses

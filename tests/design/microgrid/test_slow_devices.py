@@ -10,9 +10,9 @@ from msgspec.structs import replace
 
 from gridloop.cli.main import main
 from gridloop.configs import load_grid
-from gridloop.configs.design_file import fingerprint, sealed
+from gridloop.configs.designs.design_file import fingerprint, sealed
+from gridloop.configs.hardware.wiring import DeviceTiming, Endpoint
 from gridloop.configs.shipped import shipped
-from gridloop.configs.wiring import DeviceTiming, Endpoint
 from gridloop.design import design_from_data, summarize, verify_design
 from gridloop.design.microgrid.checks.error_bounds import hold_gains
 from gridloop.design.microgrid.model.closed_loop import law_of

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from gridloop.configs import design_file
-from gridloop.configs.design_file import WeightRange, sealed
+from gridloop.configs.designs import design_file
+from gridloop.configs.designs.design_file import WeightRange, sealed
 from gridloop.design import verify_design
 from gridloop.design.microgrid.checks.weight_range import weight_gain
 from gridloop.design.microgrid.model.closed_loop import law_of

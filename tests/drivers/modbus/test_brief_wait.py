@@ -7,11 +7,11 @@ import threading
 
 import pytest
 
-from gridloop.configs.wiring import Endpoint
+from gridloop.configs.hardware.wiring import Endpoint
 from gridloop.drivers import stream
 from gridloop.drivers.errors import DeviceError
-from gridloop.runtime.host import run_on_fastest_loop
-from gridloop.runtime.interruptible import run_while
+from gridloop.runtime.host.system import run_on_fastest_loop
+from gridloop.runtime.node.interruptible import run_while
 from support.modbus import PLAIN, grid_of, opened
 
 LOOPS = pytest.mark.parametrize("run", [asyncio.run, run_on_fastest_loop])

@@ -8,7 +8,7 @@ from itertools import pairwise
 import pytest
 from msgspec.structs import replace
 
-from gridloop.configs.wiring import Endpoint
+from gridloop.configs.hardware.wiring import Endpoint
 from gridloop.drivers.errors import DeviceError
 from gridloop.drivers.modbus.rtu import RtuBus
 from support.modbus import (

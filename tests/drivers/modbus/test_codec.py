@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pymodbus.client import ModbusTcpClient
 
-from gridloop.configs.profile import load_profile
-from gridloop.configs.registers import DataType, Register
+from gridloop.configs.hardware.profile import load_profile
+from gridloop.configs.hardware.registers import DataType, Register
 from gridloop.drivers.modbus.codec import Cell, cells_of
 
 BASE = load_profile("typhoon-hil")

@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from gridloop.configs.signals import LocalLoop, Reading, Setting
+from gridloop.configs.hardware.signals import LocalLoop, Reading, Setting
 from gridloop.drivers.errors import DeviceError
 from support.modbus import PLAIN, TRANSPORTS, bench, grid_of, in_loop, opened, scripted
 

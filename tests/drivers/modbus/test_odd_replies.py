@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gridloop.configs.signals import Reading
+from gridloop.configs.hardware.signals import Reading
 from gridloop.drivers.errors import DeviceError, RefusedError
 from gridloop.drivers.modbus.requests import ModbusRequest
 from gridloop.drivers.modbus.rtu_frames import last_reply, odd_reply

@@ -19,7 +19,7 @@ from support.modbus import PLAIN, eventually, grid_of, in_loop, opened, scripted
 
 READER = """
 import asyncio, sys, msgspec
-from gridloop.configs.grid import Grid
+from gridloop.configs.microgrid.grid import Grid
 from gridloop.drivers.errors import DeviceError
 from gridloop.drivers.device import Device
 

@@ -11,10 +11,10 @@ import pytest
 from msgspec.structs import replace
 
 from gridloop.configs.errors import InputError
-from gridloop.configs.schema import convert
-from gridloop.configs.wiring import Broker, Endpoint
+from gridloop.configs.hardware.wiring import Broker, Endpoint
+from gridloop.configs.parsing.schema import convert
 from gridloop.drivers.errors import DeviceError
-from gridloop.runtime.host import run_on_fastest_loop
+from gridloop.runtime.host.system import run_on_fastest_loop
 from support.modbus import (
     PLAIN,
     TRANSPORTS,

@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from gridloop.drivers.errors import BusyError, DeviceError, RefusedError, WithdrawnError
-from gridloop.runtime.interruptible import run_while
+from gridloop.runtime.node.interruptible import run_while
 from support.modbus import PLAIN, TRANSPORTS, bench, eventually, in_loop
 
 WITH_STATE = PLAIN.replace("register = [", 'register = [{ name = "enabled", address = 9 },')
@@ -19,7 +19,7 @@ def refuse(fake, code, when):
 
 @pytest.fixture
 def short_state_delay(monkeypatch):
-    monkeypatch.setattr("gridloop.configs.tick_budget.STATE_DELAY", (0.05, 0.05))
+    monkeypatch.setattr("gridloop.configs.microgrid.tick_budget.STATE_DELAY", (0.05, 0.05))
 
 
 @pytest.mark.parametrize("transport", TRANSPORTS)
@@ -38,7 +38,7 @@ async def test_an_output_that_stays_on_fails_the_stop(transport, short_state_del
 
 @in_loop
 async def test_a_state_register_may_follow_late_or_be_busy(monkeypatch):
-    monkeypatch.setattr("gridloop.configs.tick_budget.STATE_DELAY", (60, 60))
+    monkeypatch.setattr("gridloop.configs.microgrid.tick_budget.STATE_DELAY", (60, 60))
     async with bench(WITH_STATE, {3: 1, 9: 1}) as (fake, device):
 
         async def follow(*_):

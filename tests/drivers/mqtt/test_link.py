@@ -11,10 +11,10 @@ import psutil
 import pytest
 
 from gridloop.configs import GridloopError
-from gridloop.configs.credentials import Credentials
-from gridloop.configs.wiring import Broker
+from gridloop.configs.hardware.credentials import Credentials
+from gridloop.configs.hardware.wiring import Broker
 from gridloop.drivers.mqtt.link import Link
-from gridloop.runtime.host import run_on_fastest_loop
+from gridloop.runtime.host.system import run_on_fastest_loop
 from gridloop.testbed.broker import LocalBroker
 from support.scripted_broker import GRANTED, STOP, WELCOME, scripted
 

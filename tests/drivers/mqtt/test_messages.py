@@ -2,8 +2,8 @@ import msgspec
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gridloop.drivers.mqtt import messages
-from gridloop.drivers.mqtt.messages import Broadcast, decode_broadcast, encode_broadcast, topic
+from gridloop.protocol import messages
+from gridloop.protocol.messages import Broadcast, decode_broadcast, encode_broadcast, topic
 
 numbers = st.floats(-1e12, 1e12)
 sessions = st.integers(0, 2**32 - 1)

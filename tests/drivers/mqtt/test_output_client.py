@@ -8,12 +8,12 @@ import aiomqtt
 import pytest
 
 from gridloop.configs import GridloopError
-from gridloop.configs.credentials import Credentials
-from gridloop.configs.wiring import Broker
+from gridloop.configs.hardware.credentials import Credentials
+from gridloop.configs.hardware.wiring import Broker
 from gridloop.drivers.mqtt import output_client, packets
 from gridloop.drivers.mqtt.link import Link
 from gridloop.lab.certificates import Authority
-from gridloop.runtime.host import run_on_fastest_loop
+from gridloop.runtime.host.system import run_on_fastest_loop
 from gridloop.testbed.broker import LocalBroker, free_port
 from support.scripted_broker import GRANTED, STOP, WELCOME, scripted
 

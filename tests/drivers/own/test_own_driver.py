@@ -8,7 +8,7 @@ import pytest
 from msgspec.structs import replace
 
 from gridloop.configs.errors import InputError
-from gridloop.configs.wiring import Endpoint
+from gridloop.configs.hardware.wiring import Endpoint
 from gridloop.drivers.device import open_device, open_load
 from gridloop.drivers.errors import DeviceError, RefusedError, SilenceError, WithdrawnError
 from support.modbus import PATIENT, closing, grid_of, in_loop

@@ -8,9 +8,9 @@ from contextlib import asynccontextmanager
 import pytest
 from msgspec.structs import replace
 
-from gridloop.configs.grid import LimitKeys
+from gridloop.configs.hardware.wiring import Endpoint
+from gridloop.configs.microgrid.grid import LimitKeys
 from gridloop.configs.shipped import shipped
-from gridloop.configs.wiring import Endpoint
 from gridloop.drivers.device import open_device, open_load
 from gridloop.drivers.errors import DeviceError, RefusedError, SilenceError, WithdrawnError
 from support.modbus import PATIENT, closing, grid_of, in_loop
@@ -150,7 +150,7 @@ async def test_a_stop_reaches_a_supply_that_never_answers_and_is_not_called_conf
 
 @in_loop
 async def test_a_stop_is_confirmed_only_by_the_output_s_state(monkeypatch):
-    monkeypatch.setattr("gridloop.configs.tick_budget.STATE_DELAY", (0.1, 0.1))
+    monkeypatch.setattr("gridloop.configs.microgrid.tick_budget.STATE_DELAY", (0.1, 0.1))
     async with supply() as (instrument, device):
         instrument.stuck_on = True
         with pytest.raises(DeviceError, match=r"OUTP\? shows that it is still on"):
@@ -287,7 +287,7 @@ async def test_channels_take_turns_on_an_instrument_with_one_connection(link):
 
 @in_loop
 async def test_a_load_draws_its_current_and_each_switch_is_read_back(monkeypatch):
-    monkeypatch.setattr("gridloop.configs.tick_budget.STATE_DELAY", (0.1, 0.1))
+    monkeypatch.setattr("gridloop.configs.microgrid.tick_budget.STATE_DELAY", (0.1, 0.1))
     bench = ScpiBench(lag=0, on=True)
     with bench.load.on_tcp() as port:
         wiring = Endpoint("scpi-load", "scpi", port=port, timeout=PATIENT)

@@ -4,13 +4,19 @@ import numpy as np
 import pytest
 
 from gridloop.configs import InputError, save_design
-from gridloop.configs.plant_effects import LoadStep, PlantEffects
-from gridloop.configs.run_folder import FORMAT, Sample, Summary, node_record, save_summary
-from gridloop.configs.scenario import Scenario
-from gridloop.configs.schema import convert
-from gridloop.drivers.mqtt.messages import Identity
+from gridloop.configs.experiments.plant_effects import LoadStep, PlantEffects
+from gridloop.configs.experiments.run_folder import (
+    FORMAT,
+    Sample,
+    Summary,
+    node_record,
+    save_summary,
+)
+from gridloop.configs.experiments.scenario import Scenario
+from gridloop.configs.parsing.schema import convert
 from gridloop.lab.preflight import Preflight
-from gridloop.runtime.recorder import Recorder
+from gridloop.protocol.messages import Identity
+from gridloop.runtime.host.recorder import Recorder
 from gridloop.testbed.bench.events import BenchEvents, profile_steps
 from gridloop.testbed.bench.measured import measured_record
 from gridloop.testbed.expectations import worst_voltage_error

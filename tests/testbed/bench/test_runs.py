@@ -15,7 +15,7 @@ from gridloop.cli.main import main
 from gridloop.configs import GridloopError, InputError
 from gridloop.lab.clock import now
 from gridloop.reporting.run_reader import load_run
-from gridloop.runtime.host import shutdown_signals
+from gridloop.runtime.host.system import shutdown_signals
 from gridloop.testbed import BenchOptions, Testbed
 from gridloop.testbed.broker import free_port
 from support.bench import listening, until

@@ -9,9 +9,9 @@ from click.testing import CliRunner
 from msgspec.structs import replace
 
 from gridloop.cli.main import main
-from gridloop.configs.design_file import load_design, parse_design, save_design, sealed
+from gridloop.configs.designs.design_file import load_design, parse_design, save_design, sealed
 from gridloop.configs.errors import GridloopError, InputError
-from gridloop.configs.grid import Control, Filter, Load, load_grid
+from gridloop.configs.microgrid.grid import Control, Filter, Load, load_grid
 from gridloop.configs.shipped import shipped
 from gridloop.design import design_grid, summarize, verify_design
 from gridloop.design.microgrid.from_data.pipeline import design_from_data

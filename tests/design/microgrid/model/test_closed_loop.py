@@ -1,4 +1,4 @@
-"""The linear model and the age test, against runtime/law.py on a circuit written apart."""
+"""The linear model and the age test, against the node's law on a circuit written apart."""
 
 import itertools
 import random
@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from gridloop.configs.grid import Topology
-from gridloop.configs.wiring import Endpoint
+from gridloop.configs.hardware.wiring import Endpoint
+from gridloop.configs.microgrid.grid import Topology
 from gridloop.design import design_grid
 from gridloop.design.microgrid.checks import message_age
 from gridloop.design.microgrid.checks.frequency_sweep import FrequencySweep

@@ -6,7 +6,7 @@ import pytest
 from msgspec.structs import replace
 
 from gridloop.configs.errors import GridloopError
-from gridloop.configs.grid import LimitKeys, Load, load_grid
+from gridloop.configs.microgrid.grid import LimitKeys, Load, load_grid
 from gridloop.design.microgrid.model.grid_model import model_of
 from support.designs import each_generator
 

@@ -5,8 +5,8 @@ import pytest
 from msgspec.structs import replace
 
 from gridloop.configs import GridloopError
-from gridloop.configs.components import Bus, Filter, Line, Load
-from gridloop.configs.grid import Generator, Grid, Rating
+from gridloop.configs.microgrid.components import Bus, Filter, Line, Load
+from gridloop.configs.microgrid.grid import Generator, Grid, Rating
 from gridloop.design import design_grid
 from gridloop.design.microgrid.model.grid_model import model_of
 from support.random_grids import bus_grid

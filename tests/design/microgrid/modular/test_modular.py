@@ -11,12 +11,12 @@ from msgspec.structs import astuple, replace
 
 from gridloop.cli.main import main
 from gridloop.configs import load_grid
-from gridloop.configs.components import Filter, Line, Load
-from gridloop.configs.design_file import load_design, parse_design, sealed
+from gridloop.configs.designs.design_file import load_design, parse_design, sealed
 from gridloop.configs.errors import GridloopError, InputError
-from gridloop.configs.grid import Generator
-from gridloop.configs.schema import format_json
-from gridloop.configs.wiring import Endpoint
+from gridloop.configs.hardware.wiring import Endpoint
+from gridloop.configs.microgrid.components import Filter, Line, Load
+from gridloop.configs.microgrid.grid import Generator
+from gridloop.configs.parsing.schema import format_json
 from gridloop.design import design_grid, extend_design, summarize, verify_design
 from gridloop.design.microgrid.modular.subsets import most_losses, subsets_check
 from support.designs import SIX, designed, each_generator, grid_from, varied

@@ -1,0 +1,1 @@
+"""The design file, and what may be set or changed while a design runs."""

@@ -1,0 +1,1 @@
+"""Scenarios, and the run folders and figures that they give."""

@@ -1,0 +1,1 @@
+"""Devices apart from any grid: their profiles, their wiring, and the values that they pass."""

@@ -1,0 +1,1 @@
+"""The grid file: generators, buses and lines, and the devices that each one has."""

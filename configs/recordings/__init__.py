@@ -1,0 +1,1 @@
+"""Records of a lab's own instruments, from which a design can be made."""

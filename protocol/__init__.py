@@ -1,0 +1,1 @@
+"""What nodes and operators say to each other, apart from how it travels."""

@@ -1,0 +1,1 @@
+"""A node's decisions. Readings, messages and the time come in; there is no I/O and no clock."""

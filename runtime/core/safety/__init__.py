@@ -1,0 +1,1 @@
+"""What is allowed: the states, the trips, the start and the safe state."""

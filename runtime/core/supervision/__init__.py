@@ -1,0 +1,1 @@
+"""Findings short of a trip: oscillation, frozen readings, unequal shares and limits."""

@@ -1,0 +1,1 @@
+"""A node as a process: its clock, its storage and its connections."""
