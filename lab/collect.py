@@ -258,7 +258,7 @@ class Collector:
         for generator in self._grid.generators:
             least = _NO_CURRENT * generator.rated_current
             idle = sum(rows[generator.name][tick].current <= least for tick in ticks)
-            if idle and generator.supply:
+            if idle and not self._grid.converter_of(generator).can_sink:
                 warnings.append(
                     f"{generator.name} gave no current in {idle} rows. A supply cannot sink, so it "
                     "was at that limit and did not follow its command. Add load or lower "

@@ -63,7 +63,7 @@ class Record:
     @property
     def live(self) -> NDArray[np.bool_]:
         """Where a converter is on. A bench supply idles at no current above its set-point."""
-        supplies = [generator.supply is not None for generator in self.grid.generators]
+        supplies = [not self.grid.converter_of(each).can_sink for each in self.grid.generators]
         on = (self.current != 0) | (self.command <= self.voltage) & supplies
         return on & np.logical_not(self.off)
 

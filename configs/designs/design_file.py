@@ -319,8 +319,9 @@ class Design(Table, frozen=True, dict=True):
     def operating_point(self, name: str) -> tuple[float, float]:
         """The generator's voltage and current at the equilibrium."""
         generator, share = self.grid.generator(name), self.equilibrium.share
-        current = (max(share, 0.0) if generator.supply else share) * generator.rated_current
-        return self.equilibrium.voltage[name], current
+        if not self.grid.converter_of(generator).can_sink:
+            share = max(share, 0.0)
+        return self.equilibrium.voltage[name], share * generator.rated_current
 
 
 def fingerprint(design: Design) -> str:

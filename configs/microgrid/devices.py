@@ -102,10 +102,10 @@ def command_lags(grid: Grid, name: str) -> bool:
 def quantities(grid: Grid, name: str) -> dict[Quantity, float]:
     """The values that a profile can take from the grid file."""
     generator = grid.generator(name)
-    limits, supply = grid.limits_of(generator), generator.supply
+    limits = grid.limits_of(generator)
     return {
         "watchdog_time": max(1.0, 10 * grid.control.period),
-        "current_limit": supply.current_limit if supply else generator.rated_current,
+        "current_limit": grid.converter_of(generator).current_limit or generator.rated_current,
         "over_voltage": limits.over_voltage,
         "over_current": limits.over_current,
     }

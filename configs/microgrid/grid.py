@@ -59,7 +59,7 @@ def load_grid(reference: str | Path, *, needs_model: bool = True) -> Grid:
 
     for number, generator in enumerate(grid.generators, 1):
         place = f"{path}: dg #{number} ({generator.name!r})"
-        if needs_model and generator.circuit is None:
+        if needs_model and grid.converter_of(generator).circuit is None:
             raise InputError(
                 f"{place}: the key 'filter' is missing. Add it (or 'supply'), or design from "
                 "recorded data with --data."

@@ -14,6 +14,7 @@ from ..hardware.wiring import Broker, Endpoint
 from ..parsing.schema import NonNegative, Positive, Table, listed, require_name, suggest
 from ..parsing.units import AMPERES, FRACTION, SECONDS, VOLTS, VOLTS_PER_SECOND
 from .components import Battery, Bus, Filter, Line, Load, Pv, Supply
+from .converter_models import BenchSupply, ConverterModel, FilterConverter
 
 MAX_GENERATORS = 4000
 MAX_BUSES = 4000
@@ -84,11 +85,8 @@ class Generator(Table, frozen=True):
 
     @property
     def circuit(self) -> Filter | None:
-        """The output stage as an RLC circuit. A regulator's lag acts as an inductance."""
-        if supply := self.supply:
-            inductance = supply.resistance * supply.time_constant
-            return Filter(supply.resistance, inductance, supply.capacitance)
-        return self.filter
+        """The `filter`, or the one that the `supply` acts as. Prefer `Grid.converter_of`."""
+        return BenchSupply(self.supply).circuit if self.supply else self.filter
 
 
 class Rating(Table, frozen=True):
@@ -244,6 +242,12 @@ class Grid(Table, frozen=True, dict=True):
 
     def broker_of(self, name: str) -> Broker:
         return self.generator(name).broker or self.broker
+
+    def converter_of(self, generator: Generator) -> ConverterModel:
+        """The model of its converter. No other place tells one kind from another."""
+        if generator.supply:
+            return BenchSupply(generator.supply)
+        return FilterConverter(generator.filter)
 
     def limits_of(self, generator: Generator) -> Limits:
         """The generator's own limits, then the grid's, then the defaults."""

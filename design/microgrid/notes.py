@@ -50,8 +50,8 @@ def reach_notes(model: GridModel, current_gain: Array) -> Iterator[str]:
         return
     needed = {}
     for k, each in enumerate(grid.generators):
-        if each.filter:
-            ohms = each.filter.resistance - current_gain[k]
+        if (converter := grid.converter_of(each)).can_sink and converter.circuit:
+            ohms = converter.resistance - current_gain[k]
             swing = (1 + model.equilibrium.share) * each.rated_current
             volts = model.equilibrium.command[each.name] - ohms * swing
             if volts < grid.limits_of(each).command_min:

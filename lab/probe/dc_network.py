@@ -88,9 +88,8 @@ def generators_by_bus(grid: Grid, names: Collection[str]) -> dict[str, list[str]
 
 def output_resistance(grid: Grid, generator: Generator) -> float:
     """Ohms between a generator's set-point and its bus."""
-    if stage := generator.circuit:
-        return stage.resistance
-    return _ASSUMED_DROP * grid.rating.voltage / generator.rated_current
+    assumed = _ASSUMED_DROP * grid.rating.voltage / generator.rated_current
+    return grid.converter_of(generator).resistance or assumed
 
 
 def _conductances(grid: Grid) -> dict[str, dict[str, float]]:

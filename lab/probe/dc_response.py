@@ -89,7 +89,7 @@ class DcComparison:
         """
         grid, (name, volts, shifts, unread) = self._grid, self._step
         live, own = (*shifts, *unread), shifts[name]
-        if not all(grid.generator(each).circuit for each in live):
+        if not all(grid.converter_of(grid.generator(each)).circuit for each in live):
             return None
         if not all(shift.regulating for shift in shifts.values()):
             return None
@@ -116,7 +116,8 @@ class DcComparison:
         return names[0] if len(names) == 1 else f"the generators on {bus} together"
 
     def _is_known(self) -> bool:
-        return all(self._grid.generator(name).circuit for name in self._step.unread)
+        unread = map(self._grid.generator, self._step.unread)
+        return all(self._grid.converter_of(each).circuit for each in unread)
 
     def _allowance(self, bus: str) -> float:
         """The amperes of misfit at a bus that the readings' errors and the tolerance explain."""

@@ -138,8 +138,8 @@ def _variants(profile: Profile, cell: Cell) -> Iterator[tuple[str, Cell]]:
 def _most_current(grid: Grid, name: str) -> float:
     """The amperes beyond which a reading of that generator is more likely wrong than true."""
     generator = grid.generator(name)
-    supply = generator.supply
-    return 1.05 * supply.current_limit if supply else grid.limits_of(generator).over_current
+    limit = grid.converter_of(generator).current_limit
+    return 1.05 * limit if limit else grid.limits_of(generator).over_current
 
 
 def _check_current(grid: Grid, name: str, cell: Cell) -> str | None:

@@ -34,7 +34,7 @@ def largest_step(
         ceiling = _current_ceiling(grid, generator, current)
         if slope * direction > 0:
             room, reason = ceiling - current, f"{other} must give less than {ceiling:.3g} A"
-        elif generator.filter:
+        elif (converter := grid.converter_of(generator)).can_sink and converter.circuit:
             room, reason = ceiling + current, f"{other} must sink less than {ceiling:.3g} A"
         else:
             # A supply that stops sourcing no longer holds its bus, and shows nothing of itself.
@@ -81,6 +81,6 @@ def _end_of_charge(generator: Generator, reading: Reading | None, discharging: b
 
 def _current_ceiling(grid: Grid, generator: Generator, current: float) -> float:
     """The most amperes, either way, that a step may ask of a generator now giving `current`."""
-    rated, supply = generator.rated_current, generator.supply
-    own = 0.98 * supply.current_limit if supply else max(rated, abs(current) + rated / 10)
+    rated, limit = generator.rated_current, grid.converter_of(generator).current_limit
+    own = 0.98 * limit if limit else max(rated, abs(current) + rated / 10)
     return min(own, grid.limits_of(generator).over_current)

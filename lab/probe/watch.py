@@ -43,6 +43,7 @@ class WatchedGenerator:
         """Seconds to leave between polls that time something."""
         self.polls: list[Poll] = []
         self.refresh: TimeBounds | None = None
+        self._can_sink = grid.converter_of(self.generator).can_sink
         self._live_voltage = _LIVE_VOLTAGE * grid.rating.voltage
         self._register_step = found.register_step
         self._noise = dict.fromkeys(CHANNELS, 0.0)
@@ -61,7 +62,7 @@ class WatchedGenerator:
 
     def is_regulating(self, reading: Reading) -> bool:
         """Whether it held its set-point then. A supply that gives no current does not."""
-        idle = self.generator.supply and reading.current <= self.resolution("current")
+        idle = not self._can_sink and reading.current <= self.resolution("current")
         return not (reading.limited or idle)
 
     async def ask(self, request: Callable[[], Awaitable[T]]) -> T:

@@ -136,8 +136,8 @@ def build_circuit(grid: Grid, effects: PlantEffects, random: np.random.Generator
 def _generator_values(
     grid: Grid, generator: Generator, effects: PlantEffects, random: np.random.Generator
 ) -> dict[str, float]:
-    stage, supply, own = generator.circuit, generator.supply, effects.of(generator.name)
-    if stage is None:
+    converter, own = grid.converter_of(generator), effects.of(generator.name)
+    if (stage := converter.circuit) is None:
         raise InputError(
             f"{generator.name!r} has no 'filter' or 'supply', so it cannot be simulated. "
             "Give the plant a grid file with the true values."
@@ -154,10 +154,8 @@ def _generator_values(
         "pv_power": generator.pv.power,
         "voltage_min": -rail if limits.voltage_min is None else limits.voltage_min,
         "voltage_max": limits.voltage_max or rail,
-        "current_min": 0.0 if supply else current_min,
-        "current_max": min(
-            limits.current_max or math.inf, supply.current_limit if supply else math.inf
-        ),
+        "current_min": current_min if converter.can_sink else 0.0,
+        "current_max": min(limits.current_max or math.inf, converter.current_limit or math.inf),
         "response_time": effects.timing(grid, generator.name).response_time,
         "battery_capacity": 3600 * generator.battery.capacity if generator.battery else 0.0,
     }

@@ -76,7 +76,8 @@ def fit_circuit(capture: Capture) -> FittedGenerator | None:
 
 def with_circuits(grid: Grid, circuits: Sequence[FittedGenerator]) -> Grid:
     """The grid with the fitted filters and loads in its generators."""
-    return replace(grid, generators=(*map(_fitted, grid.generators, circuits),))
+    pairs = zip(grid.generators, circuits, strict=True)
+    return replace(grid, generators=tuple(_fitted(grid, *pair) for pair in pairs))
 
 
 class _KirchhoffFit(NamedTuple):
@@ -107,12 +108,9 @@ def _load(voltage: float, drawn: float, slope: float) -> Load:
     return Load(current=drawn - part, power=part * voltage)
 
 
-def _fitted(generator: Generator, circuit: FittedGenerator) -> Generator:
+def _fitted(grid: Grid, generator: Generator, circuit: FittedGenerator) -> Generator:
     resistance, inductance, capacitance, load, _ = circuit
     if resistance <= 0:
         raise NoDesign(f"the capture of {generator.name!r} is too noisy to show its filter's loss")
-    if supply := generator.supply:
-        lag = inductance / resistance
-        supply = replace(supply, resistance=resistance, time_constant=lag, capacitance=capacitance)
-        return replace(generator, supply=supply, load=load)
-    return replace(generator, filter=Filter(resistance, inductance, capacitance), load=load)
+    keys = grid.converter_of(generator).keys_for(Filter(resistance, inductance, capacitance))
+    return replace(generator, load=load, **keys)

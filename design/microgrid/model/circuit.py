@@ -63,7 +63,8 @@ class CircuitModel:
     @classmethod
     def of(cls, grid: Grid) -> "CircuitModel":
         """The circuit that a grid file describes."""
-        stages = [generator.circuit for generator in grid.generators]
+        converters = [*map(grid.converter_of, grid.generators)]
+        stages = [converter.circuit for converter in converters]
         rows = [(s.resistance, s.inductance, s.capacitance) if s else [np.nan] * 3 for s in stages]
         resistance, inductance, capacitance = np.array(rows).T
         index, parts = grid.bus_index(), (*grid.generators, *grid.buses)
@@ -77,7 +78,7 @@ class CircuitModel:
             rated_current=np.array([generator.rated_current for generator in grid.generators]),
             resistance=resistance,
             inductance=inductance,
-            can_sink=np.array([generator.supply is None for generator in grid.generators]),
+            can_sink=np.array([converter.can_sink for converter in converters]),
             bus_of=places[: len(stages)],
             capacitance=by_bus([*capacitance, *(bus.capacitance for bus in grid.buses)]),
             load_conductance=by_bus([1 / (part.load.resistance or np.inf) for part in parts]),

@@ -27,7 +27,7 @@ def unfit_devices(grid: Grid) -> Iterator[str]:
         return
     for generator in grid.generators:
         reason = lacks_gain_registers(grid, generator.name)
-        if generator.supply:
-            reason = f"{generator.name!r} is a bench supply, which takes no gain"
+        if refusal := grid.converter_of(generator).refuses_gain:
+            reason = f"{generator.name!r} {refusal}"
         if reason:
             yield f'control.local_loop is "converter", but {reason}. Use local_loop = "node"'

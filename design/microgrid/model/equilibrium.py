@@ -205,7 +205,7 @@ def _bounds(
         limits, bus = grid.limits_of(generator), float(voltage[circuit.bus_of[index]])
         current = currents[index]
         command = bus + demand.resistance[index] * current
-        supply = generator.supply.current_limit if generator.supply else np.inf
+        own_limit = grid.converter_of(generator).current_limit or np.inf
         rows = [
             ("voltage", bus, 1, limits.over_voltage, " V", "raise limits.over_voltage"),
             ("voltage", bus, -1, limits.under_voltage, " V", "lower limits.under_voltage"),
@@ -214,7 +214,7 @@ def _bounds(
             ("export", exports[index], 1, limits.export, " A", "raise limits.export"),
             ("import", -exports[index], 1, limits.export, " A", "raise limits.export"),
             ("current", abs(current), 1, limits.over_current, " A", "raise limits.over_current"),
-            ("current", current, 1, supply, " A", "raise supply.current_limit"),
+            ("current", current, 1, own_limit, " A", "raise supply.current_limit"),
         ]
         scales = {" V": rated, " A": generator.rated_current}
         bounds += [

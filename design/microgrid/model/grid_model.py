@@ -215,7 +215,7 @@ def model_in(design: Design) -> GridModel:
 
 def _whole_circuit(grid: Grid) -> CircuitModel:
     for generator in grid.generators:
-        if generator.circuit is None:
+        if grid.converter_of(generator).circuit is None:
             raise InputError(
                 f"{generator.name!r} has no filter. Add it, or design from records with --data."
             )

@@ -30,7 +30,8 @@ class ImpedanceBounds:
         self.resistance = (low * circuit.resistance - gains[:, 1]) / stiffness
         self._least_inductance = low * circuit.inductance / stiffness
         self._most_inductance = high * circuit.inductance / stiffness
-        own = [each.circuit.capacitance for each in model.grid.generators if each.circuit]
+        converters = map(model.grid.converter_of, model.grid.generators)
+        own = [stage.capacitance for each in converters if (stage := each.circuit)]
         self._own_capacitance = low * np.array(own)
         self._bus_of = circuit.bus_of
         self._alone = circuit.generator_count[circuit.bus_of] == 1
