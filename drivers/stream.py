@@ -28,7 +28,7 @@ may_hold_loop = ContextVar("may_hold_loop", default=False)
 
 
 class Stream(ModbusProtocol):
-    """One TCP connection, used until it fails. Reconnecting makes a new one."""
+    """The `Transport` for TCP."""
 
     def __init__(
         self, connection: Connection, receive: Callable[[bytes], None], lost: Callable[[], None]
@@ -38,13 +38,15 @@ class Stream(ModbusProtocol):
         super().__init__(params, is_server=False)
         self._timeout, self._receive, self._lost = connection.timeout, receive, lost
         self.heard = False
-        """Whether anything has arrived on this connection."""
         self._readable: select.poll | None = None
         self._descriptor = -1
         self._asked_at, self._heard_at = 0.0, -math.inf
 
+    @property
+    def is_open(self) -> bool:
+        return self.is_active()
+
     async def open(self) -> None:
-        """Connect, within the device's timeout."""
         host, advice = self.comm_params.host, f"Check its address, and {ONLY_CONNECTION}"
         try:
             async with asyncio.timeout(self._timeout):
@@ -66,6 +68,12 @@ class Stream(ModbusProtocol):
         connected = await asyncio.to_thread(socket.create_connection, place, self._timeout)
         connected.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         await self.loop.create_connection(lambda: self, sock=connected)
+
+    def begin_turn(self, has_turn: Callable[[], bool], *, afresh: bool = False) -> None:
+        """A socket is this process's alone, so it is always read."""
+
+    def end_turn(self) -> None:
+        pass
 
     def write(self, data: bytes) -> None:
         """Send without waiting. Raises `TurnedAwayError` if the connection is closed."""
@@ -106,7 +114,6 @@ class Stream(ModbusProtocol):
         return reply
 
     def closed_error(self) -> TurnedAwayError:
-        """The error for a connection that the other side has closed."""
         if self.heard:
             return TurnedAwayError("the device closed the connection")
         return TurnedAwayError(
@@ -114,7 +121,6 @@ class Stream(ModbusProtocol):
         )
 
     def abort(self) -> None:
-        """Close, and drop what is unsent: a command must not arrive when a partition heals."""
         if self.transport:
             with suppress(OSError, AttributeError):
                 connected = self.transport.get_extra_info("socket")
@@ -123,7 +129,6 @@ class Stream(ModbusProtocol):
         self.close()
 
     def sever(self) -> None:
-        """End the connection from another thread, while the event loop is stuck."""
         with suppress(OSError, AttributeError):
             connected = self.transport.get_extra_info("socket")
             with socket.fromfd(connected.fileno(), connected.family, connected.type) as twin:

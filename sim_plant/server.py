@@ -112,7 +112,7 @@ def _modbus_server(
         converter, values = plant.converters[grid.place(owner)], quantities(grid, owner)
         registers = RegisterMap(connection, converter, values, is_meter=role == "meter")
         bus.units.setdefault(connection.unit, SimulatedUnit()).register_maps.append(registers)
-    return bus, partial(TcpSession if first.endpoint.transport == "tcp" else RtuSession, bus)
+    return bus, partial(RtuSession if first.endpoint.protocol == "modbus-rtu" else TcpSession, bus)
 
 
 def _scpi_server(

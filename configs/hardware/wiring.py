@@ -14,6 +14,13 @@ from .profile import Baudrate, Delay, Parity, Profile, Timeout, Unit
 DEFAULT_PROFILE = "gridloop-sim"
 UNITS_PER_LINE = 247  # the unit ids that one Modbus line can address
 _TIMEOUTS = {"tcp": 0.25, "scpi": 0.5}
+WireProtocol = Literal["modbus-tcp", "modbus-rtu", "scpi", "own"]
+_PROTOCOLS: dict[str, WireProtocol] = {
+    "tcp": "modbus-tcp",
+    "rtu": "modbus-rtu",
+    "rtu-over-tcp": "modbus-rtu",
+    "scpi": "scpi",
+}
 _DRIVER = re.compile(r"[^\x00-\x1f]+:\w{1,100}|[\w.-]{1,100}")
 _DRIVER_KEYS = ("driver", "options", "timeout", "refresh", "response_time")
 
@@ -26,6 +33,7 @@ class Endpoint(Table, frozen=True):
 
     profile: str = DEFAULT_PROFILE
     transport: Literal["tcp", "rtu", "rtu-over-tcp", "scpi"] = "tcp"
+    """The file's one word for `wire` and `protocol`."""
     host: _Host = "127.0.0.1"
     port: Port = 5020
     unit: Unit | None = None
@@ -63,6 +71,21 @@ class Endpoint(Table, frozen=True):
         _require_zone_of_ipv6(self.host)
 
     @property
+    def wire(self) -> Literal["tcp", "serial"]:
+        """What carries the bytes from this machine."""
+        return "serial" if self.serial_port else "tcp"
+
+    @property
+    def protocol(self) -> WireProtocol:
+        """What the bytes mean. With "own" only the user's driver knows, and the wire too."""
+        return "own" if self.driver else _PROTOCOLS[self.transport]
+
+    @property
+    def holds_line(self) -> bool:
+        """Whether a request keeps the bus to itself, since a reply doesn't say what it answers."""
+        return self.protocol in ("modbus-rtu", "scpi")
+
+    @property
     def bus(self) -> str:
         """What devices have in common when they share a serial line or a server."""
         if self.driver:
@@ -92,7 +115,7 @@ class Endpoint(Table, frozen=True):
         full_lines, place = divmod(number - 1, UNITS_PER_LINE)
         unit = next(unit for unit in (self.unit, profile.unit, place + 1) if unit is not None)
         endpoint = self
-        if self.transport == "scpi":
+        if self.protocol == "scpi":
             unit = self.channel or 1
         elif (
             full_lines and self.unit is None and profile.unit is None and self.bus == Endpoint().bus

@@ -64,11 +64,11 @@ def _resolve(grid: Grid, name: str, endpoint: Endpoint, number: int) -> Connecti
         return endpoint.resolve(OWN_DRIVER, number)
     profile = grid.profiles.get(endpoint.profile) or load_profile(endpoint.profile)
     connection, scpi = endpoint.resolve(profile, number), profile.scpi
-    if scpi and endpoint.transport != "scpi":
+    if scpi and endpoint.protocol != "scpi":
         raise InputError(
             f'{name}: the profile {endpoint.profile!r} speaks SCPI. Add transport = "scpi".'
         )
-    if not scpi and endpoint.transport == "scpi":
+    if not scpi and endpoint.protocol == "scpi":
         raise InputError(
             f"{name}: the profile {endpoint.profile!r} speaks Modbus, and the transport is SCPI. "
             'Name a profile such as "scpi-supply", "scpi-meter" or "scpi-load".'

@@ -134,7 +134,7 @@ def _longest_turn(connection: Connection) -> float:
         orders = len(scpi.on_start) + len(scpi.heartbeat) + bool(scpi.command)
         queries = max(2 * orders, len(scpi.queries)) + 3 + bool(scpi.select)
         return queries * (connection.timeout + 2 * (scpi.reply_pause + profile.gap))
-    if connection.endpoint.transport == "tcp":
+    if not connection.endpoint.holds_line:
         return connection.timeout
     widest = max(len(group.span) for group in group_reads(profile, profile.names))
     return 2 * (connection.timeout + connection.line.wire_time(_LONGEST_RTU_EXCHANGE + 2 * widest))
@@ -145,7 +145,7 @@ def _demands(grid: Grid) -> Iterator[_Demand]:
     for tick in ticks:
         yield _generator_demand(tick)
     for bus in _buses([traffic for tick in ticks for traffic in tick]):
-        if bus[0].connection.endpoint.transport != "tcp" and len(_generators(bus)) > 1:
+        if bus[0].connection.endpoint.holds_line and len(_generators(bus)) > 1:
             yield _line_demand(bus)
         units = defaultdict[int, list[_Traffic]](list)
         for traffic in bus:
@@ -245,7 +245,7 @@ def _modbus_traffic(grid: Grid, name: str, device: Connection, *, measures: bool
 def _traffic(name: str, connection: Connection, sizes: list[int]) -> _Traffic:
     """`sizes` holds the bytes of each request with its reply, without their framing."""
     seconds, line = len(sizes) * connection.profile.reply_time, connection.line
-    if connection.endpoint.transport != "tcp":
+    if connection.endpoint.holds_line:
         seconds += sum(line.wire_time(size + _RTU_ENVELOPES) + 2 * line.silence for size in sizes)
     return _Traffic(name, connection, len(sizes), seconds)
 
@@ -289,7 +289,7 @@ def _reasons(traffic: list[_Traffic], *, gaps: bool) -> str:
     reasons = []
     for each in traffic:
         connection, profile = each.connection, each.connection.profile
-        if connection.endpoint.serial_port or connection.endpoint.transport == "rtu-over-tcp":
+        if connection.endpoint.wire == "serial" or connection.endpoint.protocol == "modbus-rtu":
             reasons.append(f"{connection.line.baudrate} baud")
         if profile.scpi and profile.scpi.reply_pause:
             reasons.append(f"a reply_pause of {profile.scpi.reply_pause:g} s")

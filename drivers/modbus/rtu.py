@@ -6,18 +6,14 @@ what they send, which must not pass for the reply to a write.
 """
 
 import asyncio
-import os
-from collections.abc import Callable
 from contextlib import suppress
 from time import monotonic
 
-import serial
-
-from ...configs.hardware.wiring import Connection, os_reason
+from ...configs.hardware.wiring import Connection
 from ..bus_lock import PATIENCE, BusLock, Ticket
 from ..errors import DeviceError, SilenceError, TurnedAwayError
-from ..serial_port import open_serial
-from ..stream import ONLY_CONNECTION, Stream
+from ..stream import ONLY_CONNECTION
+from ..transport import new_transport
 from .requests import EXCEPTION_FLAG, Guard, ModbusBus, ModbusRequest
 from .rtu_frames import ENVELOPE, frame_of, last_reply, odd_reply
 
@@ -25,109 +21,15 @@ _MAX_BUFFER = 1024
 _REST = 4  # leases; a dead device then takes a fifth of the bus's time
 
 
-class _SerialPort:
-    """A serial port. It is read only under the lock, as other processes have it open too."""
-
-    def __init__(self, connection: Connection, receive: Callable[[bytes], None]) -> None:
-        self._connection, self._receive = connection, receive
-        self._port: serial.Serial | None = None
-
-    @property
-    def connected(self) -> bool:
-        return self._port is not None
-
-    async def open(self) -> None:
-        self._port = open_serial(self._connection)
-
-    def send(self, frame: bytes, ticket: Ticket) -> None:
-        assert self._port
-        try:
-            # Line settings belong to the port, and the last turn's device may have needed others.
-            # pyserial applies them all again when one is assigned.
-            self._port.baudrate = self._connection.line.baudrate
-            self._port.reset_input_buffer()
-            os.write(self._port.fileno(), frame)
-        except Exception as error:
-            self.close()
-            raise DeviceError(f"the serial port failed ({os_reason(error)})") from None
-        asyncio.get_running_loop().add_reader(self._port.fileno(), self._read, self._port, ticket)
-
-    def _read(self, port: serial.Serial, ticket: Ticket) -> None:
-        if not ticket.valid:
-            self.stop_reading()
-            return
-        try:
-            self._receive(port.read(_MAX_BUFFER))
-        except OSError:
-            self.close()
-            self._receive(b"")
-
-    def loss(self) -> DeviceError:
-        """Why the line closed while a reply was awaited."""
-        return DeviceError("the serial port failed, as when its adapter is unplugged")
-
-    def stop_reading(self) -> None:
-        if self._port:
-            asyncio.get_running_loop().remove_reader(self._port.fileno())
-
-    def close(self) -> None:
-        self.stop_reading()
-        if self._port:
-            with suppress(OSError):
-                self._port.close()
-            self._port = None
-
-
-class _Gateway:
-    """The connection to a gateway that passes bytes between TCP and a serial line unchanged."""
-
-    def __init__(self, connection: Connection, receive: Callable[[bytes], None]) -> None:
-        self._connection, self._receive = connection, receive
-        self._stream: Stream | None = None
-
-    @property
-    def connected(self) -> bool:
-        return self._stream is not None and self._stream.is_active()
-
-    async def open(self) -> None:
-        self._stream = Stream(self._connection, self._receive, lambda: self._receive(b""))
-        await self._stream.open()
-
-    def send(self, frame: bytes, ticket: Ticket) -> None:
-        assert self._stream
-        self._stream.write(frame)
-
-    @property
-    def is_new(self) -> bool:
-        """Whether nothing has arrived on the latest connection."""
-        return not (self._stream and self._stream.heard)
-
-    def loss(self) -> DeviceError:
-        """Why the line closed while a reply was awaited."""
-        assert self._stream
-        return self._stream.closed_error()
-
-    def stop_reading(self) -> None:
-        pass
-
-    def sever(self) -> None:
-        if self._stream:
-            self._stream.sever()
-
-    def close(self) -> None:
-        if self._stream:
-            self._stream.abort()
-
-
 class RtuBus(ModbusBus):
     """Takes the line's lock for each request, and holds it until the reply or its timeout."""
 
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
-        port = connection.endpoint.serial_port
-        self._line = (_SerialPort if port else _Gateway)(connection, self._receive)
+        self._has_gateway = connection.endpoint.wire == "tcp"
         self._buffer = b""
         self._arrived = asyncio.Event()
+        self._line = new_transport(connection, self._receive, self._arrived.set)
         self._listening: asyncio.Task[bytes | DeviceError] | None = None
         self._echoes: bool | None = None
         """Whether the line hands back what is sent; None until an exchange has shown it."""
@@ -137,7 +39,7 @@ class RtuBus(ModbusBus):
 
     @property
     def connected(self) -> bool:
-        return self._line.connected
+        return self._line.is_open
 
     async def exchange(self, request: ModbusRequest, urgent: bool, guard: Guard | None) -> bytes:
         connection, endpoint = self._connection, self._connection.endpoint
@@ -163,21 +65,21 @@ class RtuBus(ModbusBus):
         """A request that came sooner would collide with the reply, so nothing is done."""
 
     def disconnect(self) -> None:
-        self._line.close()
+        self._line.abort()
 
     def sever(self) -> None:
-        if isinstance(self._line, _Gateway):
-            self._line.sever()
+        self._line.sever()
 
     async def close(self) -> None:
         if self._listening:
             await asyncio.wait([self._listening])
-        self._line.close()
+        self._line.abort()
 
     async def _send(self, frame: bytes, ticket: Ticket, lease: float, guard: Guard | None) -> None:
         if self._listening and not self._listening.done():
             await asyncio.wait([self._listening])
-        if not self._line.connected:
+        if not self._line.is_open:
+            self._line = new_transport(self._connection, self._receive, self._arrived.set)
             await self._line.open()
         await asyncio.sleep(self._connection.line.silence)
         if not ticket.renew(lease):
@@ -185,7 +87,8 @@ class RtuBus(ModbusBus):
         if guard:
             guard()
         self._buffer = b""
-        self._line.send(frame, ticket)
+        self._line.begin_turn(lambda: ticket.valid, afresh=True)
+        self._line.write(frame)
 
     async def _listen(
         self, request: ModbusRequest, frame: bytes, ticket: Ticket, wait: float
@@ -199,13 +102,13 @@ class RtuBus(ModbusBus):
             # After a failure the first reply may still be the late one: hear all, take the last.
             in_doubt = self._failures or (self._echoes is None and reply == request.pdu)
             left = deadline - monotonic()
-            if (reply is not None and not in_doubt) or left <= 0 or not self._line.connected:
+            if (reply is not None and not in_doubt) or left <= 0 or not self._line.is_open:
                 break
             self._arrived.clear()
             with suppress(TimeoutError):
                 async with asyncio.timeout(left):
                     await self._arrived.wait()
-        self._line.stop_reading()
+        self._line.end_turn()
         if reply is None:
             return self._fail(request, heard, ticket, wait)
         if not mirrored:
@@ -229,11 +132,11 @@ class RtuBus(ModbusBus):
         self, request: ModbusRequest, heard: bytes, ticket: Ticket, wait: float
     ) -> DeviceError:
         line, connection = self._line, self._connection
-        is_new = isinstance(line, _Gateway) and line.is_new
+        is_new = self._has_gateway and not line.heard
         if heard:
             error = odd_reply(heard, connection.unit, request)
-        elif not line.connected:
-            error = line.loss()
+        elif not line.is_open:
+            error = line.closed_error()
         else:
             echo = ", only the adapter's echo of the request" if self._buffer else ""
             also = f", and {ONLY_CONNECTION}" if is_new else ""
@@ -248,8 +151,8 @@ class RtuBus(ModbusBus):
         self._failures, self._last_failure = self._failures + 1, str(error)
         if self._failures > 2:
             self._resting_until = monotonic() + _REST * 2 * wait
-        if isinstance(line, _Gateway):
-            line.close()
+        if self._has_gateway:
+            line.abort()
         return error
 
     def _receive(self, data: bytes) -> None:

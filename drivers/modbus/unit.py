@@ -171,6 +171,6 @@ class Unit:
 
 
 def _bus_of(connection: Connection) -> ModbusBus:
-    transport = connection.endpoint.transport
-    bus = TcpBus(connection) if transport == "tcp" else RtuBus(connection)
-    return SharedServer(connection, bus) if connection.shared and transport != "rtu" else bus
+    endpoint = connection.endpoint
+    bus = RtuBus(connection) if endpoint.protocol == "modbus-rtu" else TcpBus(connection)
+    return SharedServer(connection, bus) if connection.shared and endpoint.wire == "tcp" else bus

@@ -39,7 +39,7 @@ class Instrument:
         self.identity = ""
         self._read_only = read_only
         endpoint, commands, profile = connection.endpoint, self.commands, connection.profile
-        self._is_serial = endpoint.serial_port is not None
+        self._is_serial = endpoint.wire == "serial"
         self._wire = Wire(connection, commands.ending(self._is_serial))
         self._gap = max(profile.gap, 1 / (profile.max_request_rate or float("inf")))
         on_wire = connection.line.wire_time(2 * _LONGEST_REPLY) if self._is_serial else 0.0
@@ -203,7 +203,7 @@ class Instrument:
             self._in_step = self._queue_is_empty = False
             await self._wire.open()
         ticket = self._ticket
-        self._wire.listen(lambda: ticket is None or ticket.valid)
+        self._wire.begin_turn(lambda: ticket is None or ticket.valid)
         if not urgent:
             await self.get_in_step()
             if writes and not self._queue_is_empty:
@@ -254,7 +254,7 @@ class Instrument:
 
     def _end_turn(self) -> None:
         self._may_hurry = False
-        self._wire.stop_listening()
+        self._wire.end_turn()
         if self.connection.shared and not self._is_serial:
             self._wire.close(abort=False)
         # The next user must keep the gap too, so the turn lasts until it has passed.

@@ -1,19 +1,15 @@
 """Lines of text to and from an instrument, on a raw TCP socket or a serial port."""
 
 import asyncio
-import os
 import re
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from time import monotonic
 
-import serial
-
-from ...configs.hardware.wiring import Connection, os_reason
+from ...configs.hardware.wiring import Connection
 from ..errors import DeviceError
-from ..serial_port import open_serial
-from ..stream import Stream
+from ..transport import Transport, new_transport
 
 _LONGEST_LINE = 4096
 _MOST_LINES = 64
@@ -27,9 +23,7 @@ class Wire:
 
     def __init__(self, connection: Connection, line_end: str) -> None:
         self._connection, self._line_end = connection, line_end
-        self._loop = asyncio.get_running_loop()
-        self._stream: Stream | None = None
-        self._port: serial.Serial | None = None
+        self._transport: Transport | None = None
         self._lines: deque[str] = deque(maxlen=_MOST_LINES)
         self._arrived = asyncio.Event()
         self._deadline = 0.0
@@ -40,40 +34,28 @@ class Wire:
 
     @property
     def is_open(self) -> bool:
-        return self._port is not None or bool(self._stream and self._stream.is_active())
+        return self._transport is not None and self._transport.is_open
 
     async def open(self) -> None:
         """Connect afresh."""
         self.close()
         self.heard = False
-        if self._connection.endpoint.serial_port:
-            self._port = open_serial(self._connection)
-        else:
-            self._stream = Stream(self._connection, self._receive, self._arrived.set)
-            await self._stream.open()
+        self._transport = new_transport(self._connection, self._receive, self._arrived.set)
+        await self._transport.open()
 
-    def listen(self, may_read: Callable[[], bool]) -> None:
-        """Read a serial port while `may_read`. Other processes may have it open too."""
-        if port := self._port:
-            self._loop.add_reader(port.fileno(), self._read, port, may_read)
+    def begin_turn(self, has_turn: Callable[[], bool]) -> None:
+        """Read while `has_turn`. Other processes may have a serial port open too."""
+        if self._transport:
+            self._transport.begin_turn(has_turn)
 
-    def stop_listening(self) -> None:
-        if self._port:
-            self._loop.remove_reader(self._port.fileno())
+    def end_turn(self) -> None:
+        if self._transport:
+            self._transport.end_turn()
 
     def send(self, line: str) -> None:
-        data = (line + self._line_end).encode()
-        if self._stream:
-            self._stream.write(data)
-            return
-        if not self._port:
+        if not self._transport:
             raise self._loss()
-        try:
-            if os.write(self._port.fileno(), data) < len(data):
-                raise OSError("its output is blocked")
-        except OSError as error:
-            self.close()
-            raise DeviceError(f"the serial port failed ({os_reason(error)})") from None
+        self._transport.write((line + self._line_end).encode())
 
     def unasked(self) -> list[str]:
         """Take the lines that are waiting although no query is."""
@@ -113,35 +95,21 @@ class Wire:
 
     def sever(self) -> None:
         """End a TCP connection from another thread, while the event loop is stuck."""
-        if stream := self._stream:
-            stream.sever()
+        if transport := self._transport:
+            transport.sever()
 
     def close(self, *, abort: bool = True) -> None:
         """With `abort`, what is unsent is dropped: a command must not arrive long after."""
-        if self._stream:
-            self._stream.abort() if abort else self._stream.close()
-        if self._port:
-            self.stop_listening()
-            with suppress(OSError):
-                self._port.close()
-        self._stream = self._port = None
+        if self._transport:
+            self._transport.abort() if abort else self._transport.close()
+        self._transport = None
         self._lines.clear()
         self.unfinished = b""
 
     def _loss(self) -> DeviceError:
-        if self._stream:
-            return self._stream.closed_error()
-        return DeviceError("the serial port failed, as when its adapter is unplugged")
-
-    def _read(self, port: serial.Serial, may_read: Callable[[], bool]) -> None:
-        if not may_read():
-            self.stop_listening()
-            return
-        try:
-            self._receive(port.read(_LONGEST_LINE))
-        except OSError:
-            self.close()
-            self._arrived.set()
+        if self._transport:
+            return self._transport.closed_error()
+        return DeviceError("the connection was closed")
 
     def _receive(self, data: bytes) -> None:
         *lines, rest = _LINE_END.split(self.unfinished + data)

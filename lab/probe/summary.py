@@ -34,7 +34,7 @@ def recommend(findings: Sequence[Findings], broker: Timing, declared: float = 0.
     busy: dict[str, float] = defaultdict(float)
     for found in findings:
         endpoints = (survey.connection.endpoint for survey in found.surveys)
-        for key in {at.bus for at in endpoints if at.transport != "tcp"} or {f"dg {found.name}"}:
+        for key in {at.bus for at in endpoints if at.holds_line} or {f"dg {found.name}"}:
             busy[key] += _tick_time(found)
     period = max(_round_up(max(_MARGIN * max(busy.values()), _SHORTEST_PERIOD)), declared)
     transit = _MARGIN * max(broker.seconds, default=period / _MARGIN)
