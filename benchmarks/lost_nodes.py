@@ -32,7 +32,7 @@ from gridloop.testbed import Testbed
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
 from support.designs import design_from
-from support.losses import recovery, split
+from support.losses import recovery
 from support.random_grids import random_grid
 
 COUNTS = 4, 5, 6, 7, 8, 10, 12, 16, 20
@@ -87,7 +87,7 @@ def trials(
 def pushed(design: Design, seed: int) -> float:
     """The most points that a share has fallen after a split and a step up of the load."""
     grid, rng = design.grid, random.Random(f"{design.grid.name} split {seed}")
-    side = set(rng.sample(grid.names, rng.randint(1, len(grid.names) // 2)))
+    side = sorted(rng.sample(grid.names, rng.randint(1, len(grid.names) // 2)))
     volts, loaded = 0.005 * grid.rating.voltage, rng.choice(grid.generators)
     sensors = [
         {"name": name, "sensor": {"voltage_offset": rng.uniform(-volts, volts)}}
@@ -95,7 +95,7 @@ def pushed(design: Design, seed: int) -> float:
     ]
     with Testbed(grid, design, plant={"dg": sensors}) as testbed:
         before = testbed.run(3.0).share[-1]
-        split(testbed, side)
+        testbed.inject("partition", groups=[side], duration=7.0)
         step = 0.3 * loaded.rated_current
         testbed.inject("load", at=rng.uniform(3, 6), dg=loaded.name, add_current=step)
         return float(100 * (before - testbed.run(7.0).share[-1]).max())

@@ -37,6 +37,7 @@ def run_bench(
     *,
     scenario: Path | None,
     reset: bool,
+    allow_crash: bool,
     junit: Path | None,
     state_dir: Path | None,
     credentials: Path | None,
@@ -49,7 +50,9 @@ def run_bench(
     law_type = load_law(law)
     title = f"{design.grid.name}.{scenario.stem if scenario else 'run'}"
     given = click.get_current_context().meta.get(TYPED, now())
-    options = BenchOptions(credentials, state_dir, reset, _say, plan.events, title, given)
+    options = BenchOptions(
+        credentials, state_dir, reset, _say, plan.events, title, given, allow_crash=allow_crash
+    )
     # Each failure is reported as a problem, so the drivers' warnings need not be shown too.
     logging.getLogger("gridloop.drivers").addHandler(logging.NullHandler())
     if plan.plant != PlantEffects():

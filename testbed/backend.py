@@ -1,5 +1,6 @@
 """The interface through which a testbed drives its plant, broker and nodes, and its messages."""
 
+import math
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import NamedTuple, Protocol
@@ -8,7 +9,13 @@ import msgspec
 
 from ..configs.designs.design_file import Design
 from ..configs.experiments.plant_effects import PlantEffects, PlantEvent
-from ..configs.experiments.scenario import ScenarioEvent
+from ..configs.experiments.scenario import (
+    MessageDelay,
+    MessageFault,
+    MessageLoss,
+    Partition,
+    ScenarioEvent,
+)
 from ..configs.hardware.wiring import Broker
 from ..configs.microgrid.grid import Grid
 from ..protocol.messages import Status
@@ -56,6 +63,8 @@ class BenchOptions(NamedTuple):
     """When the user asked for the run, by `lab.clock`."""
     unbroken: bool = False
     """The caller never pauses, so the bench is switched off if it does."""
+    allow_crash: bool = False
+    """The consent to a `partition` of the live bench."""
 
 
 class BrokerSetup(msgspec.Struct, frozen=True):
@@ -63,6 +72,7 @@ class BrokerSetup(msgspec.Struct, frozen=True):
 
     lossy: bool
     seed: int
+    grid: Grid
     address: Broker | None = None
     """Where on loopback clients are to find it. Without one, at any free port."""
 
@@ -79,11 +89,18 @@ class PlantSetup(msgspec.Struct, frozen=True):
 
 
 class NetworkFaults(msgspec.Struct, frozen=True):
-    """Whether the broker is up, each message's probability of loss, and its delay in seconds."""
+    """Whether the broker is up, and the events that act on messages now."""
 
     online: bool = True
-    loss: float = 0.0
-    delay: float = 0.0
+    events: tuple[MessageFault, ...] = ()
+
+    def on_link(self, sender: str, receiver: str) -> tuple[float, float]:
+        """The probability that an output is lost on this way, and its delay in seconds."""
+        events = [each for each in self.events if each.affects(sender, receiver)]
+        if any(isinstance(each, Partition) for each in events):
+            return 1.0, 0.0
+        kept = math.prod(1 - each.probability for each in events if isinstance(each, MessageLoss))
+        return 1.0 - kept, math.fsum(e.delay for e in events if isinstance(e, MessageDelay))
 
 
 class PlantRequest(msgspec.Struct, frozen=True, omit_defaults=True):

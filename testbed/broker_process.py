@@ -18,14 +18,14 @@ async def _serve(requests: asyncio.Queue[bytes], broker: LocalBroker) -> None:
     relayed = setup.lossy or host not in (HOST, "localhost")
     broker.port = 0 if relayed else port
     broker.start()
-    relay, online = LossyRelay(broker.port, setup.seed), True
+    relay, online = LossyRelay(broker.port, setup.seed, setup.grid), True
     respond(await relay.listen(host, port) if relayed else broker.port)
     while True:
         faults = msgspec.json.decode(await requests.get(), type=NetworkFaults)
         if faults.online != online:
             online = faults.online
             broker.start() if online else broker.stop()
-        relay.loss, relay.delay = faults.loss, faults.delay
+        relay.faults = faults
         respond(None)
 
 

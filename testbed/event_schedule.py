@@ -13,9 +13,11 @@ from ..configs.experiments.scenario import (
     BrokerOutage,
     Join,
     MessageDelay,
+    MessageFault,
     MessageLoss,
     NodeCrash,
     OperatorOrder,
+    Partition,
     ScenarioEvent,
     SetOrder,
 )
@@ -26,7 +28,7 @@ from .pace import Pace
 
 ROUNDING = 1e-9
 
-_NetworkEvent = MessageLoss | MessageDelay | BrokerOutage
+_NetworkEvent = MessageFault | BrokerOutage
 
 
 class EventSchedule:
@@ -50,7 +52,7 @@ class EventSchedule:
         """Schedule an event, and its end if it has one."""
         self.notes.append(Note(event.at, event.describe()))
         match event:
-            case MessageLoss() | MessageDelay() | BrokerOutage():
+            case MessageLoss() | MessageDelay() | Partition() | BrokerOutage():
                 self._at(event.at, lambda: self._change_faults(self._active.append, event))
                 end = event.at + event.duration
                 self._at(end, lambda: self._change_faults(self._active.remove, event))
@@ -82,13 +84,9 @@ class EventSchedule:
 
     def _change_faults(self, change: Callable[[_NetworkEvent], None], spell: _NetworkEvent) -> None:
         change(spell)
-        spells = self._active
-        faults = NetworkFaults(
-            online=not any(isinstance(each, BrokerOutage) for each in spells),
-            loss=1.0 - math.prod(1 - s.probability for s in spells if isinstance(s, MessageLoss)),
-            delay=math.fsum(each.delay for each in spells if isinstance(each, MessageDelay)),
-        )
-        self._pace.set_network_faults(faults)
+        events = tuple(each for each in self._active if not isinstance(each, BrokerOutage))
+        online = not any(isinstance(each, BrokerOutage) for each in self._active)
+        self._pace.set_network_faults(NetworkFaults(online, events))
 
     def _crash(self, name: str) -> None:
         if not self._crashes[name] and name not in self._fleet.alive:

@@ -1,5 +1,6 @@
 """The simulated network of a stepped run: the seed alone decides each loss and arrival."""
 
+import functools
 import random
 from collections import deque
 from collections.abc import Collection
@@ -16,6 +17,8 @@ class Network:
         self._random = random.Random(f"network {seed}")
         # Links round a silent node draw apart, so that they change no loss on the designed ones.
         self._random_round = random.Random(f"links round {seed}")
+        self._faults = NetworkFaults()
+        self._on_link = self._faults.on_link
         self._designed = {name: design.neighbours(name) for name in design.grid.names}
         self._under_way: dict[str, dict[str, deque[Delivery]]] = {
             name: {sender: deque() for sender in senders}
@@ -26,12 +29,14 @@ class Network:
         """Put one output of every live node on its way to each neighbour, or lose it."""
         if not faults.online:
             return
-        loss, arrival = faults.loss, stamp + faults.delay
+        if faults is not self._faults:
+            self._faults, self._on_link = faults, functools.cache(faults.on_link)
         for receiver, links in self._under_way.items():
             if receiver in alive:
                 for sender, link in links.items():
+                    loss, delay = self._on_link(sender, receiver) if faults.events else (0.0, 0.0)
                     if sender in alive and not (loss and self._draw(receiver, sender) < loss):
-                        link.append(Delivery(sender, stamp, arrival))
+                        link.append(Delivery(sender, stamp, stamp + delay))
 
     def listen(self, receiver: str, senders: tuple[str, ...] = ()) -> None:
         """Carry to `receiver` only the outputs of its designed neighbours and of these nodes."""

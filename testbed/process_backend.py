@@ -37,7 +37,7 @@ class ProcessBackend:
             self._scratch = Path(stack.enter_context(tempfile.TemporaryDirectory("-gridloop")))
             self._broker = stack.enter_context(self._launch("broker"))
             self._plant = stack.enter_context(self._launch("plant"))
-            self._broker.send(BrokerSetup(lossy and not lockstep, setup.seed))
+            self._broker.send(BrokerSetup(lossy and not lockstep, setup.seed, setup.design.grid))
             time_scale = None if lockstep else setup.time_scale
             self._served = self._plant.ask(
                 PlantSetup(setup.grid, setup.effects, setup.seed, time_scale, setup.joining), Grid

@@ -18,7 +18,7 @@ from ..configs.experiments.run_folder import (
     load_summary,
     save_summary,
 )
-from ..configs.experiments.scenario import MessageDelay, MessageLoss, Scenario, SetOrder
+from ..configs.experiments.scenario import MessageFault, Scenario, SetOrder
 from ..configs.microgrid.grid import Grid
 from ..runtime.core.laws.base import ControlLaw, DesignedLaw
 from .backend import BenchOptions
@@ -66,7 +66,7 @@ class ScenarioRun:
             law=law,
             folder=folder,
             time_scale=time_scale,
-            lossy=any(isinstance(each, MessageLoss | MessageDelay) for each in scenario.events),
+            lossy=any(isinstance(each, MessageFault) for each in scenario.events),
             joining=() if mode == "bench" else scenario.joining,
             bench=bench and bench._replace(events=scenario.events, unbroken=True),
         )

@@ -13,8 +13,6 @@ from ..configs.designs.design_file import Design, load_design, require_sealed, s
 from ..configs.errors import GridloopError, InputError
 from ..configs.experiments.plant_effects import (
     PlantEffects,
-    PlantEvent,
-    check_event,
     read_load_profiles,
 )
 from ..configs.experiments.run_folder import (
@@ -28,13 +26,11 @@ from ..configs.experiments.run_folder import (
 )
 from ..configs.experiments.scenario import (
     Join,
-    MessageDelay,
-    MessageLoss,
-    NodeCrash,
-    OperatorOrder,
+    MessageFault,
     Scenario,
     ScenarioEvent,
     SetOrder,
+    check_scenario_event,
 )
 from ..configs.microgrid.devices import lacks_gain_registers
 from ..configs.microgrid.grid import Grid, load_grid
@@ -196,18 +192,15 @@ class Testbed:
             self.bench.note(self._schedule.notes[known:])
 
     def _add(self, event: ScenarioEvent) -> None:
-        if isinstance(event, PlantEvent):
-            check_event(self.grid, event)
-        elif isinstance(event, NodeCrash | OperatorOrder):
-            self.grid.generator(event.dg)
-        elif isinstance(event, Join):
+        check_scenario_event(self.grid, event)
+        if isinstance(event, Join):
             if event.dg not in self._unscheduled:
                 raise InputError(f"{event.dg!r} is there already. Name it in `joining`, and once.")
             self._unscheduled.remove(event.dg)
         elif isinstance(event, SetOrder):
             event.check(self.design, self._setup.law.restore_to is not ControlLaw.restore_to)
             self.set_points.append(SetPointChange(event.at, event.voltage, event.dg, event.weight))
-        elif isinstance(event, MessageLoss | MessageDelay) and not self._lossy:
+        elif isinstance(event, MessageFault) and not self._lossy:
             raise InputError("this testbed cannot lose or delay messages. Leave out lossy=False.")
         self._schedule.add(event)
 

@@ -12,6 +12,7 @@ from ..options import PATH, credentials_option, law_option
 @click.option("--scenario", type=PATH, help="A scenario file or a shipped name.  [default: none]")
 @click.option("--out", type=PATH, help="A new or empty folder for the run. Needed with --arm.")
 @click.option("--reset", is_flag=True, help="Clear latched trips first.")
+@click.option("--allow-crash", is_flag=True, help="Let the scenario partition the live bench.")
 @click.option("--junit", type=PATH, help="Write the JUnit XML here as well as into the folder.")
 @click.option(
     "--state-dir",

@@ -1,5 +1,6 @@
 """The scenario file: what happens during a simulated run, and what is expected of it."""
 
+from collections import Counter
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -10,7 +11,7 @@ from ..designs.design_file import Design
 from ..designs.set_points import SetPoints, changes_by_node, check_set_points
 from ..errors import InputError
 from ..microgrid.grid import Grid
-from ..parsing.schema import Fraction, NonNegative, Positive, Table, load_toml
+from ..parsing.schema import Fraction, NonNegative, Positive, Table, listed, load_toml
 from ..parsing.units import FRACTION, SECONDS, VOLTS
 from ..shipped import locate
 from .plant_effects import (
@@ -19,6 +20,7 @@ from .plant_effects import (
     PlantEvent,
     Plug,
     Unplug,
+    check_event,
     check_plant,
     read_load_profiles,
 )
@@ -30,20 +32,72 @@ MAX_RECORDED_VALUES = 50_000_000
 Seed = Annotated[int, Meta(ge=0, lt=1 << 32)]
 
 
-class MessageLoss(Event, frozen=True, tag="message_loss"):
+class _OnLinks(Event, frozen=True, kw_only=True):
+    """Acts on the outputs from `sender` to `receiver`. One that is left out stands for all."""
+
+    sender: str | None = None
+    receiver: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.sender is not None and self.sender == self.receiver:
+            raise ValueError(
+                f"{self.sender!r} is both 'sender' and 'receiver'. Name two generators, or leave "
+                "one of the keys out."
+            )
+
+    def affects(self, sender: str, receiver: str) -> bool:
+        """Whether it acts on what the one node sends to the other."""
+        return self.sender in (None, sender) and self.receiver in (None, receiver)
+
+    def _messages(self) -> str:
+        ends = {"from": self.sender, "to": self.receiver}
+        return "messages" + "".join(f" {word} {name}" for word, name in ends.items() if name)
+
+
+class MessageLoss(_OnLinks, frozen=True, tag="message_loss"):
     probability: Fraction
     duration: Annotated[Positive, SECONDS]
 
     def describe(self) -> str:
-        return f"{100 * self.probability:g}% of messages are lost for {self.duration:g} s"
+        return f"{100 * self.probability:g}% of {self._messages()} are lost for {self.duration:g} s"
 
 
-class MessageDelay(Event, frozen=True, tag="message_delay"):
+class MessageDelay(_OnLinks, frozen=True, tag="message_delay"):
     delay: Annotated[float, Meta(gt=0, le=60), SECONDS]
     duration: Annotated[Positive, SECONDS]
 
     def describe(self) -> str:
-        return f"messages take {self.delay:g} s longer for {self.duration:g} s"
+        return f"{self._messages()} take {self.delay:g} s longer for {self.duration:g} s"
+
+
+class Partition(Event, frozen=True, tag="partition"):
+    """The nodes of each group hear only each other. Those in no group form one more."""
+
+    groups: tuple[tuple[str, ...], ...]
+    duration: Annotated[Positive, SECONDS]
+
+    def __post_init__(self) -> None:
+        if not self.groups or not all(self.groups):
+            raise ValueError("'groups' is empty, or one of its lists is. Name generators in each.")
+        for name, count in Counter(self.names).items():
+            if count > 1:
+                raise ValueError(f"'groups' names {name!r} {count} times. Keep it in one group.")
+
+    @property
+    def names(self) -> list[str]:
+        """The generators that the groups name."""
+        return [name for group in self.groups for name in group]
+
+    def affects(self, sender: str, receiver: str) -> bool:
+        """Whether it parts these two nodes."""
+        return any((sender in group) != (receiver in group) for group in self.groups)
+
+    def describe(self) -> str:
+        groups = " and ".join(f"({listed(group)})" for group in self.groups)
+        return f"a partition cuts off {groups} for {self.duration:g} s"
+
+
+MessageFault = MessageLoss | MessageDelay | Partition
 
 
 class BrokerOutage(Event, frozen=True, tag="broker_outage"):
@@ -113,14 +167,7 @@ class SetOrder(Event, frozen=True, tag="set"):
 
 
 ScenarioEvent = (
-    PlantEvent
-    | MessageLoss
-    | MessageDelay
-    | BrokerOutage
-    | NodeCrash
-    | OperatorOrder
-    | SetOrder
-    | Join
+    PlantEvent | MessageFault | BrokerOutage | NodeCrash | OperatorOrder | SetOrder | Join
 )
 
 
@@ -173,6 +220,30 @@ class Scenario(Table, frozen=True):
         return tuple(event.dg for event in sorted(joins, key=lambda event: event.at))
 
 
+def check_scenario_event(grid: Grid, event: ScenarioEvent) -> None:
+    """Refuse an event of any kind that does not fit the grid."""
+    names: list[str | None] = []
+    match event:
+        case MessageLoss() | MessageDelay():
+            names += event.sender, event.receiver
+        case Partition():
+            names += event.names
+            if set(event.groups[0]) == set(grid.names):
+                raise InputError(
+                    "a group holds every generator, so the partition parts none. Leave out those "
+                    "on the other side."
+                )
+        case NodeCrash() | OperatorOrder() | SetOrder() | Join():
+            names.append(event.dg)
+        case BrokerOutage():
+            pass
+        case _:
+            check_event(grid, event)
+    for name in names:
+        if name is not None:
+            grid.generator(name)
+
+
 def load_scenario(reference: str | Path, grid: Grid) -> Scenario:
     """Read a scenario file, or the shipped scenario of that name, and check it against `grid`."""
     path = locate(reference, "scenarios")
@@ -180,11 +251,10 @@ def load_scenario(reference: str | Path, grid: Grid) -> Scenario:
     scenario = replace(scenario, plant=read_load_profiles(scenario.plant, path.parent))
     check_plant(grid, scenario.plant, scenario.events, str(path))
     for number, event in enumerate(scenario.events, 1):
-        if isinstance(event, NodeCrash | OperatorOrder | SetOrder | Join) and event.dg is not None:
-            try:
-                grid.generator(event.dg)
-            except InputError as error:
-                raise InputError(f"{path}: event #{number}: {error}") from None
+        try:
+            check_scenario_event(grid, event)
+        except InputError as error:
+            raise InputError(f"{path}: event #{number}: {error}") from None
     row_time = (scenario.plant.record_interval or grid.control.period) / len(plant_columns(grid))
     if scenario.duration > MAX_RECORDED_VALUES * row_time:
         raise InputError(

@@ -45,7 +45,7 @@ class BenchBackend:
         _require_same_wiring(setup.grid, design)
         require_verified_wiring(design, grid, grid.names, "the design")
         starts_broker = lacks_broker(grid.broker)
-        self.events = BenchEvents(grid, starts_broker)
+        self.events = BenchEvents(grid, starts_broker, options.allow_crash)
         profiles = list(profile_steps(setup.effects))
         self.events.check([*options.events, *profiles])
         self._profiles = self.events.accept(profiles)
@@ -63,7 +63,7 @@ class BenchBackend:
                 refused.callback((folder / "broker.log").unlink, missing_ok=True)
                 self._broker = Child("the broker", _BROKER, [], folder / "broker.log")
                 stack.callback(self._broker.close)
-                self._broker.ask(BrokerSetup(lossy, setup.seed, grid.broker), int)
+                self._broker.ask(BrokerSetup(lossy, setup.seed, grid, grid.broker), int)
             found = _look(design, options, self.events, starts_broker=starts_broker)
             if found.running and setup.law is not DesignedLaw:
                 raise InputError(
@@ -195,7 +195,7 @@ def preview(design: Design, effects: PlantEffects, options: BenchOptions) -> Non
     grid = design.grid
     require_verified_wiring(design, grid, grid.names, "the design")
     starts_broker = lacks_broker(grid.broker)
-    events = BenchEvents(grid, starts_broker)
+    events = BenchEvents(grid, starts_broker, options.allow_crash)
     events.check([*options.events, *profile_steps(effects)])
     _look(design, options, events, starts_broker=starts_broker, has_broker=not starts_broker)
 

@@ -9,10 +9,10 @@ from ...configs.errors import InputError
 from ...configs.experiments.plant_effects import LoadProfile, LoadStep, PlantEffects, Plug, Unplug
 from ...configs.experiments.scenario import (
     BrokerOutage,
-    MessageDelay,
-    MessageLoss,
+    MessageFault,
     NodeCrash,
     OperatorOrder,
+    Partition,
     ScenarioEvent,
     SetOrder,
 )
@@ -27,15 +27,20 @@ _WHY_NOT = {
     NodeCrash: "a live converter would lose its trips and its record. Try that in `gridloop sil`",
     BrokerOutage: "the stop and the record need the broker. Lose all messages with 'message_loss'",
 }
+_NO_CONSENT = (
+    "live converters would stop sharing the load across the cut. Consent to that with "
+    "--allow-crash, or in Python with BenchOptions(allow_crash=True)"
+)
 _NO_DEVICE = "gridloop controls no device that does this. Remove the event"
 
 
 class BenchEvents:
     """Vets events before they are scheduled. Each refusal is an `InputError`."""
 
-    def __init__(self, grid: Grid, own_broker: bool) -> None:
+    def __init__(self, grid: Grid, own_broker: bool, allow_crash: bool = False) -> None:
         """`own_broker`: the run starts the broker, and so can have it lose and delay messages."""
         self._has_relay = own_broker and len(grid.brokers) == 1
+        self._allow_crash = allow_crash
         self.old_nodes: list[str] = []
         """Those that cannot take a `set` order."""
         self._grid = grid
@@ -49,9 +54,11 @@ class BenchEvents:
             if isinstance(event, LoadStep):
                 name = self.load_for(event)
                 steps.setdefault(name, list(self._steps[name])).append(event)
-            elif isinstance(event, MessageLoss | MessageDelay):
+            elif isinstance(event, MessageFault):
                 if not self._has_relay:
                     raise _refusal(event, "that takes a broker which the run has started itself")
+                if isinstance(event, Partition) and not self._allow_crash:
+                    raise _refusal(event, _NO_CONSENT)
             elif isinstance(event, SetOrder):
                 if old := [name for name in event.changes(self._grid) if name in self.old_nodes]:
                     raise _refusal(event, f"node {old[0]} is too old for that order. Upgrade it")

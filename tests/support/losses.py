@@ -21,14 +21,5 @@ def recovery(record, design, lost, after):
     )
 
 
-def split(testbed, side):
-    """No message crosses between these nodes and the others, until `side` is emptied."""
-    network = testbed._pace._network
-    due = network.due
-    network.due = lambda name, time: tuple(
-        each for each in due(name, time) if (each.sender in side) == (name in side)
-    )
-
-
 def statuses(testbed):
     return testbed._fleet.statuses

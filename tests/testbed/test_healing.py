@@ -11,7 +11,7 @@ from gridloop.runtime.core.membership.healing import Healing
 from gridloop.testbed import Testbed
 from support.campaign import SUPPLIES
 from support.designs import RING, SIX, design_from, each_generator
-from support.losses import errors, recovery, split, statuses
+from support.losses import errors, recovery, statuses
 
 
 @pytest.fixture
@@ -97,14 +97,13 @@ def test_the_halves_of_a_split_network_share_and_do_not_push(start, text, step):
     side = set(grid.names[::2])
     bed = start(text, plant=unequal_voltmeters(side, 0.005 * grid.rating.voltage))
     before = bed.run(3.0).share[-1]
-    split(bed, side)
+    bed.inject("partition", groups=[sorted(side)], duration=8.0)
     assert np.abs(bed.run(4.0).share[-1] - before).max() < 0.005
     bed.inject("load", dg=grid.names[0], add_current=step * grid.generators[0].rated_current)
     shares = bed.run(4.0).share[-1]
     assert max(np.ptp(shares[::2]), np.ptp(shares[1::2])) < 0.002
     assert (shares > before - 0.02).all()
     assert not any(each.restores for each in verdicts(bed))
-    side.clear()
     assert bed.run(5.0).sharing_error[-1] < 0.1
     assert (verdicts(bed), bed.trips) == ({LossVerdict.NO_LOSS}, [])
 
@@ -113,7 +112,7 @@ def test_a_majority_does_not_restore_against_the_nodes_of_another_broker(start):
     side = {"dg3", "dg6"}
     bed = start(SIX, lambda dg: {"broker": Broker(port=1)} if dg.name in side else {})
     bed.run(2.0)
-    split(bed, side)
+    bed.inject("partition", groups=[sorted(side)], duration=4.0)
     bed.run(4.0)
     assert verdicts(bed) == {LossVerdict.SPLIT}
 
@@ -121,16 +120,15 @@ def test_a_majority_does_not_restore_against_the_nodes_of_another_broker(start):
 def test_a_node_that_is_cut_off_holds_and_the_rest_do_not_move_the_voltage_against_it(start):
     bed = start()
     bed.run(2.0)
-    split(bed, side := {"dg1"})
+    bed.inject("partition", groups=[["dg1"]], duration=8.0)
     bed.run(2.0)
     bed.inject("set", voltage=49.5)
     record = bed.run(6.0)
     assert record.sharing_error[record.time > 2].max() < 0.1
-    assert (verdicts(bed, side), verdicts(bed)) == (
+    assert (verdicts(bed, {"dg1"}), verdicts(bed)) == (
         {LossVerdict.ALONE},
         {LossVerdict.ALONE, LossVerdict.MAY_BE_ON},
     )
-    side.clear()
     assert bed.run(5.0).voltage[-1].mean() == pytest.approx(49.5, rel=1e-3)
 
 
@@ -138,7 +136,7 @@ def test_a_node_that_is_cut_off_holds_and_the_rest_do_not_move_the_voltage_again
 def test_a_set_voltage_gives_way_to_a_converter_that_a_load_made_seem_off(start, volts):
     bed = start(RING)
     bed.run(2.0)
-    split(bed, {"dg3"})
+    bed.inject("partition", groups=[["dg3"]], duration=7.5)
     bed.inject("load", at=3.0, dg="dg1", add_current=12.0)
     bed.run(4.5)
     assert LossVerdict.OFF in verdicts(bed)

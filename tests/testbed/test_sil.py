@@ -37,6 +37,11 @@ kind = "message_delay"
 delay = 0.06
 duration = 0.5
 [[event]]
+at = 1.2
+kind = "partition"
+groups = [["a"]]
+duration = 0.4
+[[event]]
 at = 2.5
 kind = "broker_outage"
 duration = 2.0
@@ -189,4 +194,5 @@ def test_the_fixture_costs_other_test_runs_nothing():
     code = "import sys, gridloop.testbed.pytest_plugin; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-P", "-c", code], text=True).split()
     ours = {name for name in loaded if name.startswith(("gridloop", "numpy", "msgspec"))}
-    assert ours == {"gridloop", "gridloop.testbed", "gridloop.testbed.pytest_plugin"}
+    always = {"gridloop", "gridloop.released_paths"}
+    assert ours == always | {"gridloop.testbed", "gridloop.testbed.pytest_plugin"}

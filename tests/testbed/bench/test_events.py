@@ -43,6 +43,7 @@ def events(*tables):
         ({"kind": "node_crash", "dg": "a"}, "lose its trips"),
         ({"kind": "broker_outage", "duration": 1.0}, "need the broker"),
         ({"kind": "message_loss", "probability": 0.5, "duration": 1.0}, "started itself"),
+        ({"kind": "partition", "groups": [["a"]], "duration": 1.0}, "started itself"),
         ({"kind": "set", "voltage": 48.0}, "node c is too old"),
     ],
 )
@@ -51,6 +52,13 @@ def test_what_cannot_be_done_is_refused_with_its_reason(table, why):
     bench.old_nodes = ["c"]
     with pytest.raises(InputError, match=f"the '{table['kind']}' event at 1 s.*{why}"):
         bench.check(events(table))
+
+
+def test_a_partition_of_a_live_bench_needs_consent():
+    partition = events({"kind": "partition", "groups": [["a"]], "duration": 1.0})
+    BenchEvents(GRID, own_broker=True, allow_crash=True).check(partition)
+    with pytest.raises(InputError, match="Consent to that with --allow-crash"):
+        BenchEvents(GRID, own_broker=True).check(partition)
 
 
 def test_a_load_takes_back_only_what_was_added_before_at_its_bus():
