@@ -1,4 +1,4 @@
-"""Test vectors for the C code, from the Python node's own law, codec and age rule.
+"""Test vectors for the C code, from the Python node's own law, codec, age rule and ticks.
 
 The inputs are seeded, and are float32 numbers, so that both languages start from the same values.
 """
@@ -15,6 +15,7 @@ from ..runtime.core.laws.base import DesignedLaw, Output
 from ..runtime.core.membership.neighbours import Neighbours
 from .constants import max_age_microseconds
 from .literals import array, single
+from .node_vectors import node_vectors
 
 _LOOP_VECTORS = 40
 _TICKS_PER_CASE = 20
@@ -51,11 +52,13 @@ def vectors_source(design: Design, name: str) -> str:
         "law": ticks,
         "message": list(_message_vectors(design, name, first_now, random)),
     }
+    tables["node"], heard = node_vectors(design, name, random)
     parts = [
         f"/* Made by `gridloop export` from the design {design.seal}. Do not edit. */\n"
         '#include "check.h"\n',
         f"const uint32_t first_session = {_SESSION}u, first_now = {first_now}u;\n",
         array("gl_output", "law_outputs", outputs or [_NOTHING]),
+        array("gl_output", "node_outputs", heard or [_NOTHING]),
     ]
     for kind, rows in tables.items():
         count = f"const size_t {kind}_count = {len(rows)};\n"

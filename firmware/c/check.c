@@ -3,6 +3,7 @@
 
 #define TOLERANCE 1e-5f /* of the rated voltage, or of a whole share */
 #define LEAD_TOLERANCE 2e-5
+#define SHARE 38 /* where a message has it; the consensus follows */
 #define HEAD 54
 #define ECHO 12
 
@@ -115,37 +116,25 @@ static bool is_same_output(const gl_output *one, const gl_output *other)
            one->share == other->share && one->consensus == other->consensus;
 }
 
-/* A whole node hears the same messages, only so that its instructions are counted. */
 static bool check_messages(void)
 {
-    static gl_node node;
     static gl_links links;
     static gl_fresh fresh;
-    static gl_reading reading;
-    static gl_write write;
     static uint8_t sent[GL_MAX_MESSAGE];
     size_t k;
     gl_links_init(&links, config, first_session, first_now);
-    gl_node_init(&node, config, first_session, first_now);
-    gl_node_arm(&node);
-    reading.voltage = config->loop.voltage;
-    reading.current = config->loop.current;
-    reading.enabled = true;
     for (k = 0; k < message_count; k++) {
         const message_vector *vector = &message_vectors[k];
         const uint8_t *payload = (const uint8_t *)vector->payload;
         unsigned from = (unsigned)vector->neighbour;
         bool right = true;
-        board_instructions();
         if (vector->neighbour < 0) {
-            gl_node_tick(&node, vector->now, &reading, &write, sent);
-            note(&most_tick);
             right = gl_links_encode(&links, vector->now, (gl_role)payload[1], &vector->output, sent) ==
                         vector->size && is_same_message(sent, payload, vector->size);
         } else {
-            gl_node_receive(&node, from, payload, vector->size, vector->now);
-            note(&most_receive);
+            board_instructions();
             gl_links_receive(&links, from, payload, vector->size, vector->now);
+            note(&most_receive);
         }
         gl_links_fresh(&links, vector->now, &fresh);
         if (vector->neighbour >= 0 && fresh.mask >> from & 1u)
@@ -155,12 +144,60 @@ static bool check_messages(void)
     return true;
 }
 
+static bool is_wanted(const node_vector *vector, const gl_write *write, const uint8_t *sent)
+{
+    const gl_loop *loop = &write->loop;
+    float feedback = -loop->voltage_gain * loop->voltage - loop->current_gain * loop->current;
+    if (write->action != vector->action || (gl_role)sent[1] != vector->role) return false;
+    if (write->action != GL_STOP &&
+        !(is_near(write->command, vector->command, config->rated_voltage) &&
+          is_near(feedback, vector->feedback, config->rated_voltage)))
+        return false;
+    return vector->role == GL_ABSENT ||
+           (is_near((float)get_double(sent + SHARE), vector->share, 10) &&
+            is_near((float)get_double(sent + SHARE + 8), vector->consensus, config->rated_voltage));
+}
+
+/* One set of links speaks for all the neighbours, so that their messages carry the node's echo. */
+static bool check_node(void)
+{
+    static gl_node node;
+    static gl_links others;
+    static gl_write write;
+    static uint8_t sent[GL_MAX_MESSAGE], heard[GL_MAX_MESSAGE];
+    uint32_t now = first_now, tick;
+    unsigned other;
+    size_t k, size;
+    gl_node_init(&node, config, first_session, now);
+    gl_links_init(&others, config, first_session + 1, now);
+    for (k = 0; k < node_count; k++) {
+        const node_vector *vector = &node_vectors[k];
+        const gl_output *outputs = &node_outputs[k * config->neighbour_count];
+        if (vector->order == ORDER_ARM) gl_node_arm(&node);
+        if (vector->order == ORDER_STOP) gl_node_stop(&node);
+        for (tick = 0; tick < vector->repeats; tick++) {
+            now += (uint32_t)(1e6f * config->period) + 1;
+            for (other = 0; other < config->neighbour_count; other++) {
+                gl_role role = vector->mask >> other & 1u ? GL_SHARING : GL_ABSENT;
+                size = gl_links_encode(&others, now, role, &outputs[other], heard);
+                gl_node_receive(&node, other, heard, size, now);
+            }
+            board_instructions();
+            size = gl_node_tick(&node, now, &vector->reading, &write, sent);
+            note(&most_tick);
+            gl_links_receive(&others, 0, sent, size, now);
+        }
+        if (!is_wanted(vector, &write, sent)) return missed("node", k);
+    }
+    return true;
+}
+
 int main(void)
 {
     board_print(config->name);
     board_print(": ");
-    if (!(check_loop() && check_law() && check_messages())) return 1;
-    print_number("", loop_count + law_count + message_count);
+    if (!(check_loop() && check_law() && check_messages() && check_node())) return 1;
+    print_number("", loop_count + law_count + message_count + node_count);
     board_print(" vectors passed\n");
     if (most_step) {
         print_number("  most instructions: converter step ", most_step);

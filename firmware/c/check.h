@@ -27,11 +27,27 @@ typedef struct {
     gl_output output; /* what is sent; or that neighbour's output afterwards, if it is fresh */
 } message_vector;
 
+typedef enum { NO_ORDER, ORDER_ARM, ORDER_STOP } node_order;
+
+/* Whole ticks of a node with the same inputs. Its neighbours' outputs stand in `node_outputs`. */
+typedef struct {
+    node_order order; /* given before the first */
+    uint32_t repeats;
+    gl_reading reading;
+    uint32_t mask;
+    /* What the last one must write, and tell the neighbours. */
+    gl_action action;
+    float command, feedback; /* the latter is the local loop's, at 0 V and 0 A */
+    gl_role role;
+    float share, consensus;
+} node_vector;
+
 extern const loop_vector loop_vectors[];
 extern const law_vector law_vectors[];
-extern const gl_output law_outputs[];
+extern const gl_output law_outputs[], node_outputs[];
 extern const message_vector message_vectors[];
-extern const size_t loop_count, law_count, message_count;
+extern const node_vector node_vectors[];
+extern const size_t loop_count, law_count, message_count, node_count;
 extern const uint32_t first_session, first_now;
 
 void board_print(const char *text);

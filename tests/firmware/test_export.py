@@ -45,7 +45,7 @@ def built(tmp_path_factory):
 
 def test_the_vectors_pass_and_a_name_stays_text(built):
     assert (built[1].returncode, built[1].stderr) == (0, "")
-    assert built[1].stdout == AWKWARD.replace("\\\\", "\\") + ": 424 vectors passed\n"
+    assert built[1].stdout == AWKWARD.replace("\\\\", "\\") + ": 485 vectors passed\n"
 
 
 @pytest.mark.parametrize(
@@ -68,6 +68,14 @@ def test_other_kinds_of_design_pass_theirs(tmp_path, design):
         ("voltage - config->loop.voltage + law->bias", "voltage - config->loop.voltage", "law"),
         ("links->to[k].measured < oldest", "links->to[k].heard < oldest", "message"),
         ("link->lead + drift(stamp - link->heard)", "link->lead", "message"),
+        ("node->last + config->command_step", "node->last + 2 * config->command_step", "node"),
+        ("lesser(node->last, config->command_min)", "0", "node"),
+        ("if (command != wanted) gl_law_clipped", "if (0) gl_law_clipped", "node"),
+        ("lesser(command, node->last) :", "command :", "node"),
+        ("#define RELEASE_TICKS 5u", "#define RELEASE_TICKS 4u", "node"),
+        ("part * (loop->current - node->start_current)", "loop->current", "node"),
+        ("config->dead_grid_ramp / way", "2 * config->dead_grid_ramp / way", "node"),
+        ("reading->voltage < config->under_voltage", "reading->voltage < 0", "node"),
     ],
 )
 def test_a_broken_law_fails_them(built, tmp_path, right, wrong, vectors):
@@ -82,7 +90,7 @@ def test_a_broken_law_fails_them(built, tmp_path, right, wrong, vectors):
 def test_they_pass_on_a_cortex_m4_in_under_8_kb_and_with_no_library(built, tmp_path):
     result = make(shutil.copytree(built[0], tmp_path / "c"), "test-arm")
     assert result.returncode == 0, result.stdout + result.stderr
-    assert "424 vectors passed" in result.stdout + result.stderr
+    assert "485 vectors passed" in result.stdout + result.stderr
     sizes = re.findall(r"(?m)^\s*(\d+)\s+0\s+0\s", result.stdout)
     assert (len(sizes), sum(map(int, sizes)) < 8000) == (2, True)
 
