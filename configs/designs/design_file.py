@@ -2,11 +2,10 @@
 
 import hashlib
 import json
-import re
 from collections.abc import Iterator
 from functools import cache, cached_property
 from pathlib import Path
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Annotated, Any, Literal
 
 import msgspec
 from msgspec import Meta
@@ -27,6 +26,7 @@ from ..parsing.schema import (
     parse_json,
 )
 from .data_evidence import DataEvidence
+from .notes import Notes, WeightRange
 
 FORMAT = 1
 MAX_DESIGN_BYTES = 32 << 20
@@ -42,11 +42,6 @@ _encode = json.JSONEncoder(sort_keys=True).encode
 
 # Per tick. At twice this, a third of the random grids fail the check of the widest weight range.
 _FASTEST_WEIGHT_RATE = 0.03
-SINGLE_LOSS_NOTE = "After any one loss: "
-"""How the note begins that states what follows the loss of each generator."""
-_WEIGHT_NOTE = re.compile(r"Verified for weights from (0\.\d{1,6}) to ([1-9]\d?(?:\.\d{1,6})?)\.")
-_LATE_NOTE = "Verified for function 23, with its later commands, only at dg #{}."
-_LATE_PLACES = re.compile(_LATE_NOTE.format(r"(\d{1,9}(?:, #\d{1,9})*)"))
 
 
 class Equilibrium(Table, frozen=True):
@@ -131,18 +126,6 @@ class Sharing(Table, frozen=True):
         return min(self.restoration_rate, _FASTEST_WEIGHT_RATE)
 
 
-class WeightRange(NamedTuple):
-    """The weights that a design is verified for. Each generator may have any of them."""
-
-    lowest: float
-    highest: float
-
-    @property
-    def note(self) -> str:
-        """The range as a design states it: in a note, since older nodes refuse unknown keys."""
-        return f"Verified for weights from {self.lowest:g} to {self.highest:g}."
-
-
 class AgeWitness(Table, frozen=True):
     """The free choices in the small-gain test of message age. Any values give a sound test."""
 
@@ -206,7 +189,7 @@ class Design(Table, frozen=True, dict=True):
     data: DataEvidence | None = None
     verification: Verification | None = None
     notes: tuple[str, ...] = ()
-    """What the user should know about the choices made."""
+    """Remarks for the user, and findings that have no key. `stated` has them as values."""
     seal: str = ""
     """The fingerprint at the time of verification."""
 
@@ -264,22 +247,29 @@ class Design(Table, frozen=True, dict=True):
         """Whether it claims to stay connected and certified after any one link fails."""
         return self.grid.topology.redundant and self.method not in BASELINES
 
+    @cached_property
+    def stated(self) -> Notes:
+        """What its notes say."""
+        return Notes.read(self.notes)
+
+    def stating(self, notes: Notes) -> "Design":
+        """The same design with these notes in place of its own."""
+        return msgspec.structs.replace(self, notes=notes.written())
+
     @property
     def weight_range(self) -> WeightRange | None:
         """The weights that it is verified for; None if it is for weights of 1 alone."""
-        stated = next(filter(None, map(_WEIGHT_NOTE.fullmatch, self.notes)), None)
-        return WeightRange(*map(float, stated.groups())) if stated else None
+        return self.stated.weight_range
 
     @property
     def remarks(self) -> tuple[str, ...]:
         """The notes, without those that state the range of weights and the single losses."""
-        notes = (note for note in self.notes if not note.startswith(SINGLE_LOSS_NOTE))
-        return tuple(note for note in notes if not _WEIGHT_NOTE.fullmatch(note))
+        return *self.stated.remarks, *self.stated.late_remarks
 
     @property
     def single_loss_note(self) -> str | None:
-        """What it states about the loss of each generator; None if that was not checked."""
-        return next((note for note in self.notes if note.startswith(SINGLE_LOSS_NOTE)), None)
+        """The sentence on the loss of each generator; None if that was not checked."""
+        return next(iter(Notes(single_losses=self.stated.single_losses).written()), None)
 
     def neighbours(self, name: str) -> dict[str, int]:
         """Each neighbour of `name`, with the index of their link."""
@@ -306,12 +296,8 @@ class Design(Table, frozen=True, dict=True):
         figures = self.verification
         if figures is None or figures.command_delay < 1.5 * self.grid.control.period:
             return False
-        return self._late_places is None or self.grid.place(name) + 1 in self._late_places
-
-    @cached_property
-    def _late_places(self) -> frozenset[int] | None:
-        stated = next(filter(None, map(_LATE_PLACES.fullmatch, self.notes)), None)
-        return frozenset(map(int, stated[1].split(", #"))) if stated else None
+        places = self.stated.late_places
+        return places is None or self.grid.place(name) + 1 in places
 
     def local_gain(self, name: str) -> tuple[float, float]:
         return self.gain.get(name, {}).get(name, (0.0, 0.0))
@@ -338,11 +324,9 @@ def sealed(design: Design) -> Design:
     The seal leaves out the wiring, so a note first states which devices had late commands.
     """
     names = design.grid.names
-    late = [str(place) for place, name in enumerate(names, 1) if command_lags(design.grid, name)]
-    notes = [note for note in design.notes if not _LATE_PLACES.fullmatch(note)]
-    if 0 < len(late) < len(names):
-        notes.append(_LATE_NOTE.format(", #".join(late)))
-    design = msgspec.structs.replace(design, notes=tuple(notes))
+    late = frozenset(at for at, name in enumerate(names, 1) if command_lags(design.grid, name))
+    some = late if 0 < len(late) < len(names) else None
+    design = design.stating(design.stated._replace(late_places=some))
     return msgspec.structs.replace(design, seal=fingerprint(design))
 
 

@@ -3,13 +3,12 @@
 import math
 from collections.abc import Iterator, Sequence
 
+from ...configs.designs.notes import WARNING
 from ...configs.microgrid.devices import connections, device_timing
 from ...configs.microgrid.tick_budget import period_warnings
 from ..norm import Array
 from .model.grid_model import GridModel
 
-WARNING = "Warning: "
-"""Starts a note about something that will keep the bench from working."""
 _MAX_NAMES = 6
 
 

@@ -12,7 +12,7 @@ from ...configs.microgrid.grid import Grid
 from ..norm import Array
 from .checks.message_age import NormPeak
 from .checks.sampled_firmware import require_stable_as_sampled
-from .checks.single_loss import single_loss_note
+from .checks.single_loss import with_single_losses
 from .checks.verification import Check, LoopFigures, covers_max_age, judge, measure
 from .checks.weight_range import widest_range
 from .local_gain.choice import design_feedback
@@ -137,7 +137,7 @@ def verified(design: Design, findings: LoopFigures) -> Design:
     require_passed(judge(design, findings.figures), remedies)
     design = with_weight_range(design)
     if design.method == "codesign":
-        design = replace(design, notes=(*design.notes, single_loss_note(design)))
+        design = with_single_losses(design)
     return sealed(replace(design, verification=findings.figures))
 
 
@@ -152,10 +152,10 @@ def require_passed(checks: Iterable[Check], remedies: Mapping[str, str]) -> None
 def with_weight_range(design: Design, *, checkable: bool = True) -> Design:
     """The design with a note on the weights that it is verified for."""
     if checkable and (weights := widest_range(law_of(design))):
-        return replace(design, notes=(*design.remarks, weights.note))
+        return design.stating(design.stated._replace(weight_range=weights))
     if any(each.battery for each in design.grid.generators):
         unbalanced = "It is not verified for weights, so the batteries' charges are not balanced."
-        return replace(design, notes=(*design.remarks, unbalanced))
+        return replace(design, notes=(*design.notes, unbalanced))
     return design
 
 

@@ -4,11 +4,11 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from ...configs.designs.data_evidence import DataEvidence
-from ...configs.designs.design_file import SINGLE_LOSS_NOTE, Design, Verification
+from ...configs.designs.design_file import Design, Verification
+from ...configs.designs.notes import WARNING
 from .checks.data_evidence import fitted_at_period
 from .model.variants import variants_of
 from .modular.subsets import tested_subsets
-from .notes import WARNING
 
 _METHODS = {
     "codesign": "certified gains and designed links",
@@ -189,8 +189,8 @@ def _tested(design: Design, figures: Verification) -> Section:
 
 
 def _one_loss(design: Design) -> list[tuple[str, str]]:
-    note = design.single_loss_note
-    return [("one loss", note.removeprefix(SINGLE_LOSS_NOTE).removesuffix("."))] if note else []
+    losses = design.stated.single_losses
+    return [("one loss", str(losses))] if losses else []
 
 
 def _ranges(design: Design) -> list[tuple[str, str]]:

@@ -1,13 +1,13 @@
 """The grid after each generator in turn is lost, with the links that its neighbours then use."""
 
 import math
-import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ....configs.designs.design_file import SINGLE_LOSS_NOTE, Design
+from ....configs.designs.design_file import Design
+from ....configs.designs.notes import Cause, Recovery, Shortfall, SingleLosses
 from ....configs.designs.set_points import voltage_limit
 from ....configs.errors import GridloopError
 from ....configs.experiments.metrics import share_spread
@@ -28,7 +28,7 @@ _SQUARED_STRIDE, _STATES_PER_STEP = 8, 100
 _TIMED = 8  # on a large grid, of each kind
 _DECAYED, _DIVERGED = 1e-4, 1e12
 _MOST_LISTED = 6
-_FIGURE = re.compile(r"(?<![^ (])(\d[\d.]*(?:e[+-]\d+)?)(?= s\b|%)")
+_AGREEMENT = 0.02
 
 
 class Loss(NamedTuple):
@@ -38,8 +38,8 @@ class Loss(NamedTuple):
     settling_time: float
     """Seconds from when its converter goes off until the shares stay within 1 point. Infinite if
     a loop is unstable. NaN if it was not timed, as in a fitted model: none shows it off."""
-    shortfall: str
-    """Why the others can't carry the load at equal shares; empty if they can."""
+    shortfall: Shortfall | None
+    """Why the others can't carry the load at equal shares."""
 
 
 def single_losses(design: Design) -> list[Loss]:
@@ -59,45 +59,50 @@ def single_losses(design: Design) -> list[Loss]:
             time = _settling_time(off, lost, design.operating_point(name)[1])
             if law.count <= LARGE and not (is_stable(off) and is_stable(healed)):
                 time = math.inf
-        return Loss(name, time, "unstable" if time == math.inf else shortfall(model, lost))
+        short = Shortfall(Cause.UNSTABLE) if time == math.inf else shortfall(model, lost)
+        return Loss(name, time, short)
 
     return side_by_side(loss, range(law.count), law.count)
 
 
-def single_loss_note(design: Design) -> str:
-    """The findings as a design states them: in a note, since older nodes refuse unknown keys."""
-    losses, parts = single_losses(design), []
+def summed_up(design: Design) -> SingleLosses:
+    """The findings as a design states them."""
+    losses = single_losses(design)
     stable = [each for each in losses if each.settling_time != math.inf]
-    if design.identified:
-        tried = ", of those tried," * (len(losses) > LARGE)
-        left_on = f"stable{tried} with its converter left on; records don't show it off"
-        parts += [left_on] * bool(stable)
-    elif timed := [each for each in stable if not math.isnan(each.settling_time)]:
+    # The unstable ones come first, so that no long list hides them.
+    ordered = sorted(losses, key=stable.__contains__)
+    short = [(each.name, each.shortfall) for each in ordered if each.shortfall]
+    found = SingleLosses(shortfalls=(*short[:_MOST_LISTED],), unlisted=len(short[_MOST_LISTED:]))
+    if design.identified and stable:
+        return found._replace(left_on=True, some_tried=len(losses) > LARGE)
+    if timed := [each for each in stable if not math.isnan(each.settling_time)]:
         worst = max(timed, key=lambda each: float(f"{each.settling_time:.2g}"))
         time = max(each.settling_time for each in timed)
-        among = f" of the {len(timed)} tried" * (len(timed) < len(stable))
-        parts.append(f"shares within 1 point in {time:.3g} s at worst{among}, without {worst.name}")
-    # The unstable ones come first, so that no long list hides them.
-    short = sorted((each for each in losses if each.shortfall), key=stable.__contains__)
-    listed = [f"{each.name} ({each.shortfall})" for each in short[:_MOST_LISTED]]
-    listed += [f"{len(short) - len(listed)} more"] * (len(short) > len(listed))
-    carry = (
-        f"can't carry the load evenly without {', '.join(listed)}" if short else "carry the load"
-    )
-    return SINGLE_LOSS_NOTE + "; ".join([*parts, f"the rest {carry}"]) + "."
+        tried = len(timed) if len(timed) < len(stable) else None
+        return found._replace(recovery=Recovery(time, worst.name, tried))
+    return found
 
 
-def notes_agree(one: str, other: str) -> bool:
-    """Whether two such notes differ by no more than the rounding of their figures."""
-    these, those = _FIGURE.split(one), _FIGURE.split(other)
-    return these[::2] == those[::2] and all(
-        math.isclose(float(a), float(b), rel_tol=0.02)
-        for a, b in zip(these[1::2], those[1::2], strict=True)
-    )
+def with_single_losses(design: Design) -> Design:
+    """The design, stating those findings."""
+    return design.stating(design.stated._replace(single_losses=summed_up(design)))
 
 
-def shortfall(model: GridModel, *lost: int) -> str:
-    """Why the generators that are left can't carry the load at equal shares; empty if they can."""
+def agree(one: SingleLosses, other: SingleLosses) -> bool:
+    """Whether two findings differ by no more than the rounding of their figures."""
+
+    def split(losses: SingleLosses) -> tuple[object, list[float]]:
+        seconds, *slowest = losses.recovery or (0.0,)
+        causes = [(name, each.cause) for name, each in losses.shortfalls]
+        facts = slowest, causes, losses._replace(recovery=None, shortfalls=())
+        return facts, [seconds, *(each.percent for _, each in losses.shortfalls)]
+
+    (facts, figures), (other_facts, other_figures) = split(one), split(other)
+    return facts == other_facts and np.allclose(figures, other_figures, _AGREEMENT, atol=0)
+
+
+def shortfall(model: GridModel, *lost: int) -> Shortfall | None:
+    """Why the generators that are left can't carry the load at equal shares; None if they can."""
     grid, rated = model.grid, model.circuit.rated_current
     voltage = np.delete(model.voltage, lost)
     share = model.equilibrium.share * rated.sum() / np.delete(rated, lost).sum()
@@ -105,13 +110,13 @@ def shortfall(model: GridModel, *lost: int) -> str:
         try:
             voltage, share = flow_without(grid, model.circuit, lost, voltage.mean())
         except GridloopError:
-            return "the voltage collapses"
+            return Shortfall(Cause.COLLAPSE)
     if abs(share) > 1:
-        return f"{abs(share):.0%} of their rating"
+        return Shortfall(Cause.OVERLOAD, 100 * abs(share))
     deviation = np.abs(voltage - grid.rating.voltage).max()
     if deviation > voltage_limit(grid.rating, outage=True):
-        return f"a bus {deviation / grid.rating.voltage:.1%} off"
-    return ""
+        return Shortfall(Cause.VOLTAGE, 100 * float(deviation) / grid.rating.voltage)
+    return None
 
 
 def _gravest(law: LinearLaw) -> set[int]:

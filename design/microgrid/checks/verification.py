@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import asdict, replace
 
-from ....configs.designs.design_file import SINGLE_LOSS_NOTE, Design, Verification, fingerprint
+from ....configs.designs.design_file import Design, Verification, fingerprint
 from ....configs.designs.verified_wiring import unverified_wiring
 from ....configs.errors import GridloopError
 from ....configs.microgrid.grid import Grid
@@ -22,7 +22,7 @@ from .error_bounds import age_ticks, error_weights
 from .message_age import NormPeak, certified_ticks, worst_peak
 from .sampled_firmware import firmware_problem
 from .settling import predicted_settling
-from .single_loss import notes_agree, single_loss_note
+from .single_loss import agree, summed_up
 from .structure import broken_rules
 from .weight_range import weight_gain
 
@@ -170,11 +170,10 @@ def _gain(design: Design, true_gain: float) -> Check:
 
 def single_loss_checks(design: Design) -> Iterator[Check]:
     """The check of what the design states about single losses, if it states anything."""
-    if stated := design.single_loss_note:
-        found = single_loss_note(design)
-        agree = notes_agree(stated, found)
-        detail = found.removeprefix(SINGLE_LOSS_NOTE).removesuffix(".")
-        yield Check("one loss", agree, detail if agree else f"not as stated: {detail}")
+    if stated := design.stated.single_losses:
+        found = summed_up(design)
+        holds = agree(stated, found)
+        yield Check("one loss", holds, str(found) if holds else f"not as stated: {found}")
 
 
 def weight_checks(design: Design) -> Iterator[Check]:

@@ -9,7 +9,7 @@ verified, and any others in the range. The frequencies and the message ages are 
 
 import numpy as np
 
-from ....configs.designs.design_file import WeightRange
+from ....configs.designs.notes import WeightRange
 from ...norm import Array
 from ..model.closed_loop import LinearLaw
 from .error_bounds import age_ticks

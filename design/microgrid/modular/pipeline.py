@@ -10,7 +10,7 @@ from ....configs.errors import GridloopError, InputError
 from ....configs.microgrid.grid import Grid
 from ....configs.parsing.schema import listed
 from ...norm import Array
-from ..checks.single_loss import single_loss_note
+from ..checks.single_loss import with_single_losses
 from ..local_gain.closed_form import VOLTAGE_GAIN, damping_gain
 from ..model.grid_model import GridModel, model_at_rest, model_in
 from ..model.matrices import Pairs, pairs_of
@@ -247,7 +247,7 @@ def _finished(
     design = with_weight_range(design, checkable=is_small(model))
     if is_small(model):
         require_passed([subsets_check(design)], {"subsets": remedies["restoration"]})
-        design = replace(design, notes=(*design.notes, single_loss_note(design)))
+        design = with_single_losses(design)
     return sealed(
         replace(design, verification=found.figures, generator_certificates=found.generators)
     )

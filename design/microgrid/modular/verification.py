@@ -63,7 +63,7 @@ def modular_checks(design: Design) -> Iterator[Check]:
     found = examine(design)
     yield from found.checks
     if not is_small(model_in(design)):
-        if design.weight_range or design.single_loss_note:
+        if design.weight_range or design.stated.single_losses:
             yield Check("notes", False, "weights and losses can't be checked on a grid this large")
     elif all(check.passed for check in found.checks):
         yield from (subsets_check(design), *weight_checks(design), *single_loss_checks(design))

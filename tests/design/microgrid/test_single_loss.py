@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from gridloop.configs.designs.design_file import sealed
 from gridloop.design import summarize, verify_design
 from gridloop.design.microgrid.checks import single_loss
-from gridloop.design.microgrid.checks.single_loss import single_loss_note, single_losses
+from gridloop.design.microgrid.checks.single_loss import single_losses, summed_up
 from support.designs import SIX, TRIO, design_from
 from support.losses import recovery
 
@@ -43,13 +43,13 @@ def test_gains_that_a_loss_leaves_unstable_are_named():
     weights = tuple(50 * each for each in design.sharing.share_weights)
     design = replace(design, sharing=replace(design.sharing, share_weights=weights))
     assert loss_of(design, "b").settling_time == math.inf
-    assert "b (unstable)" in single_loss_note(design)
+    assert "b (unstable)" in str(summed_up(design))
 
 
 def test_on_a_large_grid_the_note_says_how_few_losses_were_timed(monkeypatch):
     monkeypatch.setattr(single_loss, "LARGE", 4)
     monkeypatch.setattr(single_loss, "_TIMED", 1)
-    assert "at worst of the 1 tried, without dg1" in single_loss_note(design_from(SIX))
+    assert "at worst of the 1 tried, without dg1" in str(summed_up(design_from(SIX)))
 
 
 def test_verify_holds_a_design_to_what_it_states_and_an_earlier_one_to_nothing():
