@@ -59,12 +59,3 @@ class Meter(Protocol):
     async def close(self) -> None:
         """Release the connection."""
         ...
-
-
-async def with_meter(own: Reading, meter: Meter | None) -> Reading:
-    """A converter's own reading, with the meter's values in place of its own if it has one."""
-    if meter is None:
-        return own
-    voltage, current, _, _, charge = await meter.read()
-    charge = own.charge if charge is None else charge
-    return Reading(voltage, current, own.limited, own.enabled, charge)

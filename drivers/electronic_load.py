@@ -16,11 +16,11 @@ class ElectronicLoad(Protocol):
         """Whether its input is on, and its set-point in amperes."""
         ...
 
-    async def start(self, current: float) -> None:
+    async def start(self, current: float, /) -> None:
         """Set the amperes, then switch on. After an error the input may be on."""
         ...
 
-    async def write(self, current: float) -> None:
+    async def write(self, current: float, /) -> None:
         """Set the amperes. Raises `RefusedError` if the load refuses or ignores them."""
         ...
 

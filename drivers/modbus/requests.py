@@ -1,7 +1,7 @@
 """Groups registers into Modbus requests. pymodbus encodes each once; a tick only adds the data."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 import msgspec
 from pymodbus.pdu import ModbusPDU, bit_message, register_message
@@ -10,6 +10,7 @@ from ...configs.hardware.profile import Profile
 from ...configs.hardware.registers import BIT_TABLES
 from ...configs.hardware.request_groups import group_reads, group_writes, write_function
 from ..errors import BusyError, DeviceError, RefusedError, UnsupportedError
+from ..output import Guard
 from .codec import Cell
 
 _READS = {
@@ -44,9 +45,6 @@ _ERROR_KINDS: dict[int, type[DeviceError]] = {
 
 RECONNECT_PAUSES = (0.005, 0.01, 0.02, 0.04, 0.08)
 """Seconds between tries, while a server frees the connection of its last client."""
-
-Guard = Callable[[], None]
-"""Called just before a request leaves. It raises `WithdrawnError` to keep the request back."""
 
 
 class ModbusRequest(msgspec.Struct, frozen=True):

@@ -12,9 +12,10 @@ from time import monotonic
 from ...configs.hardware.wiring import Connection
 from ..bus_lock import PATIENCE, BusLock, Ticket
 from ..errors import DeviceError, SilenceError, TurnedAwayError
+from ..output import Guard
 from ..stream import ONLY_CONNECTION
 from ..transport import new_transport
-from .requests import EXCEPTION_FLAG, Guard, ModbusBus, ModbusRequest
+from .requests import EXCEPTION_FLAG, ModbusBus, ModbusRequest
 from .rtu_frames import ENVELOPE, frame_of, last_reply, odd_reply
 
 _MAX_BUFFER = 1024

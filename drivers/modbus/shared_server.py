@@ -19,7 +19,8 @@ from weakref import WeakSet
 from ...configs.hardware.wiring import Connection
 from ..bus_lock import PATIENCE, BusLock, Notices
 from ..errors import DeviceError, SilenceError, TurnedAwayError
-from .requests import RECONNECT_PAUSES, Guard, ModbusBus, ModbusRequest
+from ..output import Guard
+from .requests import RECONNECT_PAUSES, ModbusBus, ModbusRequest
 
 _IN_TURNS, _TURNED_AWAY, _UNANSWERED = "in_turns", "turned_away", "unanswered"
 _NOTICE_LIFETIME = 120.0

@@ -10,8 +10,9 @@ from time import monotonic
 
 from ...configs.hardware.wiring import Connection
 from ..errors import DeviceError, SilenceError, TurnedAwayError
+from ..output import Guard
 from ..stream import ONLY_CONNECTION, Stream
-from .requests import Guard, ModbusBus, ModbusRequest, wrong_unit_error
+from .requests import ModbusBus, ModbusRequest, wrong_unit_error
 
 _HEADER = struct.Struct(">HHHB")  # transaction id, protocol id, bytes that follow, unit id
 _MAX_LENGTH = 254

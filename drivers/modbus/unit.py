@@ -9,9 +9,10 @@ from ...configs.hardware.request_groups import identifying, with_scales
 from ...configs.hardware.wiring import Connection
 from ..errors import DeviceError, TurnedAwayError, WithdrawnError
 from ..loss_log import LossLog
+from ..output import Guard
 from .codec import Cell, cells_of
 from .gap import Gap
-from .requests import RECONNECT_PAUSES, Guard, ModbusBus, ModbusRequest, ReadBlock, plan_reads
+from .requests import RECONNECT_PAUSES, ModbusBus, ModbusRequest, ReadBlock, plan_reads
 from .rtu import RtuBus
 from .shared_server import SharedServer
 from .tcp import TcpBus

@@ -1,1 +1,1 @@
-"""A driver that the user writes, and the rules that gridloop keeps round it."""
+"""A driver that the user writes, and the thread that it runs in."""

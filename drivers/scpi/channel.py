@@ -1,32 +1,27 @@
 """What supplies, meters and loads have in common: readings, a set-point, and a switch."""
 
-import asyncio
 import logging
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from functools import partial
-from time import monotonic
 
 from ...configs.hardware.scpi import Instruction, decimals_of, fill
-from ...configs.hardware.signals import Reading, Setting
+from ...configs.hardware.signals import LocalLoop, Reading, Setting
 from ...configs.hardware.wiring import Connection
 from ...configs.microgrid.tick_budget import state_delay
-from ..errors import DeviceError, RefusedError, WithdrawnError
+from ..errors import DeviceError, RefusedError
 from ..loss_log import LossLog
+from ..output import Guard, ReadBack, refuse_local_loop
 from . import replies
 from .instrument import Instrument
 
 _READ_BACK_TOLERANCE = 0.0025  # of a set-point: how coarsely an unknown model may hold it
-STATE_POLL = 0.05
 
 _log = logging.getLogger(__name__)
 
 
 class Channel:
-    """One output, input or meter. It connects when asked for something, and after any failure.
-
-    Every wait is bounded, and no command is ever repeated: by then it would be stale.
-    """
+    """The `Output` or `Meter` for SCPI. Build it inside a running event loop."""
 
     def __init__(
         self,
@@ -42,11 +37,11 @@ class Channel:
         self._connection, self._commands = connection, self._instrument.commands
         self._polled = self._commands.polled(measures=measures)
         self._values = {"channel": connection.unit, **(quantities or {})}
-        self._limits = limits
-        self._state_delay = state_delay(connection.timing)
+        self._read_only, self._limits = read_only, limits
+        self.state_delay = state_delay(connection.timing)
         self._losses = LossLog(_log, connection)
-        self._stops = 0
-        self._abandoned = self._stayed_on = False
+        self._stop_errors = ""
+        """What the error queue held after the latest stop."""
 
     async def read(self) -> Reading:
         """Volts and amperes, which are NaN if it was told not to measure, and its flags."""
@@ -68,66 +63,61 @@ class Channel:
 
         return await self._instrument.run(job)
 
-    async def prepare(self) -> None:
+    async def prepare(self, guard: Guard) -> None:
         """Send only the profile's `prepare` lines, without which it may take no command."""
-        await self._give(self._commands.orders["prepare"])
+        await self._give(self._commands.orders["prepare"], guard)
 
-    async def stop(self) -> bool:
-        """Switch off, and read that back. True if it then reads as off.
+    async def write(self, command: float, local_loop: LocalLoop | None, guard: Guard) -> None:
+        """Set the set-point, and check that it was taken."""
+        refuse_local_loop(self._connection, local_loop)
+        orders = self._commands.orders
+        await self._give(orders["command"] + orders["heartbeat"], guard, command)
 
-        False if the profile cannot show the state. Raises if it stays on or is out of reach. It may
-        be called while another call waits, whose unsent lines it withdraws.
-        """
-        self._stops += 1
+    async def start(self, command: float, local_loop: LocalLoop | None, guard: Guard) -> None:
+        """Each line is checked before the next is sent, so a refused limit leaves it off."""
+        refuse_local_loop(self._connection, local_loop)
+        orders = self._commands.orders
+        lines = orders["prepare"] + orders["command"] + orders["heartbeat"] + orders["start"]
+        await self._give(lines, guard, command)
+
+    async def switch_off(self) -> ReadBack:
         is_on, errors = await self._instrument.run(self._send_stop, writes=True, urgent=True)
         if errors and self._commands.select:
             # If it was the choice of channel that failed, another channel has answered.
             is_on, errors = await self._instrument.run(self._send_stop, writes=True)
         if is_on is None and errors:
             raise self._instrument.error(f"the stop was refused: {errors}", RefusedError)
-        # An output that is known to be stuck must not hold up every tick.
-        deadline = monotonic() + (0.0 if self._stayed_on else self._state_delay)
-        while is_on and monotonic() < deadline:
-            await asyncio.sleep(STATE_POLL)
-            is_on = await self._instrument.run(self._is_on)
-        self._stayed_on = bool(is_on)
-        if is_on:
-            raise self._instrument.error(
-                f"the stop was sent, but {self._query('enabled')} shows that it is still on"
-                + (errors and f" ({errors})")
-            )
-        return is_on is False
+        self._stop_errors = errors
+        return self._as_read_back(is_on)
+
+    async def read_back(self) -> ReadBack:
+        return self._as_read_back(await self._instrument.run(self._is_on))
 
     def sever(self) -> None:
-        """Free the connection from another thread. Should the loop wake, it sends no command."""
-        self._abandoned = True
         self._instrument.sever()
+
+    def twin(self) -> "Channel":
+        return Channel(self._connection, read_only=self._read_only, quantities=self._values)
 
     async def close(self) -> None:
         """Release the connection, and leave the instrument as it is."""
         self._losses.close()
         await self._instrument.close()
 
-    async def _set(self, value: float) -> None:
-        orders = self._commands.orders
-        await self._give(orders["command"] + orders["heartbeat"], value)
-
-    async def _switch_on(self, value: float) -> None:
-        """Each line is checked before the next is sent, so a refused limit leaves it off."""
-        self._stayed_on = False
-        orders = self._commands.orders
-        await self._give(
-            orders["prepare"] + orders["command"] + orders["heartbeat"] + orders["start"], value
+    def _as_read_back(self, is_on: bool | None) -> ReadBack:
+        if not is_on:
+            return is_on is False
+        return self._instrument.error(
+            f"the stop was sent, but {self._query('enabled')} shows that it is still on"
+            + (self._stop_errors and f" ({self._stop_errors})")
         )
 
-    async def _give(self, orders: Iterable[Instruction], value: float | None = None) -> None:
-        stops, values = self._stops, self._values
+    async def _give(
+        self, orders: Iterable[Instruction], guard: Guard, value: float | None = None
+    ) -> None:
+        values = self._values
         if value is not None:
             values = values | {"value": self._rounded(value)}
-
-        def guard() -> None:
-            if stops != self._stops or self._abandoned:
-                raise WithdrawnError("a stop overtook this write, so it was not sent")
 
         async def job() -> None:
             for order in orders:
@@ -136,7 +126,7 @@ class Channel:
         await self._instrument.run(job, writes=True)
 
     async def _give_one(
-        self, order: Instruction, values: Mapping[str, float], guard: Callable[[], None]
+        self, order: Instruction, values: Mapping[str, float], guard: Guard
     ) -> None:
         instrument, line = self._instrument, fill(order.send, values)
         if "?" in line:

@@ -17,6 +17,7 @@ from ...configs.hardware.wiring import Connection
 from ..bounded_log import BoundedLog
 from ..bus_lock import PATIENCE, BusLock, Ticket
 from ..errors import DeviceError, RefusedError, SilenceError, TurnedAwayError, WithdrawnError
+from ..output import Guard
 from ..stream import ONLY_CONNECTION
 from . import replies
 from .wire import Wire
@@ -98,7 +99,7 @@ class Instrument:
         await self._pause()
         self._release()
 
-    async def send(self, line: str, guard: Callable[[], None] | None = None) -> None:
+    async def send(self, line: str, guard: Guard | None = None) -> None:
         """Send the line once the gap has passed, unless `guard` then raises."""
         await self._pause()
         if self._ticket and not self._ticket.renew(self._lease):

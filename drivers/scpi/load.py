@@ -3,21 +3,23 @@
 import asyncio
 from time import monotonic
 
+from ...configs.hardware.signals import LocalLoop
 from ..errors import RefusedError
-from .channel import STATE_POLL, Channel
+from ..output import STATE_POLL, Guard
+from .channel import Channel
 
 
 class ScpiLoad(Channel):
-    """The `ElectronicLoad` for SCPI. Build it inside a running event loop."""
+    """A channel whose set-point is the amperes that it draws."""
 
-    async def write(self, current: float) -> None:
+    async def write(self, command: float, local_loop: LocalLoop | None, guard: Guard) -> None:
         """Set the amperes that it draws, and check that they were taken."""
-        await self._set(self._drawn(current))
+        await super().write(self._drawn(command), local_loop, guard)
 
-    async def start(self, current: float) -> None:
+    async def start(self, command: float, local_loop: LocalLoop | None, guard: Guard) -> None:
         """Set the current, switch the input on, and read that back. After an error it may be on."""
-        await self._switch_on(self._drawn(current))
-        deadline = monotonic() + self._state_delay
+        await super().start(self._drawn(command), local_loop, guard)
+        deadline = monotonic() + self.state_delay
         while not await self._instrument.run(self._is_on):
             if monotonic() > deadline:
                 problem = f"{self._query('enabled')} shows that it did not switch on"

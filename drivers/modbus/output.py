@@ -1,9 +1,7 @@
-"""Measures, commands, starts and stops a generator's converter, and reads its meter."""
+"""Measures, commands, starts and stops a generator's Modbus converter."""
 
-import asyncio
 import logging
 import math
-from time import monotonic
 
 from ...configs.hardware.profile import LOCAL_LOOP, MEASURED, STATUS
 from ...configs.hardware.registers import RegisterWrite
@@ -12,61 +10,43 @@ from ...configs.hardware.signals import LocalLoop, Reading, Setting
 from ...configs.microgrid.devices import connections, device_timing, quantities
 from ...configs.microgrid.grid import Grid
 from ...configs.microgrid.tick_budget import state_delay
-from ..converter import Meter, with_meter
-from ..errors import (
-    BusyError,
-    DeviceError,
-    RefusedError,
-    TurnedAwayError,
-    UnsupportedError,
-    WithdrawnError,
-)
-from .meter import ModbusMeter
-from .requests import Guard, ModbusRequest, WriteBlock, plan_reads, plan_writes
+from ..errors import BusyError, DeviceError, RefusedError, UnsupportedError, WithdrawnError
+from ..output import Guard, ReadBack
+from .requests import ModbusRequest, WriteBlock, plan_reads, plan_writes
 from .unit import Unit
 
 _NO_FEEDBACK = LocalLoop(0.0, 0.0, 0.0, 0.0)
-_STATE_POLL = 0.05
-_RECONNECT_PAUSE = 0.2  # for a device with one connection to free it
 
 _Encoded = list[tuple[WriteBlock, bytes]]
 
 _log = logging.getLogger(__name__)
 
 
-class ModbusDevice:
-    """The `Driver` for Modbus. Build it inside a running event loop.
+class ModbusOutput:
+    """The `Output` for Modbus. Build it inside a running event loop."""
 
-    It connects when asked for something, and again after any failure. Every wait is bounded, and
-    no request is ever repeated: by then a command would be stale.
-    """
-
-    def __init__(
-        self, grid: Grid, name: str, *, read_only: bool = False, meter: Meter | None = None
-    ) -> None:
-        """Without `meter`, the generator's meter is opened here, and must be a Modbus one."""
-        device, wired_meter = connections(grid, name)
+    def __init__(self, grid: Grid, name: str, *, read_only: bool, measures: bool) -> None:
+        """Unless it `measures`, its readings hold NaN for the voltage and the current."""
+        device, _ = connections(grid, name)
         self._unit = unit = Unit(device, read_only=read_only)
-        self._meter = meter = meter or (wired_meter and ModbusMeter(wired_meter))
         self._profile = profile = device.profile
         self._grid, self._name, self._read_only = grid, name, read_only
         self._quantities = quantities(grid, name)
         limits = grid.limits_of(grid.generator(name))
         self._limits = (limits.command_min, limits.command_max)
         self._beats = 0
-        self._stops = 0
-        self._abandoned = self._range_checked = False
-        self._stop_failed = self._stayed_on = False
+        self._range_checked = self._stop_failed = False
         self._carry_error: DeviceError | None = None
         self._carries_lost = 0
-        self._deferred: _Encoded = []
+        self._deferred: tuple[_Encoded, Guard] | None = None
+        """The writes that wait for the next read to carry them, by function 23."""
 
-        self._voltage, self._current = (None if meter else unit.cells[name] for name in MEASURED)
+        self._voltage, self._current = (unit.cells[name] if measures else None for name in MEASURED)
         self._enabled, self._limited = (unit.cells.get(name) for name in STATUS)
-        self._polls = unit.plan(polled(profile, measures=meter is None))
+        self._polls = unit.plan(polled(profile, measures=measures))
         self._switch = self._enabled or unit.cells.get("output")
         self._state_polls = unit.plan([self._switch.name]) if self._switch else []
-        self._state_delay = state_delay(device_timing(grid, name))
+        self.state_delay = state_delay(device_timing(grid, name))
         self._command_writes = plan_writes([unit.cells["command"]], profile)
         loop_cells = [unit.cells[name] for name in ("command", *LOCAL_LOOP) if name in unit.cells]
         self._loop_writes = plan_writes(loop_cells, profile)
@@ -78,19 +58,18 @@ class ModbusDevice:
     async def read(self) -> Reading:
         """This tick's measurement, in volts and amps."""
         if self._deferred:
-            await self._poll_with_command()
+            await self._poll_with_command(*self._take_deferred())
         else:
             await self._unit.poll(self._polls)
         voltage, current = self._voltage, self._current
         enabled, limited = self._enabled, self._limited
-        own = Reading(
+        return Reading(
             voltage.value() if voltage else math.nan,
             current.value() if current else math.nan,
             bool(limited and limited.flag()),
             enabled.flag() if enabled else None,
             self._unit.charge(),
         )
-        return await with_meter(own, self._meter) if self._meter else own
 
     async def read_setting(self) -> Setting:
         """Whether the output is on, its command in volts, and its local loop."""
@@ -103,22 +82,22 @@ class ModbusDevice:
         command = unit.cells["command"]
         return Setting(unit.is_on(), None if command.is_missing else command.value(), loop)
 
-    async def write(self, command: float, local_loop: LocalLoop | None = None) -> None:
+    async def write(self, command: float, local_loop: LocalLoop | None, guard: Guard) -> None:
         """Set the command, and the local loop if one is given. This feeds the watchdog.
 
         With function 23 the next `read` carries the values. If the device refuses them, or two in
         a row are lost, every later write raises that error until one has been carried through.
         """
-        unit, guard = self._unit, self._guard()
+        unit = self._unit
         if not unit.identified:
             await unit.identify()
         encoded = self._encode(command, local_loop)
         if self._profile.write_function == 23 and not self._read_only:
             # A newer command replaces a waiting one, but a waiting local loop must not be lost.
-            if not local_loop and self._deferred and self._deferred[-1][0] in self._loop_writes:
-                await self._send(self._take_deferred(), guard)
+            if not local_loop and self._deferred and self._deferred[0][-1][0] in self._loop_writes:
+                await self._send(*self._take_deferred())
             guard()
-            self._deferred = encoded
+            self._deferred = encoded, guard
             if error := self._carry_error:
                 raise type(error)(*error.args)
         else:
@@ -126,21 +105,16 @@ class ModbusDevice:
         if self._profile.heartbeat:
             await self._beat(guard)
 
-    async def prepare(self) -> None:
+    async def prepare(self, guard: Guard) -> None:
         """Send only the profile's `prepare` writes, without which a device may take no command."""
-        guard = self._guard()
         await self._unit.identify()
         for write in self._profile.prepare:
             await self._unit.ask(self._request(write), guard=guard)
 
-    async def start(self, command: float, local_loop: LocalLoop | None) -> None:
-        """Set the set-point, then arm the watchdog and switch on. Harmless on a live converter.
-
-        Once it is cancelled, nothing more is sent. Nor once `stop` is called, and it then raises
-        `WithdrawnError`. After any error the output may be on.
-        """
-        unit, profile, guard = self._unit, self._profile, self._guard()
-        self._deferred, self._stop_failed, self._stayed_on = [], False, False
+    async def start(self, command: float, local_loop: LocalLoop | None, guard: Guard) -> None:
+        """Set the set-point, then arm the watchdog and switch on."""
+        unit, profile = self._unit, self._profile
+        self._deferred, self._stop_failed = None, False
         self._carry_error, self._carries_lost = None, 0
         await unit.identify()
         if profile.has_local_loop:
@@ -159,16 +133,10 @@ class ModbusDevice:
         for request in after:
             await unit.ask(request, guard=guard)
 
-    async def stop(self) -> bool:
-        """Write the safe state, and read it back. True if the output then reads as off.
-
-        False if the writes were taken, but the profile or the device cannot show the state. Raises
-        if the output stays on or a request fails; every write is tried first. It may be called
-        while another call waits, whose unsent writes it withdraws.
-        """
+    async def switch_off(self) -> ReadBack:
+        """Write the safe state. If one write fails, the others are still tried."""
         unit, errors = self._unit, []
-        self._stops += 1
-        self._deferred = []
+        self._deferred = None
         # A dead device gets one attempt out of turn. More would starve the others on its bus.
         urgent = not self._stop_failed
         for write in self._profile.stop:
@@ -181,78 +149,36 @@ class ModbusDevice:
         self._stop_failed = bool(errors)
         if errors:
             raise errors[0]
-        return await self._reads_off()
+        return await self.read_back()
 
-    def stop_from_thread(self) -> bool:
-        """Do as `stop` does from another thread, while this device's event loop is stuck.
-
-        It blocks, and uses its own connection. Should the loop wake, it can only read and stop.
-        """
-        self._abandoned = True
-        for unit in filter(None, (self._unit, self._meter)):
-            unit.sever()
-
-        async def stop_afresh() -> bool:
-            twin = ModbusDevice(
-                self._grid, self._name, read_only=self._read_only, meter=self._meter
-            )
-            try:
-                try:
-                    return await twin.stop()
-                except TurnedAwayError:
-                    await asyncio.sleep(_RECONNECT_PAUSE)
-                    return await twin.stop()
-            finally:
-                await twin._unit.close()
-
-        return asyncio.run(stop_afresh())
-
-    async def close(self) -> None:
-        """Release the connections, and leave the output as it is."""
-        self._deferred = []
-        await self._unit.close()
-        if self._meter:
-            await self._meter.close()
-
-    def _guard(self) -> Guard:
-        """Keeps back the writes of a call that begins now, once a stop has overtaken it."""
-        stops = self._stops
-
-        def guard() -> None:
-            if stops != self._stops or self._abandoned:
-                raise WithdrawnError("a stop overtook this write, so it was not sent")
-
-        return guard
-
-    async def _reads_off(self) -> bool:
-        """Poll the output's state until it is off. False if it cannot be read; raises if on."""
+    async def read_back(self) -> ReadBack:
+        """Look at the state register, or else at the switch itself."""
         if self._switch is None:
             return False
+        try:
+            await self._unit.read(self._state_polls)
+        except UnsupportedError:
+            return False
+        except BusyError as error:
+            return error
+        is_on = self._unit.is_on()
         # A stop that only lowers the set-point leaves the output on, and is no worse for it.
-        switches = any(write.register != "command" for write in self._profile.stop)
-        # An output that is known to be stuck must not hold up every tick.
-        deadline = monotonic() + (0.0 if self._stayed_on else self._state_delay)
-        while True:
-            last_look = monotonic() >= deadline
-            try:
-                await self._unit.read(self._state_polls)
-            except UnsupportedError:
-                return False
-            except BusyError:
-                if last_look:
-                    raise
-            else:
-                is_on = self._unit.is_on()
-                if not (is_on and switches):
-                    self._stayed_on = False
-                    return is_on is False
-                if last_look:
-                    self._stayed_on = True
-                    raise self._unit.error(
-                        f"the device took the stop, but its register {self._switch.name!r} shows "
-                        "that the output is still on"
-                    )
-            await asyncio.sleep(_STATE_POLL)
+        if is_on and any(write.register != "command" for write in self._profile.stop):
+            return self._unit.error(
+                f"the device took the stop, but its register {self._switch.name!r} shows that the "
+                "output is still on"
+            )
+        return is_on is False
+
+    def sever(self) -> None:
+        self._unit.sever()
+
+    def twin(self) -> "ModbusOutput":
+        return ModbusOutput(self._grid, self._name, read_only=self._read_only, measures=False)
+
+    async def close(self) -> None:
+        self._deferred = None
+        await self._unit.close()
 
     def _warn_of_narrow_range(self) -> None:
         """Say once that the limits allow commands which the device cannot take."""
@@ -308,18 +234,18 @@ class ModbusDevice:
         for write in self._profile.heartbeat:
             await self._unit.ask(self._request(write), guard=guard)
 
-    def _take_deferred(self) -> _Encoded:
-        deferred, self._deferred = self._deferred, []
+    def _take_deferred(self) -> tuple[_Encoded, Guard]:
+        deferred, self._deferred = self._deferred, None
+        assert deferred
         return deferred
 
     async def _send(self, encoded: _Encoded, guard: Guard) -> None:
         for block, data in encoded:
             await self._unit.ask(block.request(data), guard=guard)
 
-    async def _poll_with_command(self) -> None:
+    async def _poll_with_command(self, waiting: _Encoded, guard: Guard) -> None:
         """The tick's reads, the first with the waiting command on it if function 23 can do that."""
-        unit, polls, guard = self._unit, self._polls, self._guard()
-        waiting, first = self._take_deferred(), None
+        unit, polls, first = self._unit, self._polls, None
         if polls[0].table == "holding":
             block, data = waiting.pop()
             first = block.request_with(polls[0], data)
