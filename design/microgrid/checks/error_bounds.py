@@ -39,7 +39,7 @@ def hold_gains(plant: SampledPlant) -> Array:
 
 
 def error_weights(law: LinearLaw, reference_age: int) -> Array:
-    """How large an error each signal can cause in each term, 3N×3N, in units of `message_gain`."""
-    holds = np.append(np.repeat(hold_gains(law.plant), 2), np.zeros(law.count))
+    """How large an error each signal can cause in each term, in units of `message_gain`."""
+    holds = np.append(np.repeat(hold_gains(law.plant), 2), np.zeros(law.model.sent_count))
     relative = holds / message_gain(law.plant.grid, reference_age)
     return np.abs(law.heard) + np.abs(law.own + law.heard) * relative

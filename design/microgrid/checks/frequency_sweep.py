@@ -54,13 +54,13 @@ class FrequencySweep:
         gains = GainStack(_scaled(response, weight, scale))
         if steps:
             scale, gains = _improved(response, weight, scale, gains, steps)
-        receiver, sender = np.split(np.exp(scale), 2)
+        receiver, sender = np.split(np.exp(scale), [len(weight)])
         witness = AgeWitness(self.reference_age, (*receiver.tolist(),), (*sender.tolist(),))
         return Peak(gains.largest, float(self._frequencies[gains.place])), witness
 
 
 def channel_gains(law: LinearLaw, witness: AgeWitness) -> tuple[Array, Array]:
-    """The scales of the errors that enter each term, and of each signal's increments: 3N each."""
+    """The scales of the errors that enter each term, and of each signal's increments."""
     return _channel_gains(error_weights(law, witness.reference_age), _log_scale(witness))
 
 
@@ -71,14 +71,14 @@ def _log_scale(witness: AgeWitness) -> Array:
 def _first_scale(law: LinearLaw) -> Array:
     """A start for the search: currents count as the volts that would drive them."""
     count, conductance = law.count, np.abs(np.diag(law.plant.rest_gain()[1::2]))
-    receiver = np.repeat([1, 10, 1], count) * conductance.mean()
-    sender = np.append(np.tile([1, float(np.mean(1 / conductance))], count), np.ones(count))
-    return np.log(np.append(receiver, sender))
+    receiver = np.append(law.model.term_scales, np.ones(count)) * conductance.mean()
+    readings = np.tile([1, float(np.mean(1 / conductance))], count)
+    return np.log(np.concatenate([receiver, readings, np.ones(law.model.sent_count)]))
 
 
 def _channel_gains(weight: Array, log_scale: Array) -> tuple[Array, Array]:
     """The error of signal c in term r has the squared scale weight[r, c]·receiver[r]·sender[c]."""
-    receiver, sender = np.split(np.exp(log_scale), 2)
+    receiver, sender = np.split(np.exp(log_scale), [len(weight)])
     return np.sqrt(weight @ (1 / sender) / receiver), np.sqrt(receiver @ weight * sender)
 
 
@@ -115,10 +115,10 @@ def _soft_norm(log_scale: Array, response: Array, weight: Array) -> tuple[float,
     energy = np.square(np.abs(scaled @ power)).sum(axis=0).astype(float)
     order = 2 * 2**_SQUARINGS + 1
     inward, outward = _channel_gains(weight, log_scale)
-    entering, leaving = np.zeros(len(weight)), np.zeros(len(weight))
+    entering, leaving = np.zeros(len(inward)), np.zeros(len(outward))
     entering[inward > 0] = energy.sum(axis=0) / inward[inward > 0] ** 2
     leaving[outward > 0] = energy.sum(axis=1) / outward[outward > 0] ** 2
-    scales = np.outer(*np.split(np.exp(log_scale), 2))
+    scales = np.outer(*np.split(np.exp(log_scale), [len(weight)]))
     slope = weight * (scales * leaving - entering[:, None] / scales) / energy.sum()
     value = (2 * log_power + math.log(energy.sum())) / order
     return value, np.concatenate([slope.sum(axis=1), slope.sum(axis=0)])

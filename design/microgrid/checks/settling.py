@@ -69,9 +69,10 @@ def step_response(
     a, terms, load, *_ = law.loop(_COMMAND_DELAY, age=1, held=True)
     push = load * TEST_STEP * model.load_ratings
     if meter_error:
-        count = law.count
+        count, steps = law.count, np.s_[: -law.count]
         volts = meter_error * mean_voltage * (np.eye(count) - 1 / count)
-        push = np.hstack([push, terms[:, count : 2 * count] @ volts * law.sharing.voltage_gain])
+        misread = (law.own + law.heard)[steps, 0 : 2 * count : 2] @ volts
+        push = np.hstack([push, terms[:, steps] @ misread])
     if rough:
         a, push = (np.where(np.abs(each) < _TINY, 0, each).astype(np.float32) for each in (a, push))
     state, tick, stride = np.zeros_like(push), 0, 1

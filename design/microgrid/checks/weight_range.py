@@ -38,7 +38,7 @@ def weight_gain(law: LinearLaw, weights: WeightRange) -> float:
 def _filtered_response(law: LinearLaw) -> Array:
     """From what the nodes add to their shares to those shares filtered: N×N at each point."""
     rate, count, points = law.sharing.weight_rate, law.count, []
-    currents = slice(1, 2 * count, 2)
+    currents, steps = slice(1, 2 * count, 2), len(law.own) - count
     for sample in usual_worst_samples(law.plant):
         plant = law.plant.samples[sample]
         frequencies = np.append(rate * _AROUND_THE_FILTER, peak_frequencies(plant))
@@ -48,8 +48,8 @@ def _filtered_response(law: LinearLaw) -> Array:
         held = z ** -np.repeat(plant.model.refresh / plant.period / 2, 2)[:, None]
         readings = held * [plant.response(1.0, each) for each in frequencies]
         for age in 0, age_ticks(plant.grid):
-            entering = law.own[:count, currents] + law.heard[:count, currents] * z**-age
-            shares = law.response(z, readings, z**-age)[:, currents, :count].copy() @ entering
+            entering = law.own[:steps, currents] + law.heard[:steps, currents] * z**-age
+            shares = law.response(z, readings, z**-age)[:, currents, :steps].copy() @ entering
             points.append((np.eye(count) + shares) * rate / (z - 1 + rate))
     return np.concatenate(points)
 

@@ -1,7 +1,7 @@
-"""The linear model of runtime/core/laws/base.py in a loop with the sampled plant.
+"""A sharing law and the state feedback, in a loop with the sampled plant.
 
-Each tick the nodes turn signals y = (V1, I1, …, θ1, …) into terms v = (share steps, consensus
-steps, state feedback), N of each: v = own·y + heard·(y as received).
+Each tick the nodes turn signals y = (V1, I1, …, what the law sends) into terms v = (the law's, N of
+state feedback): v = own·y + heard·(y as received).
 """
 
 import copy
@@ -14,7 +14,8 @@ from ....configs.designs.design_file import Design, Sharing
 from ....configs.designs.star_mesh import without
 from ...norm import Array
 from .grid_model import model_in
-from .matrices import Dynamics, Pairs, laplacian, own_part, pairs_of
+from .laws.choice import law_model
+from .matrices import Dynamics, Pairs, own_part, pairs_of
 from .sampled_plant import SampledPlant
 
 
@@ -33,23 +34,20 @@ class Loop(NamedTuple):
 class LinearLaw:
     """All the nodes' laws together, as matrices."""
 
-    def __init__(self, plant: SampledPlant, links: Pairs, sharing: Sharing) -> None:
+    def __init__(
+        self, plant: SampledPlant, links: Pairs, sharing: Sharing, lost: tuple[int, ...] = ()
+    ) -> None:
         self.plant, self.links, self.sharing = plant, links, sharing
         self.count = count = len(plant.gain)
-        self._running = np.ones(count)
-        self.shares = any(sharing.share_weights + sharing.consensus_weights) or bool(
-            sharing.voltage_gain and len(links)
+        self.model = model = law_model(plant.model, links, sharing, lost)
+        self.shares = model.state_count > 0
+        running = np.isin(np.arange(count), lost, invert=True)
+        gain = plant.node_gain * np.outer(running, np.repeat(running, 2))
+        each, own = np.eye(2 * count + model.sent_count), own_part(gain)
+        self.own = np.vstack([model.terms(each, 0 * each), _widened(own, model.sent_count)])
+        self.heard = np.vstack(
+            [model.terms(0 * each, each), _widened(gain - own, model.sent_count)]
         )
-        rated = plant.model.circuit.rated_current
-        share = laplacian(count, links, np.array(sharing.share_weights)) / np.outer(rated, rated)
-        whole = np.zeros((3, count, 3 * count))
-        whole[0, :, 1 : 2 * count : 2] = -share
-        whole[1, :, 0 : 2 * count : 2] = sharing.voltage_gain * np.eye(count)
-        whole[1, :, 2 * count :] = -laplacian(count, links, np.array(sharing.consensus_weights))
-        whole[2, :, : 2 * count] = plant.node_gain
-        mine = np.hstack([own_part(np.ones((count, 2 * count))), np.eye(count)])
-        self.own = (whole * mine).reshape(3 * count, -1)
-        self.heard = (whole * (1 - mine)).reshape(3 * count, -1)
 
     def on(self, plant: SampledPlant) -> "LinearLaw":
         """The same laws around another sample of the plant."""
@@ -61,7 +59,7 @@ class LinearLaw:
         """With each message a mix: `fresh` of this tick's, the rest from `age` ticks ago.
 
         With `held`, readings are as late on average as those of meters at their declared refresh.
-        All θ shifted alike is a neutral mode that no command sees; it is taken out.
+        The law's neutral mode, which no command sees, is taken out.
         """
         a, terms, load, signals, neutral = self._open(delay, held)
         sent = np.flatnonzero(self.heard.any(axis=0))
@@ -93,7 +91,7 @@ class LinearLaw:
         )
         law = LinearLaw(self.plant, np.delete(self.links, link, axis=0), sharing)
         for one, other in (self.links[link], self.links[link, ::-1]):
-            law.heard[2 * self.count + one, 2 * other : 2 * other + 2] = 0
+            law.heard[one - self.count, 2 * other : 2 * other + 2] = 0
         return law
 
     def after_loss(self, *lost: int) -> "LinearLaw":
@@ -111,49 +109,24 @@ class LinearLaw:
             share_weights=tuple(share.values()),
             consensus_weights=tuple(consensus[link] for link in share),
         )
-        law = LinearLaw(self.plant, np.array([*share], np.intp).reshape(-1, 2), sharing)
-        for node in lost:
-            law._running[node] = 0
-            law.own[node :: self.count] = law.heard[node :: self.count] = 0
-            law.heard[:, 2 * node : 2 * node + 2] = 0
-        return law
+        return LinearLaw(self.plant, np.array([*share], np.intp).reshape(-1, 2), sharing, lost)
 
     def response(self, z: Array, plant: Array, transit: Array) -> Array:
         """The closed loop from errors in the terms to the signals, at each z of a P×1×1 array.
 
-        `plant` is the plant's response, P×2N×N, and `transit` the messages'. The result is P×3N×3N,
-        or P×3N×2N if the nodes run no state feedback. θ's own loop is closed first, which leaves a
-        loop of N commands.
+        `plant` is the plant's response, P×2N×N, and `transit` the messages'. If the nodes run no
+        state feedback, its terms are left out.
         """
-        momentum, memory, count = self.sharing.momentum, self.sharing.memory, self.count
-        first, second, third = (slice(k * count, (k + 1) * count) for k in range(3))
-        identity, voltage_gain = np.eye(count), self.sharing.voltage_gain
-
-        def law(terms: slice, signals: slice) -> Array:
-            return self.own[terms, signals] + transit * self.heard[terms, signals]
-
-        summed = (1 + momentum * (1 - memory) * z / (z - memory)) / (z - 1)
-        trimming = z * summed * self.plant.trim_gain
-        consensus = np.linalg.inv(identity - summed * law(second, third))
-        steps = law(first, slice(1, 2 * count, 2)) @ np.ascontiguousarray(plant[:, 1::2])
-        steps -= consensus @ (voltage_gain * plant[:, 0::2])
-        commands = trimming.mT * steps
-        if feeds_back := self.plant.node_gain.any():
-            commands += law(third, slice(2 * count)) @ plant
-        from_commands = plant @ np.linalg.inv(identity - commands)
-        signals = np.empty((len(z), 3 * count, (3 if feeds_back else 2) * count), complex)
-        states = signals[:, : 2 * count]
-        states[:, :, first] = from_commands * trimming
-        states[:, :, second] = states[:, :, first] @ -consensus
-        if feeds_back:
-            states[:, :, third] = from_commands
-        restoring = voltage_gain * states[:, 0::2]
-        restoring[:, :, second] += identity
-        signals[:, third] = (summed * consensus) @ restoring
-        return signals
+        count, trim_gain = self.count, self.plant.trim_gain
+        if not self.plant.node_gain.any():
+            return self.model.response(z, transit, plant * trim_gain)[0]
+        feedback = (self.own[-count:] + transit * self.heard[-count:])[:, :, : 2 * count]
+        plant = plant @ np.linalg.inv(np.eye(count) - feedback @ plant)
+        from_terms, from_trims = self.model.response(z, transit, plant * trim_gain)
+        return np.concatenate([from_terms, from_trims / trim_gain], axis=2)
 
     def _open(self, delay: float, held: bool) -> tuple[Array, Array, Array, Array, Array]:
-        """From terms to signals. States: the plant's, δ, θ, and their steps' running means."""
+        """From terms to signals. The plant's states come first, and then the law's."""
         plant, count = self.plant.sampled(delay), self.count
         readings = np.eye(len(plant.a))[self.plant.model.measured]
         if held and self.plant.model.refresh.any():
@@ -161,16 +134,12 @@ class LinearLaw:
             # Two stages spread the ages about as evenly as a held reading does.
             for _ in range(2):
                 plant, readings = _smoothed(plant, readings, mean_age / 2)
-        momentum, memory = self.sharing.momentum, self.sharing.memory
-        kept = (4 if momentum else 2) * count if self.shares else 0
-        steps = np.array([[1.0, -1, 0], [0, 1, 0]])
-        running = np.tile(self._running, 2)  # a lost node's states would be neutral modes
-        law_a = np.kron([[1, momentum * memory], [0, memory]], np.diag(running))[:kept, :kept]
-        law_b = np.kron([[1 + momentum * (1 - memory)], [1 - memory]], steps)
-        law_b = np.kron(law_b, np.eye(count))[:kept]
-        trim = plant.b * self.plant.trim_gain @ np.eye(count, kept)
+        model, kept, steps = self.model, self.model.state_count, len(self.own) - count
+        state, terms = np.split(np.eye(kept + steps, kept + steps + count), [kept])
+        law_a, law_b = np.hsplit(model.advanced(state, terms), [kept])
+        trim = plant.b * self.plant.trim_gain @ model.trims(np.eye(kept))
         if self.shares and not (self.plant.node_gain.any() or self.plant.model.identified):
-            # A command is then its trim alone, so a state that stores it only repeats δ.
+            # A command is then its trim alone, so a state that stores it only repeats the law's.
             needed = plant.a.any(axis=1) | plant.load.any(axis=1) | readings.any(axis=0)
             before = plant.a[needed][:, ~needed] @ trim[~needed]
             plant = Dynamics(plant.a[needed][:, needed], plant.b[needed], plant.load[needed])
@@ -179,10 +148,10 @@ class LinearLaw:
             before = 0.0
         size = len(plant.a)
         a = np.block([[plant.a, before + trim @ law_a], [np.zeros((kept, size)), law_a]])
-        terms = np.vstack([trim @ law_b + plant.b @ np.eye(count, 3 * count, 2 * count), law_b])
-        consensus = self._running[:, None] * np.eye(count, size + kept, size + count)
-        signals = np.vstack([_widened(readings, kept), consensus])
-        return a, terms, _widened(plant.load.T, kept).T, signals, consensus.sum(axis=0)
+        terms = np.vstack([trim @ law_b + plant.b @ np.eye(count, steps + count, steps), law_b])
+        sent = np.pad(model.sent(np.eye(kept)), ((0, 0), (size, 0)))
+        signals = np.vstack([_widened(readings, kept), sent])
+        return a, terms, _widened(plant.load.T, kept).T, signals, np.pad(model.neutral, (size, 0))
 
 
 def _widened(matrix: Array, columns: int) -> Array:

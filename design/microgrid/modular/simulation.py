@@ -9,6 +9,7 @@ from ....configs.experiments.metrics import share_spread
 from ...norm import Array
 from ..checks.settling import TEST_STEP, StepResponse
 from ..model.grid_model import GridModel
+from ..model.laws.choice import law_model
 from ..model.matrices import pairs_of, sparse_laplacian
 
 STEPPED_BUSES = 8
@@ -21,7 +22,7 @@ def simulated_response(design: Design, model: GridModel, gains: Array, ticks: in
     which leaves out ringing. Messages are a tick old, commands a tick late, and devices as slow
     as declared.
     """
-    circuit, sharing, period = model.circuit, design.sharing, model.grid.control.period
+    circuit, period = model.circuit, model.grid.control.period
     count, buses, rated = len(gains), len(circuit.capacitance), circuit.rated_current[:, None]
     coil = (circuit.inductance / (1 - gains[:, 0]) / period)[:, None]
     branch = 1 / (coil + ((circuit.resistance - gains[:, 1]) / (1 - gains[:, 0]))[:, None])
@@ -38,39 +39,28 @@ def simulated_response(design: Design, model: GridModel, gains: Array, ticks: in
     nodal = sparse_laplacian(buses, circuit.line_ends, line[:, 0]) + sparse.diags_array(shunt)
     solve = splu(sparse.csc_array(nodal)).solve
 
-    links = pairs_of(model.grid.names, design.links)
-    shares, consensus = (
-        sparse_laplacian(count, links, np.array(weights))
-        for weights in (sharing.share_weights, sharing.consensus_weights)
-    )
-    own_share, own_consensus = shares.diagonal()[:, None], consensus.diagonal()[:, None]
+    law = law_model(model, pairs_of(model.grid.names, design.links), design.sharing)
     by_rating = np.argsort(model.load_ratings, kind="stable")
     stepped = np.union1d(by_rating[: STEPPED_BUSES // 2], by_rating[-STEPPED_BUSES // 2 :])
     load = identity[stepped].T.toarray() * TEST_STEP * model.load_ratings[stepped]
     follows = (period / (period + model.response_time))[:, None]
-    refresh = np.maximum(np.ceil(model.refresh / period - 1e-9), 1)[:, None]
+    refresh = np.maximum(np.ceil(model.refresh / period - 1e-9), 1).repeat(2)[:, None]
 
     voltage, flow = np.zeros_like(load), np.zeros((len(line), len(stepped)))
-    current, applied, trim, theta, trim_mean, theta_mean, volts, share, sent_share, sent_theta = (
-        np.zeros((10, count, len(stepped)))
-    )
-    waiting, rows = trim, [(0.0, 0.0, 0.0)]
+    current, applied, waiting = np.zeros((3, count, len(stepped)))
+    state = np.zeros((law.state_count, len(stepped)))
+    sent = np.zeros((2 * count + law.sent_count, len(stepped)))
+    rows = [(0.0, 0.0, 0.0)]
     for tick in range(1, ticks + 1):
-        applied, waiting = applied + follows * (waiting - applied), trim
+        applied, waiting = applied + follows * (waiting - applied), law.trims(state)
         source, carried = branch * (applied + coil * current), line * line_coil * flow
         voltage = solve(stored * voltage + feeds @ source - across.T @ carried - load)
         own = voltage[circuit.bus_of]
         current, flow = source - branch * own, carried + line * (across @ voltage)
-        renewed = tick % refresh == 0
-        volts, share = np.where(renewed, own, volts), np.where(renewed, current / rated, share)
-        p = sharing.voltage_gain * volts - consensus @ sent_theta
-        p -= own_consensus * (theta - sent_theta)
-        q = -(shares @ sent_share + own_share * (share - sent_share)) / rated - p
-        sent_share, sent_theta = share, theta
-        trim_mean = q + sharing.memory * (trim_mean - q)
-        theta_mean = p + sharing.memory * (theta_mean - p)
-        trim = trim + q + sharing.momentum * trim_mean
-        theta = theta + p + sharing.momentum * theta_mean
+        readings = np.stack([own, current], axis=1).reshape(2 * count, -1)
+        readings = np.where(tick % refresh == 0, readings, sent[: 2 * count])
+        heard, sent = sent, np.vstack([readings, law.sent(state)])
+        state = law.advanced(state, law.terms(sent, heard))
         spread = share_spread(current / rated, np.maximum, np.minimum).max()
         error = 100 * np.abs(own.mean(axis=0)).max() / design.grid.rating.voltage
         rows.append((tick * period, spread, error))

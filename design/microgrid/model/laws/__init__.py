@@ -1,0 +1,1 @@
+"""The linear model of each sharing law. `choice.law_model` picks a design's."""
