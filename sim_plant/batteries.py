@@ -8,7 +8,7 @@ from ..configs.experiments.plant_effects import PlantEffects
 from ..configs.microgrid.grid import Grid
 from .circuit.conditions import Conditions
 from .circuit.solver import Solver
-from .circuit.true_values import Floats, TrueCircuit
+from .circuit.true_values import TrueCircuit
 
 # The moment at which a pack becomes empty or full is found to a millionth of a period.
 _BISECTIONS = 20
@@ -25,7 +25,7 @@ class Batteries:
         """The places of the generators that have a battery."""
         self._capacity = circuit.battery_capacity[self.generators]
         names = [grid.names[index] for index in self.generators]
-        self.charge: Floats = np.array([effects.initial_charge(grid, name) for name in names])
+        self.charge = [effects.initial_charge(grid, name) for name in names]
         """For each of those, the fraction of its capacity that it holds."""
         self.counting = False
 
@@ -34,7 +34,7 @@ class Batteries:
         if generator not in self.generators:
             return None
         place = self.generators.tolist().index(generator)
-        return lambda: self.charge.item(place)
+        return lambda: self.charge[place]
 
     def limit_currents(self, conditions: Conditions) -> None:
         """Let an empty pack give no current, and a full one take none."""
@@ -58,28 +58,31 @@ class Batteries:
     def _advance_to_limit(self, solver: Solver, step: float) -> float:
         """Advance by `step`, or until a pack is empty or full. Returns the seconds that passed."""
         restore, before = solver.checkpoint(), solver.delivered
-        empty, full = np.array(self._limited)
 
-        def charge_after(seconds: float) -> Floats:
-            restore()
+        def charge_after(seconds: float) -> list[float]:
             solver.advance(seconds)
-            return self.charge - (solver.delivered - before)[self.generators] / self._capacity
+            drawn = (solver.delivered - before)[self.generators] / self._capacity
+            return [held - part for held, part in zip(self.charge, drawn.tolist(), strict=True)]
 
-        def overruns(charge: Floats) -> bool:
-            return bool(((charge < 0) & ~empty | (charge > 1) & ~full).any())
+        def overruns(charge: list[float]) -> bool:
+            packs = zip(charge, *self._limited, strict=True)
+            return any((x < 0 and not empty) or (x > 1 and not full) for x, empty, full in packs)
 
         if overruns(charge := charge_after(step)):
             within = 0.0
             for _ in range(_BISECTIONS):
                 middle = (within + step) / 2
+                restore()
                 if overruns(charge_after(middle)):
                     step = middle
                 else:
                     within = middle
+            restore()
             charge = charge_after(step)
-        self.charge = charge.clip(0.0, 1.0)
+        self.charge = [min(max(each, 0.0), 1.0) for each in charge]
         return step
 
     def _at_limits(self) -> tuple[list[bool], list[bool]]:
         """Which packs are empty, and which are full."""
-        return (self.charge <= _LEFT_LIMIT).tolist(), (self.charge >= 1 - _LEFT_LIMIT).tolist()
+        charge = self.charge
+        return [x <= _LEFT_LIMIT for x in charge], [x >= 1 - _LEFT_LIMIT for x in charge]

@@ -40,24 +40,21 @@ class SimulatedConverter:
         self._impedance = max(surge, circuit.resistance[index])
         self.command = circuit.rated_voltage
         self._loop, self._loop_offset = LocalLoop(0.0, 0.0, 0.0, 0.0), 0.0
-        self._enabled = self._plugged = True
+        self._enabled = self._plugged = self._on = True
         self._watchdog, self._fed, self._next_check = 0.0, 0.0, math.inf
 
     def hold_readings(self, interval: float, first: float) -> None:
         """Sample now, at the time `first`, and each `interval` seconds from then on."""
-        self._held = self._sample()
+        self._held = None
+        self._held = self.measure()
         self._timeline.at(first, partial(self.hold_readings, interval, first + interval))
 
     def measure(self) -> Reading:
         """Volts, amperes and charge as last sampled, and whether the output is on right now."""
-        if (held := self._held) is None:
-            return self._sample()
-        on = self._enabled and self._plugged
-        return Reading(held.voltage, held.current, held.limited and on, on, held.charge)
-
-    def _sample(self) -> Reading:
+        on = self._on
+        if held := self._held:
+            return Reading(held.voltage, held.current, held.limited and on, on, held.charge)
         voltage, current, limited = self._solver.output(self._index)
-        on = self._enabled and self._plugged
         if not on:
             current, limited = 0.0, False
         if sensor := self._sensor:
@@ -73,12 +70,12 @@ class SimulatedConverter:
 
     def setting(self) -> Setting:
         """Whether the output is on, and the command and the local loop as last written."""
-        return Setting(self._enabled and self._plugged, self.command, self._loop)
+        return Setting(self._on, self.command, self._loop)
 
     def set_command(self, volts: float) -> None:
         """Set the voltage that the set-point follows."""
-        _require_finite(volts)
         if volts != self.command:
+            _require_finite(volts)
             self.command = volts
             self._solver.set_command(self._index, volts, self._loop_offset)
 
@@ -101,7 +98,7 @@ class SimulatedConverter:
             self._enabled = enabled
             self._connect()
         if enabled:
-            self.feed_watchdog()
+            self.set_watchdog(self._watchdog)
 
     def set_plugged(self, plugged: bool) -> None:
         """Close or open the breaker between converter and bus, which no register reaches."""
@@ -115,11 +112,11 @@ class SimulatedConverter:
             raise ValueError(f"a watchdog cannot wait {seconds} s")
         self._watchdog = seconds
         self.feed_watchdog()
+        self._schedule_check()
 
     def feed_watchdog(self) -> None:
-        """Start the watchdog's time afresh."""
+        """Start the watchdog's time afresh. The check that is scheduled already will see that."""
         self._fed = self._timeline.now
-        self._schedule_check()
 
     def _schedule_check(self) -> None:
         deadline = self._fed + self._watchdog
@@ -141,7 +138,7 @@ class SimulatedConverter:
         if not connected[self._index]:
             # The lag is that of a live output. One that was off starts from its command.
             self._solver.catch_up(self._index)
-        connected[self._index] = self._enabled and self._plugged
+        connected[self._index] = self._on = self._enabled and self._plugged
 
 
 def _quantise(value: float, step: float) -> float:

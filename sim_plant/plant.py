@@ -4,6 +4,8 @@ import math
 import random
 from collections.abc import Callable, Iterable
 from functools import partial
+from itertools import chain, count
+from operator import itemgetter
 
 import numpy as np
 
@@ -71,12 +73,11 @@ class Plant:
         self._random = np.random.default_rng(random.Random(seed).getrandbits(64))
         self._bus_index = grid.bus_index()
         self._circuit = circuit = build_circuit(grid, effects, self._random)
-        self._generator_buses: list[int] = circuit.bus.tolist()
         self._batteries = batteries = Batteries(grid, effects, circuit)
         self._conditions = conditions = Conditions.at_start(circuit)
         batteries.limit_currents(conditions)
         self._solver = solver = Solver(circuit, conditions)
-        elapse = partial(batteries.advance, solver) if batteries.charge.size else solver.advance
+        elapse = partial(batteries.advance, solver) if batteries.charge else solver.advance
         self._timeline = timeline = Timeline(elapse)
         own = [effects.of(name) for name in grid.names]
         self.converters = tuple(
@@ -99,7 +100,7 @@ class Plant:
         for bus in np.flatnonzero(circuit.pv_power):
             on_pv(0.0, circuit.bus_names[bus], circuit.pv_power.item(bus))
         if on_row:
-            self._record(on_row, 0)
+            self._record_rows(on_row)
         if self._bounds.any():
             self._draw_disturbances(0)
 
@@ -143,7 +144,7 @@ class Plant:
         """A new electronic load, switched off, on the bus of that name or of that generator."""
         bus = self._bus_index[name]
         return SimulatedLoad(
-            lambda amps: self._add_load(bus, amps, 0.0), lambda: self._solver.state().item(bus)
+            lambda amps: self._add_load(bus, amps, 0.0), lambda: self._solver.values()[bus]
         )
 
     def _apply(self, event: PlantEvent) -> None:
@@ -195,17 +196,21 @@ class Plant:
         interval = self._effects.disturbance_interval or self.grid.control.period
         self._timeline.at((number + 1) * interval, partial(self._draw_disturbances, number + 1))
 
-    def _record(self, on_row: Callable[[float, list[float]], None], number: int) -> None:
-        interval = self._effects.record_interval or self.grid.control.period
-        self._timeline.at((number + 1) * interval, partial(self._record, on_row, number + 1))
-        circuit, vector = self._circuit, self._solver.state()
-        if self._has_pv:
-            for text in self._surplus.explanations(self._conditions, vector):
-                self._on_note(self.time, text)
-        state = vector.tolist()
-        values = [0.0] * (3 * circuit.generator_count)
-        values[0::3] = [state[bus] for bus in self._generator_buses]
-        values[1::3] = state[circuit.currents]
-        values[2::3] = [converter.command for converter in self.converters]
-        values += state[circuit.bus_count - len(self.grid.buses) : circuit.bus_count]
-        on_row(number * interval, values + self._batteries.charge.tolist())
+    def _record_rows(self, on_row: Callable[[float, list[float]], None]) -> None:
+        """Give `on_row` the first row, and each further one when its time comes."""
+        interval, numbers = self._effects.record_interval or self.grid.control.period, count()
+        buses, converters = self._circuit.bus_count, self.converters
+        # Places in the state, after which stand the commands, so that these count from the end.
+        triples = zip(self._circuit.bus.tolist(), count(buses), count(-len(converters)))
+        pick = itemgetter(*chain(*triples), *range(buses - len(self.grid.buses), buses))
+
+        def record() -> None:
+            number, state = next(numbers), self._solver.values()
+            self._timeline.at((number + 1) * interval, record)
+            if self._has_pv:
+                for text in self._surplus.explanations(self._conditions, state):
+                    self._on_note(self.time, text)
+            values = pick(state + [converter.command for converter in converters])
+            on_row(number * interval, [*values, *self._batteries.charge])
+
+        record()

@@ -24,16 +24,15 @@ class SurplusWatch:
         self._highest = circuit.rated_voltage * (1 + grid.rating.voltage_band)
         packs = [dg.battery for dg in grid.generators if dg.battery]
         self._full = np.array([pack.max_charge - _NEARLY_FULL for pack in packs])
-        self._explained = np.zeros(circuit.bus_count, bool)
+        self._explained, self._was_high = np.zeros(circuit.bus_count, bool), False
 
-    def explanations(self, now: Conditions, state: Floats) -> list[str]:
+    def explanations(self, now: Conditions, values: list[float]) -> list[str]:
         """A sentence for each island where such an over-voltage has begun since the last call."""
-        high, island = (
-            state[: self._circuit.bus_count] > self._highest,
-            self._solver.topology.island,
-        )
-        found = []
-        if high.any() or self._explained.any():
+        buses, found = self._circuit.bus_count, []
+        if self._was_high or max(values[:buses]) > self._highest:
+            state, island = np.array(values), self._solver.topology.island
+            high = state[:buses] > self._highest
+            self._was_high = bool(high.any())
             self._explained &= np.isin(island, island[high])
             for label in np.unique(island[high & ~self._explained]):
                 if text := self._explain(island == label, now, state[self._circuit.currents]):
@@ -63,7 +62,7 @@ class SurplusWatch:
         name, packs = self._grid.generators[index].name, self._batteries
         if not now.connected[index]:
             return f"{name} is off"
-        if index in packs.generators[packs.charge >= self._full]:
+        if index in packs.generators[self._full <= packs.charge]:
             return f"{name} is full"
         if current > (limit := now.current_min[index]):
             return None

@@ -37,6 +37,6 @@ class PlantHost:
             self.plant.begin(request.events)
         elif request.events:
             self.plant.schedule(request.events)
-        recorded = self._rows, self._pv, self._notes
+        time, recorded = self.plant.time, (self._rows, self._pv, self._notes)
         self._rows, self._pv, self._notes = [], [], []
-        return PlantReport(self.plant.time, self.plant.time + clock_offset, *recorded)
+        return PlantReport(time, time + clock_offset, *recorded)

@@ -1,5 +1,7 @@
 """One regime in modal coordinates, where a step of any length costs one exponential per mode."""
 
+import functools
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -35,6 +37,10 @@ class ModalForm:
         self.rates: Complexes = np.where(rates == 0, -1e-30, rates)
         forcing = self.from_state @ (system[:, ~columns] / storage[:, None])
         self.to_rest: Complexes = np.ascontiguousarray(-forcing.T / self.rates)
+        # A stepped run asks for the same few durations again and again.
+        self.growth = functools.lru_cache(8)(functools.partial(_growth, self.rates))
+        self.growth_integral = functools.lru_cache(8)(functools.partial(_integral, self.rates))
+        self.ramp = functools.lru_cache(8)(functools.partial(Ramp, self.rates))
         self.to_state: Floats = np.zeros((len(moving), 2 * len(rates)))
         self.to_state[moving] = _real_part_of(shapes)
         self.state_from_drive = elimination.from_drive if elimination else None
@@ -69,19 +75,37 @@ class ModalForm:
         return float((at_rest - self._guard_reach @ np.abs(modes - rest)).min())
 
 
-def ramp_response(rates: Complexes, step: float, forcing: Complexes) -> Complexes:
-    """z after each step of z' = rates · z + f, from zero; f is linear from 0 through its rows."""
-    exponent = rates * step
-    growth = np.expm1(exponent)
-    late = np.where(np.abs(exponent) < 1e-5, 0.5, (growth - exponent) / exponent**2)
-    response = forcing * (step * late)
-    response[1:] += forcing[:-1] * (step * (growth / exponent - late))
-    # The recurrence z[k] += decay · z[k − 1], in log₂ passes over whole arrays.
-    decay, shift = growth + 1, 1
-    while shift < len(response):
-        response[shift:] += decay * response[:-shift]
-        decay, shift = decay * decay, 2 * shift
-    return response
+def _growth(rates: Complexes, duration: float) -> Complexes:
+    """By how much z has moved after `duration`, for z − rest = 1."""
+    return np.expm1(rates * duration)
+
+
+def _integral(rates: Complexes, duration: float) -> Complexes:
+    """The integral of `_growth` over that time. For a very slow mode it is a triangle."""
+    growth, slow = _growth(rates, duration), np.abs(rates) * duration < 1e-4
+    return np.where(slow, growth * duration / 2, growth / rates - duration)
+
+
+class Ramp:
+    """z' = rates · z + f in equal steps, for an f that is linear within each."""
+
+    def __init__(self, rates: Complexes, step: float) -> None:
+        exponent = rates * step
+        growth = np.expm1(exponent)
+        self.late = step * np.where(np.abs(exponent) < 1e-5, 0.5, (growth - exponent) / exponent**2)
+        """What the f at a step's end adds to z there."""
+        self._early, self._decay = growth / rates - self.late, growth + 1
+
+    def response(self, forcing: Complexes) -> Complexes:
+        """z after each step, from zero. f goes from 0 through the rows of `forcing`."""
+        response = forcing * self.late
+        response[1:] += forcing[:-1] * self._early
+        # The recurrence z[k] += decay · z[k − 1], in log₂ passes over whole arrays.
+        decay, shift = self._decay, 1
+        while shift < len(response):
+            response[shift:] += decay * response[:-shift]
+            decay, shift = decay * decay, 2 * shift
+        return response
 
 
 def integral(rates: Complexes, step: float, path: Complexes, mean_rest: Complexes) -> Complexes:

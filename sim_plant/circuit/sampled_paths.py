@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .loads import ConstantPower
-from .modal_form import Complexes, ModalForm, ramp_response
+from .modal_form import Complexes, ModalForm, Ramp
 from .true_values import Floats, TrueCircuit
 
 # Both are fractions of the current that a bus's constant power makes at the rated voltage.
@@ -54,6 +54,8 @@ class _PowerIteration:
         self.columns = len(drive) - 1 - circuit.bus_count + power.buses
         """The entries of the drive that the remainder adds to."""
         self.to_rest = form.to_rest[self.columns]
+        self._to_forcing = self.to_rest * -form.rates
+        self.to_guards = form.guard_from_drive[:, self.columns].T
         self._to_voltage = form.to_state[power.buses].T
         self._tolerance = _TOLERANCE * (power.load + power.pv) / circuit.rated_voltage
 
@@ -72,7 +74,7 @@ class FixedStepPower(_PowerIteration):
             unsure = (np.abs(found - assumed) > self._tolerance).any(axis=1)
             if not unsure.any():
                 return SampledPath(path)
-            path = steady + ramp_response(rates, step, found @ self.to_rest * -rates)
+            path = steady + self._form.ramp(step).response(found.dot(self._to_forcing))
             assumed = found
         return SampledPath(path[: max(1, int(unsure.argmax()))])
 
@@ -100,6 +102,7 @@ class AdaptivePower(_PowerIteration):
         self.shortest_step = _SHORTEST_STEP * form.sample_step
         self._offset, self._feedthrough = 0.0, np.zeros((len(power.buses),) * 2)
         if form.state_from_drive is not None:
+            self.to_state = form.state_from_drive[:, self.columns]
             direct = form.state_from_drive[power.buses]
             self._offset, self._feedthrough = direct @ drive, direct[:, self.columns].T
         rated = np.append(np.full(circuit.bus_count, circuit.rated_voltage), circuit.rated_current)
@@ -108,46 +111,46 @@ class AdaptivePower(_PowerIteration):
 
     def longest_step(self, z: Complexes, rest: Complexes, duration: float) -> float | None:
         """A step that follows every mode that is excited. None if the circuit is at rest."""
-        amplitude = np.abs(z - rest - self.remainder @ self.to_rest) * self._mode_size
-        if amplitude.sum() < _AT_REST:
+        distance = np.abs(z - rest - self.remainder.dot(self.to_rest))
+        if distance.dot(self._mode_size) < _AT_REST:
             return None
-        excited = (amplitude > _NEGLIGIBLE) | (self._form.rates.real > 0)
+        excited = (distance * self._mode_size > _NEGLIGIBLE) | (self._form.rates.real > 0)
         return self._form.mode_steps[excited].min(initial=duration / _LEAST_STEPS)
 
     def path(self, z: Complexes, rest: Complexes, step: float, count: int) -> SampledPath:
         """Up to `count` steps: as many as have converged and are accurate, which may be none."""
         rates, start = self._form.rates, self.remainder
-        offset = self._offset + start @ self._feedthrough
-        path = steady = linear_path(rates, z, rest + start @ self.to_rest, step, count)
+        offset, ramp = self._offset + start.dot(self._feedthrough), self._form.ramp(step)
+        path = steady = linear_path(rates, z, rest + start.dot(self.to_rest), step, count)
         change, wrong = np.zeros((count, len(start))), np.ones(count, bool)
-        stable, newton = self._newton_matrix(z.view(float) @ self._to_voltage + offset, step)
+        stable, newton = self._newton_matrix(z.view(float).dot(self._to_voltage) + offset, ramp)
         for iteration in range(_ADAPTIVE_ITERATIONS if stable else 0):
-            voltage = path.view(float) @ self._to_voltage + offset + change @ self._feedthrough
-            error = self._power.remainder(voltage) - start - change
-            wrong[:] = ~(np.abs(error) <= self._tolerance).all(axis=1)
-            if iteration and not wrong.any():
-                break
-            change += error if newton is None else error @ newton
-            path = steady + ramp_response(rates, step, change @ self.to_rest * -rates)
+            voltage = path.view(float).dot(self._to_voltage) + change.dot(self._feedthrough)
+            error = self._power.remainder(voltage + offset) - start - change
+            if iteration:
+                wrong[:] = ~(abs(error) <= self._tolerance).all(axis=1)
+                if not wrong.any():
+                    break
+            change += error if newton is None else error.dot(newton)
+            path = steady + ramp.response(change.dot(self._to_forcing))
         if step > self.shortest_step:
-            bend = np.diff(change, min(2, count), axis=0, prepend=0.0)
+            bend = np.diff(np.concatenate([0 * change[:1], change]), min(2, count), axis=0)
             limit = _MAX_BEND / _TOLERANCE * self._tolerance
             wrong[: len(bend)] |= (np.abs(bend) > limit).any(axis=1)
         taken = int(wrong.argmax()) if wrong.any() else count
         return SampledPath(path[:taken], start + change[:taken])
 
-    def _newton_matrix(self, voltage: Floats, step: float) -> tuple[bool, Floats | None]:
+    def _newton_matrix(self, voltage: Floats, ramp: Ramp) -> tuple[bool, Floats | None]:
         """Whether a step has a stable solution, and the matrix that turns errors into updates.
 
         The matrix is None where plain iteration converges quickly.
         """
-        rates = self._form.rates
-        within_step = ramp_response(rates, step, -rates[None]) * self.to_rest
-        response = self._feedthrough + within_step.view(float) @ self._to_voltage
-        loop_gain = response * self._power.slope(voltage)
-        contraction = np.abs(response).T @ np.abs(self._power.slope(voltage))
-        if contraction.max() < _SLOW_CONTRACTION:
+        within_step = ramp.late * self._to_forcing
+        response = self._feedthrough + within_step.view(float).dot(self._to_voltage)
+        loop_gain = response * (slope := self._power.slope(voltage))
+        contraction = abs(slope).dot(abs(response)).max()
+        if contraction < _SLOW_CONTRACTION:
             return True, None
-        if contraction.max() >= 1 and np.linalg.eigvals(loop_gain).real.max() >= 1:
+        if contraction >= 1 and np.linalg.eigvals(loop_gain).real.max() >= 1:
             return False, None
         return True, np.linalg.inv(np.eye(len(voltage)) - loop_gain)

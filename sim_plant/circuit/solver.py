@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -27,25 +28,30 @@ _CACHED_ENTRIES = 1 << 19
 class Solver:
     """The circuit's state, which starts at rest under the given conditions.
 
-    Changes take effect at the next `advance`, so their order cannot alter a single bit.
+    Changes take effect at the next `advance`, so their order does not alter the result.
     """
 
     def __init__(self, circuit: TrueCircuit, conditions: Conditions) -> None:
-        self._circuit, self._conditions = circuit, conditions
+        self._circuit, self._conditions, buses = circuit, conditions, circuit.bus_count
         self.delivered: Floats = np.zeros(circuit.generator_count)
         """The ampere-seconds that each generator has put out. Counted only with batteries."""
         self._counts_charge = bool(circuit.battery_capacity.any())
-        self._adapts_step = self._counts_charge or len(set(circuit.bus)) < circuit.bus_count
+        self._adapts_step = self._counts_charge or len(set(circuit.bus)) < buses
         self._output_rows = [
-            slice(bus, row + 1, row - bus)
-            for row, bus in enumerate(circuit.bus.tolist(), circuit.bus_count)
+            slice(bus, row + 1, row - bus) for row, bus in enumerate(circuit.bus.tolist(), buses)
         ]
+        self._old_offsets: dict[int, float] = {}
+        """What each offset that was set since the last advance had been, by its place."""
         self._known: dict[tuple[bool, bytes], ModalForm] = {}
-        self._new_offsets: set[int] = set()
         lagging = np.flatnonzero(circuit.lagging).tolist()
         # Counted from the end, where both the commands that lag and their states are kept.
         self._lag_places = {index: k - len(lagging) for k, index in enumerate(lagging)}
         self._caught_up: set[int] = set()
+        self._offsets: Any = conditions.offset.data
+        """The offsets that are in force. `_enter` makes this a `memoryview` of the drive."""
+        self._values: list[float] = []
+        self._values_at: Complexes | None = None
+        """The modes that `_values` belongs to. Modes are replaced, and never changed in place."""
         self.topology = BusTopology(circuit, conditions.closed)
         self._closed = conditions.closed.tobytes()
         self._enter(steady_state(circuit, self.topology, conditions))
@@ -60,14 +66,13 @@ class Solver:
 
         Nodes write these at every tick, so this is much cheaper than `change`.
         """
-        offset = self._conditions.offset
+        offsets, offset = self._offsets, command + loop_offset
         if index in self._lag_places:
-            place = len(offset) + self._lag_places[index]
-            offset[index], offset[place] = loop_offset, command
-            self._new_offsets.add(place)
-        else:
-            offset[index] = command + loop_offset
-        self._new_offsets.add(index)
+            self.set_command(len(offsets) + self._lag_places[index], command, 0.0)
+            offset = loop_offset
+        old, offsets[index] = offsets[index], offset
+        self._old_offsets.setdefault(index, old)
+        self._slack -= abs(offset - old) * self._sensitivity[index]
 
     def catch_up(self, index: int) -> None:
         """Put a lagging set-point at its command."""
@@ -84,16 +89,26 @@ class Solver:
     def state(self) -> Floats:
         """A copy of the state, ordered as `TrueCircuit` says."""
         form = self._form
-        state = form.to_state @ self._z.view(float) + self._held
+        state = form.to_state.dot(self._z.view(float))
+        if self._holds_some:
+            state += self._held
         if form.state_from_drive is not None and isinstance(power := self._power, AdaptivePower):
-            state += form.state_from_drive[:, power.columns] @ power.remainder
+            state += power.to_state.dot(power.remainder)
         return state
+
+    def values(self) -> list[float]:
+        """The state as plain numbers, worked out once for all who read it at an instant."""
+        if self._values_at is not self._z:
+            self._values, self._values_at = self.state().tolist(), self._z
+        return self._values
 
     def output(self, index: int) -> tuple[float, float, bool]:
         """One generator's voltage and current, and whether it is at a current limit."""
-        rows = self._form.to_state[self._output_rows[index]]
-        voltage, current = rows.dot(self._z.view(float)).tolist()
-        limit = self._limits[index]
+        rows, limit = self._output_rows[index], self._limits[index]
+        if self._values_at is self._z:
+            voltage, current = self._values[rows]
+        else:
+            voltage, current = self._form.to_state[rows].dot(self._z.view(float)).tolist()
         return (voltage, current, False) if limit is None else (voltage, limit, limit != 0)
 
     def checkpoint(self) -> Callable[[], None]:
@@ -128,20 +143,21 @@ class Solver:
                 duration -= step * self._march(step, _SAMPLES, _REFINEMENTS)
             else:
                 duration *= 1 - self._march(duration / count, count, _REFINEMENTS) / count
-        z = self._z + np.expm1(self._form.rates * duration) * (self._z - self._rest)
+        form, z, way = self._form, self._z, self._z - self._rest
         if self._counts_charge:
-            self._follow(SampledPath(z[None]), 1, duration)
-        self._z = z
+            self._add_delivered(z * duration + form.growth_integral(duration) * way, duration)
+        self._z = z + form.growth(duration) * way
 
     def _take_changes(self) -> None:
         if self._stale:
             self._enter(self.state())
-        elif self._new_offsets:
+        elif self._old_offsets:
             self._take_offsets()
 
     def _enter(self, state: Floats) -> None:
         """Continue from `state`, in the regime that it and the conditions make."""
         circuit, conditions = self._circuit, self._conditions
+        conditions.offset[:] = self._offsets
         while self._caught_up:
             place = self._caught_up.pop()
             state[place] = conditions.offset[place]
@@ -154,7 +170,10 @@ class Solver:
         drive = self._drive = np.concatenate([state[~form.moving], inputs])
         direct = form.state_from_drive
         self._held = state * ~form.moving if direct is None else direct @ drive
-        self._first_offset = len(drive) - len(inputs)
+        self._holds_some = self._held.any()
+        first = self._first_offset = len(drive) - len(inputs)
+        offsets = slice(first, first + len(conditions.offset))
+        self._offsets, self._sensitivity = drive[offsets].data, form.sensitivity[offsets]
         self._rest: Complexes = drive @ form.to_rest
         currents, sides = state[circuit.currents].tolist(), regime.current_side.tolist()
         self._limits = [amps if side else None for amps, side in zip(currents, sides, strict=True)]
@@ -164,7 +183,7 @@ class Solver:
         elif power:
             self._power = FixedStepPower(circuit, form, power, drive)
         self._slack, self._stale = -1.0, False
-        self._new_offsets.clear()
+        self._old_offsets.clear()
 
     def _modal_form(self, regime: Regime, states: int, adaptive: bool) -> ModalForm:
         """The regime's modal form, from a cache of those that were used last."""
@@ -187,17 +206,14 @@ class Solver:
         return form
 
     def _take_offsets(self) -> None:
-        form, drive, offset = self._form, self._drive, self._conditions.offset
-        for index in sorted(self._new_offsets):
-            column = self._first_offset + index
-            change = offset.item(index) - drive.item(column)
-            drive[column] = offset[index]
-            self._rest += change * form.to_rest[column]
-            self._slack -= abs(change) * form.sensitivity[column]
-        self._new_offsets.clear()
+        (place, old), to_rest = self._old_offsets.popitem(), self._form.to_rest
+        if self._old_offsets or self._slack <= 0:
+            self._old_offsets.clear()
+            self._rest = self._drive.dot(to_rest)
+        else:
+            # In real time the commands come one by one, and on a large grid this costs far less.
+            self._rest += (self._offsets[place] - old) * to_rest[self._first_offset + place]
         if self._slack <= 0:
-            # Start afresh, as rounding in the sums above grows with the size of a change.
-            self._rest = drive @ form.to_rest
             remainder = self._power.remainder if isinstance(self._power, AdaptivePower) else None
             if self._guards(self._z, remainder).min() < 0:
                 self._enter(self.state())
@@ -208,9 +224,9 @@ class Solver:
 
     def _guards(self, z: Complexes, remainder: Floats | None) -> Floats:
         form = self._form
-        guards = z.view(float) @ form.guard_from_modes.T + form.guard_from_drive @ self._drive
+        guards = z.view(float).dot(form.guard_from_modes.T) + form.guard_from_drive.dot(self._drive)
         if self._power and remainder is not None:
-            guards += remainder @ form.guard_from_drive[:, self._power.columns].T
+            guards += remainder.dot(self._power.to_guards)
         return guards
 
     def _march(self, step: float, count: int, refinements: int) -> float:
@@ -263,6 +279,5 @@ class Solver:
         self._z = path.modes[count - 1]
 
     def _add_delivered(self, modes_integral: Complexes, duration: float) -> None:
-        rows = self._circuit.currents
-        moving = self._form.to_state[rows] @ modes_integral.view(float)
-        self.delivered = self.delivered + moving + self._held[rows] * duration
+        state = self._form.to_state.dot(modes_integral.view(float)) + self._held * duration
+        self.delivered = self.delivered + state[self._circuit.currents]
