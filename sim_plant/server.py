@@ -12,10 +12,10 @@ from ..configs.errors import InputError
 from ..configs.hardware.wiring import Connection, Endpoint, os_reason
 from ..configs.microgrid.devices import collide, connections, load_connections, quantities
 from ..configs.microgrid.grid import Grid
+from .interface import PlantModel
 from .modbus.register_map import RegisterMap
 from .modbus.sessions import ModbusPort, RtuSession, TcpSession
 from .modbus.unit import SimulatedUnit
-from .plant import Plant
 from .scpi.channel import SimulatedChannel
 from .scpi.instrument import ScpiSession, SimulatedInstrument
 from .sessions import ServedPort, Session, Terminal
@@ -37,7 +37,7 @@ class _WiredDevice(NamedTuple):
 
 @asynccontextmanager
 async def serve(
-    plant: Plant,
+    plant: PlantModel,
     grid: Grid,
     sync: _Sync,
     *,
@@ -104,7 +104,7 @@ def _fits(connection: Connection, devices: list[_WiredDevice]) -> bool:
 
 
 def _modbus_server(
-    plant: Plant, grid: Grid, devices: list[_WiredDevice], sync: _Sync, paced: bool
+    plant: PlantModel, grid: Grid, devices: list[_WiredDevice], sync: _Sync, paced: bool
 ) -> _Server:
     first = devices[0].connection
     bus = ModbusPort(sync, plant.response_latency * paced, first.line if paced else None)
@@ -116,7 +116,7 @@ def _modbus_server(
 
 
 def _scpi_server(
-    plant: Plant, grid: Grid, devices: list[_WiredDevice], sync: _Sync, paced: bool
+    plant: PlantModel, grid: Grid, devices: list[_WiredDevice], sync: _Sync, paced: bool
 ) -> _Server:
     channels = [
         SimulatedChannel(

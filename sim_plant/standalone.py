@@ -7,8 +7,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from time import monotonic
 
+from ..configs.experiments.plant_effects import PlantEffects
 from ..configs.microgrid.grid import Grid
-from .plant import Plant
+from .interface import PlantModel, open_plant
 from .server import serve
 
 _IDLE_STEP = 0.05
@@ -16,7 +17,7 @@ _IDLE_STEP = 0.05
 _FINEST_STEP_PER_GENERATOR = 2.5e-4
 
 
-def follower(plant: Plant, now: Callable[[], float]) -> Callable[[], None]:
+def follower(plant: PlantModel, now: Callable[[], float]) -> Callable[[], None]:
     """A function that brings the plant up to the clock. Calls close together share one step."""
     finest = _FINEST_STEP_PER_GENERATOR * len(plant.converters) * plant.grid.control.period
 
@@ -29,7 +30,7 @@ def follower(plant: Plant, now: Callable[[], float]) -> Callable[[], None]:
 
 async def run_plant(grid: Grid, host: str, port: int, on_ready: Callable[[Grid], None]) -> None:
     """Serve the plant until a signal. `on_ready` gets the grid with the served endpoints."""
-    plant, ended, began = Plant(grid), asyncio.Event(), monotonic()
+    plant, ended, began = open_plant(grid, PlantEffects()), asyncio.Event(), monotonic()
     plant.begin(())
     with suppress(NotImplementedError):
         for number in (signal.SIGINT, signal.SIGTERM):

@@ -17,7 +17,7 @@ from ..runtime.host.supervisor import Inbox, Request, Ticked
 from ..runtime.node.node import Node, Ports
 from ..runtime.node.order_service import Facilities, OrderService
 from ..runtime.node.saved_state import SavedState
-from ..sim_plant.converter import SimulatedConverter
+from ..sim_plant.interface import PlantConverter
 from .backend import NetworkFaults, PlantReport, PlantRequest, Setup
 from .plant_host import PlantHost
 
@@ -25,7 +25,7 @@ from .plant_host import PlantHost
 class DirectDevice:
     """A simulated converter as its node sees it through the simulator's own profile."""
 
-    def __init__(self, converter: SimulatedConverter, watchdog: float, gives_charge: bool) -> None:
+    def __init__(self, converter: PlantConverter, watchdog: float, gives_charge: bool) -> None:
         self._converter, self._gives_charge = converter, gives_charge
         self._watchdog = watchdog
 

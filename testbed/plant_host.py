@@ -1,10 +1,10 @@
-"""Answers a testbed's requests to the simulated plant."""
+"""Answers a testbed's requests to the plant."""
 
 from collections.abc import Iterable
 
 from ..configs.experiments.plant_effects import PlantEffects
 from ..configs.microgrid.grid import Grid
-from ..sim_plant.plant import Plant
+from ..sim_plant.interface import open_plant
 from .backend import PlantReport, PlantRequest
 
 
@@ -18,10 +18,10 @@ class PlantHost:
         self._rows: list[list[float]] = []
         self._pv: list[tuple[float, str, float]] = []
         self._notes: list[tuple[float, str]] = []
-        self.plant = Plant(
+        self.plant = open_plant(
             grid,
             effects,
-            seed=seed,
+            seed,
             on_row=lambda time, values: self._rows.append([time, *values]),
             on_pv=lambda *change: self._pv.append(change),
             on_note=lambda *note: self._notes.append(note),

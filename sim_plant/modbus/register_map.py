@@ -7,7 +7,7 @@ from ...configs.hardware.registers import Quantity
 from ...configs.hardware.signals import LocalLoop
 from ...configs.hardware.wiring import Connection
 from ...drivers.modbus.codec import cells_of
-from ..converter import SimulatedConverter
+from ..interface import PlantConverter
 
 _SET = ("command", "output", *LOCAL_LOOP)
 _LOOP_FIELDS = tuple(zip(LOCAL_LOOP, LocalLoop._fields, strict=True))
@@ -21,7 +21,7 @@ class RegisterMap:
     def __init__(
         self,
         connection: Connection,
-        converter: SimulatedConverter,
+        converter: PlantConverter,
         quantities: Mapping[Quantity, float],
         *,
         is_meter: bool,

@@ -6,8 +6,7 @@ from functools import partial
 
 from ...configs.hardware.scpi import PLACEHOLDER, Instruction, Query, fill
 from ...configs.hardware.wiring import Connection
-from ..converter import SimulatedConverter
-from ..electronic_load import SimulatedLoad
+from ..interface import PlantConverter, PlantDevice
 
 _NUMBER = r"([+-]?(?:\d+\.?\d*|\.\d+)(?:E[+-]?\d+)?)"
 _MARK = "@"  # holds a number's place while a profile's line is made plain
@@ -37,13 +36,12 @@ class SimulatedChannel:
     Other settings are only stored.
     """
 
-    def __init__(
-        self, connection: Connection, device: SimulatedConverter | SimulatedLoad, *, is_meter: bool
-    ) -> None:
+    def __init__(self, connection: Connection, device: PlantDevice, *, is_meter: bool) -> None:
         assert connection.profile.scpi
         self.number, self.profile = connection.unit, connection.profile
         self.commands = commands = connection.profile.scpi
         self._device = device
+        self._converter = device if isinstance(device, PlantConverter) else None
         self._stored: dict[Instruction, float] = {}
         self.actions: list[tuple[re.Pattern[str], Action]] = []
         for line in dict.fromkeys(query.query for query in commands.queries.values()):
@@ -56,8 +54,8 @@ class SimulatedChannel:
 
     def feed_watchdog(self) -> None:
         """Any valid line feeds an instrument's watchdog."""
-        if isinstance(self._device, SimulatedConverter):
-            self._device.feed_watchdog()
+        if self._converter:
+            self._converter.feed_watchdog()
 
     def _add(self, line: str, action: Action) -> None:
         def mark(match: re.Match[str]) -> str:
@@ -75,15 +73,15 @@ class SimulatedChannel:
         if order == commands.command:
             device.set_command(numbers[0])
         for name, number in zip(order.quantities, numbers, strict=False):
-            if name.startswith("watchdog") and isinstance(device, SimulatedConverter):
-                device.set_watchdog(number / (1000 if name == "watchdog_ms" else 1))
+            if name.startswith("watchdog") and self._converter:
+                self._converter.set_watchdog(number / (1000 if name == "watchdog_ms" else 1))
             self._stored[order] = number
         if order in commands.orders["start"][-1:] or (
             order == commands.command and not commands.start
         ):
             device.set_enabled(True)
-            if self.profile.fixed_watchdog and isinstance(device, SimulatedConverter):
-                device.set_watchdog(self.profile.fixed_watchdog)
+            if self.profile.fixed_watchdog and self._converter:
+                self._converter.set_watchdog(self.profile.fixed_watchdog)
         elif order in commands.orders["stop"] and order not in commands.on_start:
             device.set_enabled(False)
         return "0" if "?" in order.send else None
