@@ -1,6 +1,6 @@
 """`report.html`: one run, or two laid over each other, as a page that needs no other file."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from ..configs.parsing.files import write_atomically
 from ..design.microgrid.summary import Section, describe
 from .bench_state import OTHER_DESIGN, SILENT, LinkView
 from .charts import charts_of, curve_names
-from .difference import difference
+from .difference import Difference, difference
 from .figures import Figure, NodeRow, headline, node_rows
 from .grid_diagram import Drawing, draw
 from .merged_csv import write_merged_csv
@@ -50,45 +50,43 @@ def write_report(
     apart = difference(runs[0], runs[1], offset) if other is not None else None
     if apart:
         say(f"{apart.alignment}\n{apart.verdict}")
-    offsets = [0.0, apart.offset] if apart else [0.0]
-    parts = [_part(run, label) for run, label in zip(runs, _labels(runs), strict=True)]
-    curves = [curve_names(run) for run in runs]
-    charted = ("share", "voltage", "charge", "pv")  # The generators get the first colours.
-    colours = colours_of(name for chart in charted for names in curves for name in names[chart])
-    data = [
-        {
-            "label": part.label,
-            "curves": {chart: [(name, colours[name]) for name in names[chart]] for chart in names},
-            "events": sorted(note.time + moved for note in part.run.summary.events),
-            "duration": part.run.summary.duration,
-            "charts": charts_of(part.run, moved)._asdict(),
-        }
-        for part, names, moved in zip(parts, curves, offsets, strict=True)
-    ]
     default = Path(run_folder) / (REPORT if other is None else "overlay.html")
     path = default if out is None else Path(out)
-    # Of a long recording, the part that the other run covers is shown first.
-    view = [apart.start, apart.end] if apart and apart.offset and apart.start < apart.end else None
-    page = render("report.html", parts=parts, colours=colours, data=data, apart=apart, view=view)
-    write_atomically(path, page)
+    write_atomically(path, _page(runs, apart))
     if other is None and out is None and runs[0].summary.mode == "recorded":
         write_merged_csv(runs[0])
     return path
 
 
+def _page(runs: list[Run], apart: Difference | None) -> str:
+    parts = [_part(run, label) for run, label in zip(runs, _labels(runs), strict=True)]
+    curves = [curve_names(run) for run in runs]
+    charted = ("share", "voltage", "charge", "pv")  # The generators get the first colours.
+    colours = colours_of(name for chart in charted for names in curves for name in names[chart])
+    offsets = [0.0, apart.offset] if apart else [0.0]
+    data = [_chart_data(part, colours, moved) for part, moved in zip(parts, offsets, strict=True)]
+    # Of a long recording, the part that the other run covers is shown first.
+    view = [apart.start, apart.end] if apart and apart.offset and apart.start < apart.end else None
+    return render("report.html", parts=parts, colours=colours, data=data, apart=apart, view=view)
+
+
+def _chart_data(part: _Part, colours: Mapping[str, str], moved: float) -> dict[str, object]:
+    """What the page's script draws of one run, `moved` seconds later."""
+    run, names = part.run, curve_names(part.run)
+    return {
+        "label": part.label,
+        "curves": {chart: [(name, colours[name]) for name in names[chart]] for chart in names},
+        "events": sorted(note.time + moved for note in run.summary.events),
+        "duration": run.summary.duration,
+        "charts": charts_of(run, moved)._asdict(),
+    }
+
+
 def _part(run: Run, label: str) -> _Part:
     evidence = _evidence(run.design) if run.design else []
     links = [LinkView(ends, None, True) for ends in (run.design.links if run.design else ())]
-    return _Part(
-        run,
-        label,
-        _problems(run),
-        headline(run),
-        node_rows(run),
-        draw(run.grid),
-        links,
-        evidence,
-    )
+    figures, rows = headline(run), node_rows(run)
+    return _Part(run, label, _problems(run), figures, rows, draw(run.grid), links, evidence)
 
 
 def _evidence(design: Design) -> list[Section]:
