@@ -20,8 +20,9 @@ from ..configs.parsing.files import claim_folder, write_atomically
 from ..runtime.host.plugin import load_law
 from ..testbed.expectations import last_event_time, mean_voltage_error, worst_voltage_error
 from ..testbed.junit import junit_xml
+from ..testbed.rigs import Mode
 from ..testbed.scenario_run import INTERRUPTED, ScenarioRun
-from ..testbed.testbed import Mode, design_for
+from ..testbed.testbed import design_for
 from .progress import ProgressLine, stage_printer
 from .signals import interrupt_once
 

@@ -23,7 +23,8 @@ from ..configs.microgrid.grid import Grid
 from ..runtime.core.laws.base import ControlLaw, DesignedLaw
 from .backend import BenchOptions
 from .expectations import judge
-from .testbed import Mode, Testbed
+from .rigs import Mode
+from .testbed import Testbed
 
 INTERRUPTED = "interrupted"
 

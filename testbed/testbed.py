@@ -5,25 +5,14 @@ import math
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, Self, get_args
+from typing import TYPE_CHECKING, Any, Self
 
 from msgspec.structs import replace
 
-from ..configs.designs.design_file import Design, load_design, require_sealed, save_design
+from ..configs.designs.design_file import Design, load_design, require_sealed
 from ..configs.errors import GridloopError, InputError
-from ..configs.experiments.plant_effects import (
-    PlantEffects,
-    read_load_profiles,
-)
-from ..configs.experiments.run_folder import (
-    DESIGN,
-    GRID,
-    PLANT_RECORD,
-    NodeSummary,
-    Note,
-    SetPointChange,
-    plant_columns,
-)
+from ..configs.experiments.plant_effects import PlantEffects, read_load_profiles
+from ..configs.experiments.run_folder import NodeSummary, Note, SetPointChange
 from ..configs.experiments.scenario import (
     Join,
     MessageFault,
@@ -34,25 +23,18 @@ from ..configs.experiments.scenario import (
 )
 from ..configs.microgrid.devices import lacks_gain_registers
 from ..configs.microgrid.grid import Grid, load_grid
-from ..configs.parsing.files import claim_folder, write_atomically
-from ..configs.parsing.schema import convert, format_json, suggest
+from ..configs.parsing.files import claim_folder
+from ..configs.parsing.schema import convert
 from ..reporting.record import Record
-from ..reporting.weights import with_set_points
 from ..runtime.core.laws.base import ControlLaw, DesignedLaw
 from ..runtime.core.safety.states import LATCHED, State
 from .backend import BenchOptions, Setup
 from .event_schedule import ROUNDING, EventSchedule
-from .fleet import Fleet
 from .joining import before_joining, extensions
-from .memory_backend import MemoryBackend
-from .pace import RealTime, Stepped
-from .plant_recorder import PlantRecorder
-from .process_backend import ProcessBackend
+from .rigs import Mode, rig_for
 
 if TYPE_CHECKING:
     from .bench.backend import BenchBackend
-
-Mode = Literal["inprocess", "lockstep", "realtime", "bench"]
 
 _NOT_YET_UP = (State.STANDBY, State.STARTING)
 
@@ -86,14 +68,7 @@ class Testbed:
         joining: Sequence[str] = (),
         bench: BenchOptions | None = None,
     ) -> None:
-        if mode not in get_args(Mode):
-            raise InputError(f"mode: {mode!r} is not known. {suggest(mode, get_args(Mode))}")
-        if not 0 < time_scale < math.inf or (time_scale != 1 and mode != "realtime"):
-            raise InputError("the time scale must be positive, and applies to real time only.")
-        if bench and mode != "bench":
-            raise InputError('`bench` has no effect in a simulation. Give mode="bench" with it.')
-        if joining and mode == "bench":
-            raise InputError("no generator can join a run on a bench. Use `gridloop apply` there.")
+        self._rig = rig_for(mode, time_scale, bench, lossy=lossy, joins=bool(joining))
         if not isinstance(plant, PlantEffects):
             plant = read_load_profiles(convert(dict(plant or {}), PlantEffects, "plant"), Path())
         grid = grid if isinstance(grid, Grid) else load_grid(grid)
@@ -101,8 +76,7 @@ class Testbed:
         self.grid = replace(grid, control=first.grid.control)
         *earlier, self.design = extensions(self.grid, first, joining)
         self._unscheduled = set(joining)
-        self._mode: Mode = mode
-        self._folder = folder
+        self._folder, self._lossy = folder, lossy
         self._setup = Setup(
             self.grid, self.design, plant, seed, law, Path(), time_scale, (*earlier,)
         )
@@ -110,15 +84,10 @@ class Testbed:
         """The change that each `set` event makes, past or still to come."""
         self._stack = contextlib.ExitStack()
         self._zero = 0.0
-        self._lossy, self._bench_options = lossy, bench or BenchOptions()
-        self.bench: BenchBackend | None = None
-        """The backend, if it is a real bench."""
         self.started = False
         """Whether all nodes came to run, so that time 0 has been."""
         self.assembled = False
         """Whether the plant and the broker came up, so that there is a run to report on."""
-        self.live_design: Design | None = None
-        """The design with the addresses of this run's broker and plant. None in-process."""
 
     def __enter__(self) -> Self:
         with contextlib.ExitStack() as self._stack:
@@ -131,6 +100,16 @@ class Testbed:
         self._stack.close()
 
     @property
+    def bench(self) -> "BenchBackend | None":
+        """The backend, if it is a real bench."""
+        return self._rig.bench
+
+    @property
+    def live_design(self) -> Design | None:
+        """The design with the addresses of this run's broker and plant. None in-process."""
+        return self._rig.live_design
+
+    @property
     def time(self) -> float:
         """Seconds of the plant's time since all nodes were running."""
         return self._pace.time - self._zero
@@ -138,9 +117,7 @@ class Testbed:
     @property
     def record(self) -> Record:
         """Everything so far. Times are negative during start-up."""
-        if self.bench:
-            return self.bench.record(self.time)
-        return with_set_points(self._recorder.record(), self.design, self.set_points)
+        return self._rig.record(self.time, self.set_points)
 
     @property
     def nodes(self) -> dict[str, NodeSummary]:
@@ -165,11 +142,11 @@ class Testbed:
     @property
     def surpluses(self) -> list[Note]:
         """Each time so far that PV which no generator could sink raised a bus above the band."""
-        return [] if self.bench else self._recorder.notes
+        return self._rig.surpluses()
 
     def inject(self, kind: str, **keys: Any) -> None:
         """Add an event as a scenario file would write it. Without `at`, it happens now."""
-        self._follow_the_bench()
+        self._rig.resume()
         tree = {"duration": 1e99, "event": [{"kind": kind, "at": max(self.time, 0.0), **keys}]}
         self.schedule(convert(tree, Scenario, "inject").events[0])
 
@@ -177,19 +154,17 @@ class Testbed:
         """Let `duration` seconds of the plant's time pass."""
         if not 0 <= duration < math.inf:
             raise InputError(f"cannot run for {duration} s. Give a finite time, 0 or more.")
-        self._follow_the_bench()
+        self._rig.resume()
         self.run_until(self.time + duration)
         return self.record
 
     def schedule(self, *events: ScenarioEvent) -> None:
         """Add events that have been read already, as from a scenario file."""
-        if self.bench:
-            self.bench.events.check(events)
+        self._rig.check(events)
         known = len(self._schedule.notes)
         for event in events:
             self._add(event)
-        if self.bench:
-            self.bench.note(self._schedule.notes[known:])
+        self._rig.note(self._schedule.notes[known:])
 
     def _add(self, event: ScenarioEvent) -> None:
         check_scenario_event(self.grid, event)
@@ -212,54 +187,18 @@ class Testbed:
             if on_step:
                 on_step()
         self._schedule.carry_out(self.time)
-        if self.bench:
-            self.bench.catch_up()
+        self._rig.catch_up()
         self._fleet.refresh()
-
-    def _follow_the_bench(self) -> None:
-        """A bench's time has gone on while the caller did other things."""
-        if self.bench:
-            self._pace.ask_plant()
 
     def _assemble(self) -> None:
         stack = self._stack
         folder = Path(self._folder or stack.enter_context(tempfile.TemporaryDirectory()))
         claim_folder(folder)
         setup = self._setup._replace(folder=folder.resolve())
-        if self._mode == "bench":
-            self._assemble_bench(setup)
-        else:
-            self._assemble_simulation(setup)
+        self._rig.open(setup, stack)
+        self._pace, self._fleet = self._rig.pace, self._rig.fleet
         self._schedule = EventSchedule(self._pace, self._fleet, setup)
         self.assembled = True
-
-    def _assemble_bench(self, setup: Setup) -> None:
-        from .bench.backend import BenchBackend
-
-        self.bench = BenchBackend(setup, self._bench_options, lossy=self._lossy)
-        self._stack.callback(self.bench.close)
-        self.live_design = self.design
-        self._fleet = Fleet(self.bench, self.grid.names)
-        self._pace = RealTime(self.bench, self._fleet, lambda _report: None, setup)
-
-    def _assemble_simulation(self, setup: Setup) -> None:
-        stack, folder = self._stack, setup.folder
-        save_design(self.design, folder / DESIGN)
-        if plant_columns(self.grid) != plant_columns(self.design.grid):
-            write_atomically(folder / GRID, format_json(self.grid))
-        self._recorder = PlantRecorder(self.grid, folder / PLANT_RECORD)
-        stack.callback(self._recorder.close)
-        if self._mode == "inprocess":
-            backend = MemoryBackend(setup)
-        else:
-            backend = ProcessBackend(setup, lockstep=self._mode == "lockstep", lossy=self._lossy)
-            self.live_design = backend.design
-        self._backend = stack.enter_context(contextlib.closing(backend))
-        self._fleet = Fleet(backend, self.grid.names)
-        if isinstance(backend, ProcessBackend) and self._mode == "realtime":
-            self._pace = RealTime(backend, self._fleet, self._recorder.keep, setup)
-        else:
-            self._pace = Stepped(backend, self._fleet, self._recorder.keep, setup)
 
     def _start_nodes(self) -> None:
         fleet, pace, grid = self._fleet, self._pace, self.grid
@@ -283,8 +222,7 @@ class Testbed:
                 )
         report = pace.ask_plant(begin=True)
         self._zero = report.time
-        if not self.bench:
-            self._recorder.begin(report.time)
+        self._rig.begin(report.time)
         fleet.begin(report.clock)
         self.started = True
 

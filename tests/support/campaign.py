@@ -56,7 +56,7 @@ def run_schedule(design, seed):
     rng = random.Random(seed)
     sensor = {"voltage_noise": 1e-3 * design.grid.rating.voltage, "current_noise": 0.02}
     with Testbed(design.grid, design, seed=seed, plant={"sensor": sensor}) as bed:
-        backend, grid = bed._backend, bed.grid
+        backend, grid = bed._rig.backend, bed.grid
         converters = dict(zip(grid.names, backend.host.plant.converters, strict=True))
         judge = Judge(backend._now, lambda name: converters[name].setting().enabled)
         delays = random_delays(rng, rng.choice([0, 0.1, 0.4]), rng.choice([0, 0.3, 2.0, 6.0]))

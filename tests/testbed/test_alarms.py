@@ -60,8 +60,8 @@ def test_a_pulsed_load_is_no_oscillation(design, half_period):
 
 def test_a_frozen_meter_holds_its_command_until_it_thaws(design, monkeypatch):
     with Testbed(design.grid, design) as bed:
-        before, device = bed.run(2).command[-1, 0], bed._backend.devices["psu1"]
-        stuck = bed._backend.host.plant.converters[0].measure()
+        before, device = bed.run(2).command[-1, 0], bed._rig.backend.devices["psu1"]
+        stuck = bed._rig.backend.host.plant.converters[0].measure()
 
         async def read():
             return stuck
