@@ -38,7 +38,7 @@ MOVED = {
     "configs.user_code": "configs.parsing.user_code",
     "configs.verified_wiring": "configs.designs.verified_wiring",
     "configs.wiring": "configs.hardware.wiring",
-    "runtime.law": "runtime.core.laws.base",
+    "runtime.law": "runtime",
 }
 """Each released path with today's, both below `gridloop`."""
 

@@ -29,7 +29,7 @@ from gridloop.configs.hardware.wiring import Broker
 from gridloop.design import design_grid
 from gridloop.lab.brokers import messages_per_tick, secured, spread
 from gridloop.lab.deploy import deploy
-from gridloop.protocol.messages import order_topic, topic
+from gridloop.protocol.topics import order_topic, topic
 from gridloop.testbed.broker import free_port
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))

@@ -19,10 +19,26 @@ from gridloop.runtime.core.safety import states
 ROOT = Path(__file__).resolve().parents[1]
 WORK = ROOT / "build" / "mutants"
 TARGET = 0.95
-MODULES = ("controller", "safe_state", "states", "guards", "start", "twins", "orders")
-"""In `runtime/`."""
-TESTS = {"controller": ["controller_rules"]}
-"""The quick tests that must catch the faults, where they are not `tests/runtime/test_MODULE.py`."""
+MODULES = {
+    "controller": "core/controller",
+    "arbiter": "core/arbiter",
+    "interlock": "core/safety/interlock",
+    "safe_state": "core/safety/safe_state",
+    "states": "core/safety/states",
+    "guards": "core/safety/guards",
+    "start": "core/safety/start",
+    "ramp_rates": "core/ramp_rates",
+    "frozen": "core/supervision/frozen",
+    "sharing": "core/supervision/sharing",
+    "twins": "core/membership/twins",
+    "orders": "orders/rules",
+}
+"""Each with its place in `runtime/`."""
+TESTS = {
+    **{name: ["core/test_controller_rules"] for name in ("controller", "arbiter", "interlock")},
+    "orders": ["orders/test_orders"],
+}
+"""The quick tests that must catch the faults, where they are not those that mirror the module."""
 
 _ENDLESS = (-24, 24, 36, 152, 255)  # mutmut's exit codes for tests that ran out of time
 _CAUGHT = (1, *_ENDLESS)
@@ -56,7 +72,8 @@ class Exposed(ast.NodeTransformer):
 
 
 def tests_of(module: str) -> list[str]:
-    return [f"tests/runtime/test_{name}.py" for name in TESTS.get(module, [module])]
+    mirror = "/test_".join(MODULES[module].rsplit("/", 1))
+    return [f"tests/runtime/{name}.py" for name in TESTS.get(module, [mirror])]
 
 
 def copy_sources(modules: list[str]) -> None:
@@ -65,7 +82,7 @@ def copy_sources(modules: list[str]) -> None:
     shutil.copytree(ROOT, WORK / "gridloop", ignore=unwanted)
     shutil.copytree(ROOT / "tests", WORK / "tests", ignore=unwanted)
     shutil.copytree(ROOT / "docs", WORK / "docs", ignore=unwanted)
-    sources = [f"gridloop/runtime/{name}.py" for name in modules]
+    sources = [f"gridloop/runtime/{MODULES[name]}.py" for name in modules]
     for path in (WORK / source for source in sources):
         tree = ast.parse(path.read_text())
         path.write_text(ast.unparse(Exposed(tree).visit(tree)))
@@ -73,7 +90,7 @@ def copy_sources(modules: list[str]) -> None:
         "source_paths": ["gridloop"],
         "only_mutate": sources,
         "also_copy": ["docs"],
-        "pytest_add_cli_args_test_selection": [path for name in modules for path in tests_of(name)],
+        "pytest_add_cli_args_test_selection": sorted({p for m in modules for p in tests_of(m)}),
     }
     (WORK / "pyproject.toml").write_text(
         '[tool.pytest.ini_options]\npythonpath = [".", "tests"]\n'
@@ -119,7 +136,7 @@ def mutate_table() -> tuple[int, int]:
 
 def show_survivors(module: str, survivors: list[str]) -> None:
     """Prints the lines in which each differs from the function that it was made from."""
-    tree = ast.parse((WORK / f"mutants/gridloop/runtime/{module}.py").read_text())
+    tree = ast.parse((WORK / f"mutants/gridloop/runtime/{MODULES[module]}.py").read_text())
     bodies = {
         node.name: [line.strip() for each in node.body for line in ast.unparse(each).splitlines()]
         for node in ast.walk(tree)
@@ -138,7 +155,9 @@ def main(modules: list[str]) -> bool:
     if with_functions := [module for module in modules if module != "states"]:
         run("mutmut", "run", "--max-children", os.environ.get("JOBS", str(os.cpu_count())))
     for module in with_functions:
-        record = json.loads((WORK / f"mutants/gridloop/runtime/{module}.py.meta").read_text())
+        record = json.loads(
+            (WORK / f"mutants/gridloop/runtime/{MODULES[module]}.py.meta").read_text()
+        )
         results = record["exit_code_by_key"]
         survivors = [name for name, code in results.items() if code not in _CAUGHT]
         show_survivors(module, survivors)

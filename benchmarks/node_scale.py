@@ -21,15 +21,9 @@ from gridloop.configs.hardware.credentials import Credentials
 from gridloop.configs.hardware.wiring import Broker
 from gridloop.design import design_grid
 from gridloop.drivers.mqtt.link import Link
-from gridloop.protocol.messages import (
-    Role,
-    Status,
-    decode_broadcast,
-    decode_status,
-    encode_broadcast,
-    topic,
-)
-from gridloop.runtime.core.membership.neighbours import FIRST_SESSION
+from gridloop.protocol.messages import Role, Status
+from gridloop.protocol.topics import topic
+from gridloop.protocol.wire import FIRST_SESSION, decode_broadcast, decode_status, encode_broadcast
 from gridloop.testbed.broker import LocalBroker, free_port
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
@@ -49,9 +43,9 @@ async def beside(design: Design, pid: int) -> str:
         if source != output:
             statuses.extend(filter(None, [decode_status(payload)]))
         elif own := decode_broadcast(payload):
-            echoes = [(own.session, 0.0)] + [(FIRST_SESSION, 0.0)] * (len(neighbours) - 1)
+            echoes = dict.fromkeys([own.session, *range(1000, 999 + len(neighbours))], 0.0)
             for session, name in enumerate(neighbours, FIRST_SESSION):
-                answer = own._replace(role=Role.SHARING, session=session, echoes=echoes)
+                answer = replace(own, role=Role.SHARING, session=session, echoes=echoes)
                 link.publish(topic(grid.name, "output", name), encode_broadcast(answer))
 
     topics = output, topic(grid.name, "status", NAME)

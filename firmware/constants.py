@@ -2,8 +2,8 @@
 
 from ..configs.designs.design_file import Design
 from ..configs.microgrid.devices import quantities
-from ..protocol.messages import topic
-from ..runtime.core.laws.base import DesignedLaw
+from ..protocol.topics import topic
+from ..runtime import DesignedLaw
 from ..runtime.core.membership.neighbours import usable_age
 from ..runtime.core.plan import Plan
 from .literals import array, literal

@@ -11,10 +11,11 @@ from typing import Any, Literal, NamedTuple
 
 from ..configs.designs.design_file import Design
 from ..configs.hardware.signals import LocalLoop, Reading, Setting
-from ..runtime.core.controller import Controller, Write
-from ..runtime.core.laws.base import Output
+from ..runtime import Output
+from ..runtime.core.controller import Controller
 from ..runtime.core.plan import Plan
 from ..runtime.core.safety.states import State
+from ..runtime.core.values import View, Write
 from .literals import single
 
 _ORDERS = None, "arm", "stop"
@@ -42,8 +43,9 @@ def node_vectors(design: Design, name: str, random: Random) -> tuple[list[Any], 
         now += design.grid.control.period
         node.observe(now, reading)
         node.begin(Setting(reading.enabled, None, None))
-        role, told = node.announce(heard)
-        if write := node.decide(now, heard):
+        view = View(heard, node.plan.links)
+        role, told, _ = node.announce(now, view)
+        if write := node.decide(now, view):
             node.confirm(write, done=True, verified=True)
         write = write or Write("stop")
         loop = write.local_loop or loop
@@ -52,11 +54,11 @@ def node_vectors(design: Design, name: str, random: Random) -> tuple[list[Any], 
 
     for reading, heard, order, repeats in _script(design, name, random):
         if order == "arm":
-            node.obey("reset")
+            node.safety.obey("reset")
         if order:
-            node.obey(order)
+            node.safety.obey(order)
         *_, expected = (run(reading, heard) for _ in range(repeats))
-        if node.state is State.HOLDING:
+        if node.safety.state is State.HOLDING:
             break
         mask = sum(1 << place for place, other in enumerate(names) if other in heard)
         shown = reading.voltage, reading.current, bool(reading.enabled), reading.limited

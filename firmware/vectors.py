@@ -8,10 +8,13 @@ from collections.abc import Iterator
 from random import Random
 from typing import Any
 
+from msgspec.structs import replace
+
 from ..configs.designs.design_file import Design
 from ..configs.hardware.signals import LocalLoop
-from ..protocol.messages import Broadcast, encode_broadcast
-from ..runtime.core.laws.base import DesignedLaw, Output
+from ..protocol.messages import Broadcast
+from ..protocol.wire import decode_broadcast, encode_broadcast
+from ..runtime import DesignedLaw, Output
 from ..runtime.core.membership.neighbours import Neighbours
 from .constants import max_age_microseconds
 from .literals import array, single
@@ -134,17 +137,17 @@ def _message_vectors(design: Design, name: str, first_now: int, random: Random) 
                 # The neighbours' clocks are far ahead and behind.
                 ahead = (1.8e9, -321.5)[session % 2] + place
                 age = max_age * random.choice([0.1, 0.1, 0.1, 0.1, 0.1, 0.6, 1.4, -2.3])
-                echoes = [(1, 2.0), (_SESSION, ahead + 0.03 * max_age), (77, 5.0)]
+                echoes = {1: 2.0, _SESSION: ahead + 0.03 * max_age, 77: 5.0}
                 message = Broadcast(1, seal, session, now - age + ahead, values, echoes)
                 payload = _sometimes_spoilt(message, random)
-                table.receive(names[place], payload, now)
-                shown = table.fresh(now).get(names[place], _NOTHING)
-            clock, mask = (first_now + microseconds) % _WRAP, _mask(names, table.fresh(now))
+                if received := decode_broadcast(payload):
+                    table.receive(names[place], received, now)
+                shown = table.fresh(now)[0].get(names[place], _NOTHING)
+            clock, mask = (first_now + microseconds) % _WRAP, _mask(names, table.fresh(now)[0])
             yield clock, place, payload, len(payload), mask, shown
 
 
 def _sometimes_spoilt(message: Broadcast, random: Random) -> bytes:
-    voltage, current, share, consensus = message.values
     changes: list[dict[str, Any]] = [
         {"role": 0},
         {"role": 2},
@@ -152,14 +155,14 @@ def _sometimes_spoilt(message: Broadcast, random: Random) -> bytes:
         {"role": 0, "session": 99},
         {"design": bytes(8)},
         {"stamp": math.nan},
-        {"values": (voltage, math.inf, share, consensus)},
-        {"values": (voltage, current, 101.0, consensus)},
-        {"values": (voltage, current, share, 1e9)},
-        {"echoes": []},
-        {"echoes": [(_SESSION, math.nan)]},
+        {"output": message.output._replace(current=math.inf)},
+        {"output": message.output._replace(share=101.0)},
+        {"output": message.output._replace(consensus=1e9)},
+        {"echoes": {}},
+        {"echoes": {_SESSION: math.nan}},
     ]
     if random.random() < 0.3:
-        return encode_broadcast(message._replace(**random.choice(changes)))
+        return encode_broadcast(replace(message, **random.choice(changes)))
     payload = encode_broadcast(message)
     spoilt = payload[:-1], payload[:30], b"\2" + payload[1:]
     return random.choice(spoilt) if random.random() < 0.1 else payload

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from ..configs.microgrid.grid import Grid
 from ..configs.parsing.files import slug
-from ..protocol.messages import order_topic, topic
+from ..protocol.topics import order_topic, topic
 
 _CHANNELS = ("output", "status", "reply")
 _ROUNDS = 101  # Mosquitto's own count; the passwords are random, so stretching adds nothing

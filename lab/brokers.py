@@ -12,7 +12,7 @@ from ..configs.errors import InputError
 from ..configs.hardware.wiring import Broker
 from ..configs.microgrid.grid import Grid
 from ..configs.parsing.schema import convert
-from ..protocol.messages import order_topic, topic
+from ..protocol.topics import order_topic, topic
 from .access import everything
 
 LARGE = 250

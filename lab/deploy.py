@@ -22,7 +22,7 @@ from ..configs.microgrid.grid import Grid
 from ..configs.microgrid.tick_budget import longest_ticks
 from ..configs.parsing.files import claim_folder, read_bytes, write_atomically
 from ..configs.parsing.schema import format_json, listed
-from ..protocol.messages import MAX_ORDER_BYTES
+from ..protocol.wire import MAX_ORDER_BYTES
 from . import access
 from .access import Account
 from .brokers import LARGE, bridges, clients, is_meshed, messages_per_tick, secured

@@ -11,16 +11,9 @@ from ..configs.errors import GridloopError, InputError
 from ..configs.hardware.credentials import Credentials
 from ..configs.microgrid.grid import Grid
 from ..drivers.mqtt.link import Link
-from ..protocol.messages import (
-    MAX_ORDER_BYTES,
-    Order,
-    Status,
-    decode_order,
-    decode_reply,
-    decode_status,
-    order_topic,
-    topic,
-)
+from ..protocol.messages import Order, Status
+from ..protocol.topics import order_topic, topic
+from ..protocol.wire import MAX_ORDER_BYTES, decode_order, decode_reply, decode_status
 from .clock import now
 from .conversation import Conversation, Script
 

@@ -1,11 +1,7 @@
-"""MQTT topics and payloads. docs/protocol.md describes them for other implementations."""
+"""What nodes and operators tell each other, as typed values. `wire.py` turns them into bytes."""
 
-import functools
-import math
-import struct
-from collections.abc import Iterable
 from enum import IntEnum
-from typing import Annotated, Any, Literal, NamedTuple, TypeVar
+from typing import Annotated, Literal, NamedTuple
 
 import msgspec
 
@@ -13,34 +9,51 @@ from ..configs.designs.set_points import SetPoints
 from ..configs.experiments.run_folder import Sample
 from ..configs.microgrid.devices import connections
 from ..configs.microgrid.grid import Grid
-from ..configs.parsing.files import slug
 
-VERSION = 1
 ORDER_VERSION = 2
-MAX_ORDER_BYTES = 2 << 20
-MAX_STATUS_BYTES = 64 << 10
 MAX_STATUS_SAMPLES = 200
+MAX_VECTOR = 8
+"""The most numbers in a law's `vector`."""
+MOST_REPORTS = 16
+"""A message reports no more outages, whatever the size of the grid."""
 
-_HEAD = struct.Struct("<BB8sId4d")
-_ECHO = struct.Struct("<Id")
-_MAX_ECHOES = 246
-
-Channel = Literal["output", "status", "reply"]
 Action = Literal[
     "ping", "arm", "stop", "reset", "apply", "excite", "prepare", "commit", "revert", "set"
 ]
 Evidence = Literal["read back", "sent", "other bench"]
-T = TypeVar("T")
 
 
-def topic(grid: str, channel: Channel, generator: str | None) -> str:
-    """What `generator` publishes on; with None, the filter for every generator."""
-    return f"gridloop/{slug(grid)}/{channel}/{'+' if generator is None else slug(generator)}"
+class Output(NamedTuple):
+    """What a node tells its neighbours each tick."""
+
+    voltage: float
+    current: float
+    share: float
+    """Current as a fraction of the rated one, and at rest of the generator's weight too."""
+    consensus: float
+    """The law's one shared state: θ in the designed law."""
+
+    @property
+    def vector(self) -> tuple[float, ...]:
+        """A neighbour's `ControlLaw.vector`; empty from one that sends none, or only relays."""
+        return ()
 
 
-def order_topic(grid: str) -> str:
-    """The one topic on which all of a grid's nodes take orders."""
-    return f"gridloop/{slug(grid)}/order"
+class _OutputWithVector(Output):
+    """The vector is no field, so that laws may go on unpacking an output into four numbers."""
+
+    numbers: tuple[float, ...] = ()
+
+    @property
+    def vector(self) -> tuple[float, ...]:
+        return self.numbers
+
+
+def with_vector(output: Output, vector: tuple[float, ...]) -> Output:
+    """The output, with a law's own numbers beside it."""
+    extended = _OutputWithVector(*output)
+    extended.numbers = vector
+    return extended
 
 
 class Role(IntEnum):
@@ -52,8 +65,64 @@ class Role(IntEnum):
     """The node is out of the consensus, and passes on the mean of its neighbours."""
 
 
-class Broadcast(NamedTuple):
-    """One node's output of one tick."""
+class OutageKind(IntEnum):
+    """What is known of an outage. Where there are too many, the earlier kinds are passed on."""
+
+    UNNAMED = 0
+    """Some converter is off, or some node has no use of a neighbour."""
+    TOO_MANY = 1
+    """More nodes are silent than can be linked round or reported."""
+    SILENT = 2
+    SHUT_DOWN = 3
+    """The node said that its converter was off before it fell silent."""
+
+
+class Outage(NamedTuple):
+    """One report. `place` is the generator's among the grid's, for the kinds that name one."""
+
+    kind: int
+    place: int = 0
+
+
+Reports = tuple[tuple[Outage, int], ...]
+"""Outages, each with the number of links that it is still to be passed over."""
+
+
+class TrialCue(NamedTuple):
+    """All nodes hold their commands, to see whether a swing ends."""
+
+    left: float
+    """Seconds. 0 calls the trial off."""
+    size: float = 0.0
+    gain: float = 0.0
+    half_period: float = 0.0
+
+
+class TwinCue(NamedTuple):
+    """For another node that speaks for the same generator."""
+
+    converter: float
+    """A checksum of the converter's address and the rated voltage."""
+    commanding: bool
+
+
+class Cues(msgspec.Struct, frozen=True, gc=False):
+    """What nodes tell each other only while they do something together."""
+
+    ramping: float | None = None
+    """The node is starting, and knows that all nodes within this many links are too."""
+    trial: TrialCue | None = None
+    outages: Reports = ()
+    twin: TwinCue | None = None
+    goodbye: bool = False
+    """The node ends, with its converter off."""
+
+
+NO_CUES = Cues()
+
+
+class Broadcast(msgspec.Struct, frozen=True, gc=False):
+    """One node's message of one tick."""
 
     role: int
     design: bytes
@@ -61,44 +130,10 @@ class Broadcast(NamedTuple):
     """Drawn at random when the node starts."""
     stamp: float
     """The sender's clock when it began to measure."""
-    values: tuple[float, float, float, float]
-    """Voltage, current, share and consensus value."""
-    echoes: Iterable[tuple[int, float]]
+    output: Output
+    echoes: dict[int, float]
     """For each neighbour's session, a bound on how far the sender's clock is ahead of it."""
-
-
-def encode_broadcast(message: Broadcast) -> bytes:
-    """The binary payload of a node's output."""
-    role, design, session, stamp, values, echoes = message
-    payload = _HEAD.pack(VERSION, role, design, session, stamp, *values)
-    for echo in echoes:
-        payload += _ECHO.pack(*echo)
-    return payload
-
-
-def decode_broadcast(payload: bytes) -> Broadcast | None:
-    """None for anything but a well-formed message of finite numbers."""
-    if (fields := unpack_broadcast(payload)) is None:
-        return None
-    echoes = list(zip(fields[9::2], fields[10::2], strict=True))
-    return Broadcast(fields[1], fields[2], fields[3], fields[4], fields[5:9], echoes)
-
-
-def unpack_broadcast(payload: bytes) -> tuple[Any, ...] | None:
-    """As `decode_broadcast`, for a tick: the nine fields of the head, then the echoes, unpaired."""
-    if (layout := _layout(len(payload))) is None:
-        return None
-    fields = layout.unpack(payload)
-    sound = fields[0] == VERSION and fields[1] <= 2 and math.isfinite(sum(fields[4:9]))
-    return fields if sound else None
-
-
-@functools.lru_cache(maxsize=32)
-def _layout(size: int) -> struct.Struct | None:
-    count, rest = divmod(size - _HEAD.size, _ECHO.size)
-    if rest or not 0 <= count <= _MAX_ECHOES:
-        return None
-    return struct.Struct(_HEAD.format + count * _ECHO.format.lstrip("<"))
+    cues: Cues = NO_CUES
 
 
 class Identity(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -234,39 +269,3 @@ class Reply(msgspec.Struct, frozen=True, omit_defaults=True):
     """For a ping: why a stop would not switch the converter off now."""
     leased: bool = False
     """The node stops by itself when its lease runs out."""
-
-
-class _LooseStop(msgspec.Struct, frozen=True):
-    """All that must be understood of a stop."""
-
-    action: Literal["stop"]
-    id: object = ""
-    targets: tuple[str, ...] | None = None
-    bench: dict[str, Identity] = {}
-
-
-def decode_status(payload: bytes) -> Status | None:
-    """None for a status that is malformed or too large."""
-    return _decode(payload, Status, MAX_STATUS_BYTES)
-
-
-def decode_order(payload: bytes) -> Order | None:
-    """None for a malformed order, but a stop counts whatever its id, or without one."""
-    order = _decode(payload, Order, MAX_ORDER_BYTES)
-    if order is None and (stop := _decode(payload, _LooseStop, MAX_ORDER_BYTES)):
-        return Order(str(stop.id)[:64], "stop", stop.targets, bench=stop.bench)
-    return order
-
-
-def decode_reply(payload: bytes) -> Reply | None:
-    """None for a reply that is malformed or too large."""
-    return _decode(payload, Reply, MAX_STATUS_BYTES)
-
-
-def _decode(payload: bytes, kind: type[T], max_bytes: int) -> T | None:
-    if len(payload) > max_bytes:
-        return None
-    try:
-        return msgspec.json.decode(payload, type=kind)
-    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
-        return None

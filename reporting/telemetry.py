@@ -8,7 +8,9 @@ from msgspec.structs import replace
 from ..configs.hardware.credentials import Credentials
 from ..configs.microgrid.grid import Grid
 from ..drivers.mqtt.link import Link
-from ..protocol.messages import MAX_STATUS_SAMPLES, Status, decode_status, topic
+from ..protocol.messages import MAX_STATUS_SAMPLES, Status
+from ..protocol.topics import topic
+from ..protocol.wire import decode_status
 
 _STATE = re.compile(r"[a-z-]{1,20}")
 _MAX_REASON = 600

@@ -19,7 +19,7 @@ from ..configs.experiments.scenario import (
 from ..configs.hardware.wiring import Broker
 from ..configs.microgrid.grid import Grid
 from ..protocol.messages import Status
-from ..runtime.core.laws.base import ControlLaw
+from ..runtime import ControlLaw
 from ..runtime.host.supervisor import Request, Ticked
 
 

@@ -5,7 +5,7 @@ import contextlib
 import random
 
 from ..configs.microgrid.grid import Grid
-from ..protocol.messages import topic
+from ..protocol.topics import topic
 from .backend import NetworkFaults
 from .broker import HOST
 

@@ -1,6 +1,6 @@
 """The same nodes and the same plant in one process, with no sockets between them."""
 
-from collections.abc import Coroutine, Mapping
+from collections.abc import Coroutine, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,7 +10,7 @@ from ..configs.designs.design_file import Design
 from ..configs.experiments.run_folder import node_record
 from ..configs.hardware.signals import LocalLoop, Reading, Setting
 from ..configs.microgrid.devices import connections, quantities
-from ..protocol.messages import Status, topic
+from ..protocol.messages import Broadcast, Reply, Status
 from ..runtime.core.plan import Plan
 from ..runtime.host.recorder import Recorder
 from ..runtime.host.supervisor import Inbox, Request, Ticked
@@ -53,6 +53,32 @@ class DirectDevice:
         return self._converter.setting().enabled is False
 
 
+class MemoryLink:
+    """The `NodeLink` between nodes of one process. There is no operator to hear the rest."""
+
+    def __init__(self, name: str, audiences: dict[str, dict[str, Inbox]]) -> None:
+        """`audiences` is shared by all: for each sender, the inboxes of those that listen."""
+        self._name, self._audiences, self.inbox = name, audiences, Inbox()
+        self._senders: Sequence[str] = ()
+
+    def listen_to(self, names: Sequence[str]) -> None:
+        for sender in self._senders:
+            del self._audiences[sender][self._name]
+        self._senders = [name for name in names if name != self._name]
+        for sender in self._senders:
+            self._audiences[sender][self._name] = self.inbox
+
+    def broadcast(self, message: Broadcast) -> None:
+        for inbox in self._audiences[self._name].values():
+            inbox.hold(self._name, message)
+
+    def report(self, status: Status) -> None:
+        pass
+
+    def reply(self, reply: Reply) -> None:
+        pass
+
+
 class MemoryBackend:
     """The `Backend` of in-process runs."""
 
@@ -70,9 +96,8 @@ class MemoryBackend:
         self._saved_states = dict.fromkeys(names, SavedState())
         self._applied: dict[str, Design | None] = {}
         self._recorders = {name: Recorder(node_record(setup.folder, name)) for name in names}
-        self._senders = {topic(setup.design.grid.name, "output", name): name for name in names}
-        self._inboxes: dict[str, Inbox] = {}
-        self._listeners = {name: set(setup.design.neighbours(name)) for name in names}
+        self._links: dict[str, MemoryLink] = {}
+        self._audiences: dict[str, dict[str, Inbox]] = {name: {} for name in names}
 
     def ask_plant(self, request: PlantRequest) -> PlantReport:
         return self.host.answer(request)
@@ -87,18 +112,18 @@ class MemoryBackend:
         design = self._applied.get(name) or self._setup.first_design(name)
         remember = partial(self._saved_states.__setitem__, name)
         record = self._recorders[name].write
-        subscribe = partial(self._subscribe, name)
-        ports = Ports(self.devices[name], self._now, self._publish, record, remember, subscribe)
-        self._inboxes[name] = Inbox()
+        link = self._links[name] = MemoryLink(name, self._audiences)
+        ports = Ports(self.devices[name], self._now, link, record, remember)
         plan = Plan(design.grid, name, design, self._setup.law)
         self._nodes[name] = Node(
             plan, ports, "arm" if armed else "standby", self._saved_states[name]
         )
         facilities = Facilities(store=partial(self._applied.__setitem__, name))
-        self.orders[name] = OrderService(self._nodes[name], self._now, self._publish, facilities)
+        self.orders[name] = OrderService(self._nodes[name], facilities)
 
     def kill_node(self, name: str) -> None:
-        del self._nodes[name], self.orders[name], self._inboxes[name]
+        del self._nodes[name], self.orders[name]
+        self._links.pop(name).listen_to(())
 
     def ask_nodes(self, requests: Mapping[str, Request]) -> dict[str, Status]:
         statuses = {}
@@ -114,9 +139,7 @@ class MemoryBackend:
         answers = {}
         for name, request in requests.items():
             node = self._nodes[name]
-            for delivery in request.deliveries:
-                payload = self._inboxes[name].take(delivery)
-                node.neighbours.receive(delivery.sender, payload, delivery.arrival)
+            self._links[name].inbox.deliver(node, request.deliveries)
             self._time = request.time or 0.0
             run_at_once(node.tick())
             self.orders[name].advance()
@@ -132,18 +155,6 @@ class MemoryBackend:
 
     def _now(self) -> float:
         return self._time
-
-    def _subscribe(self, name: str) -> None:
-        for sender in self._nodes[name].neighbours.names:
-            self._listeners[sender].add(name)
-
-    def _publish(self, topic: str, payload: bytes) -> bool:
-        if sender := self._senders.get(topic):
-            for listener in self._listeners[sender]:
-                node = self._nodes.get(listener)
-                if node and topic in node.subscriptions:
-                    self._inboxes[listener].hold(sender, self._time, payload)
-        return True
 
 
 def _gives_charge(setup: Setup, name: str) -> bool:

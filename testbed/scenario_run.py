@@ -20,7 +20,8 @@ from ..configs.experiments.run_folder import (
 )
 from ..configs.experiments.scenario import MessageFault, Scenario, SetOrder
 from ..configs.microgrid.grid import Grid
-from ..runtime.core.laws.base import ControlLaw, DesignedLaw
+from ..runtime import Ability, ControlLaw, DesignedLaw
+from ..runtime.core.laws.base import abilities_of
 from .backend import BenchOptions
 from .expectations import judge
 from .rigs import Mode
@@ -35,7 +36,7 @@ def check_set_orders(scenario: Scenario, design: Design, law: type[ControlLaw]) 
     """Refuse any `set` event that the nodes would."""
     for event in scenario.events:
         if isinstance(event, SetOrder):
-            event.check(design, law.restore_to is not ControlLaw.restore_to)
+            event.check(design, Ability.SET_VOLTAGE in abilities_of(law))
 
 
 class ScenarioRun:

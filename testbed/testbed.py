@@ -26,7 +26,8 @@ from ..configs.microgrid.grid import Grid, load_grid
 from ..configs.parsing.files import claim_folder
 from ..configs.parsing.schema import convert
 from ..reporting.record import Record
-from ..runtime.core.laws.base import ControlLaw, DesignedLaw
+from ..runtime import Ability, ControlLaw, DesignedLaw
+from ..runtime.core.laws.base import abilities_of
 from ..runtime.core.safety.states import LATCHED, State
 from .backend import BenchOptions, Setup
 from .event_schedule import ROUNDING, EventSchedule
@@ -173,7 +174,7 @@ class Testbed:
                 raise InputError(f"{event.dg!r} is there already. Name it in `joining`, and once.")
             self._unscheduled.remove(event.dg)
         elif isinstance(event, SetOrder):
-            event.check(self.design, self._setup.law.restore_to is not ControlLaw.restore_to)
+            event.check(self.design, Ability.SET_VOLTAGE in abilities_of(self._setup.law))
             self.set_points.append(SetPointChange(event.at, event.voltage, event.dg, event.weight))
         elif isinstance(event, MessageFault) and not self._lossy:
             raise InputError("this testbed cannot lose or delay messages. Leave out lossy=False.")

@@ -9,6 +9,7 @@ from pathlib import Path
 from time import thread_time_ns
 
 from gridloop.cli.main import main
+from gridloop.drivers.guarded import GuardedDevice
 from gridloop.drivers.mqtt.link import Link
 from gridloop.runtime.core.controller import Controller
 from gridloop.runtime.host.clock import TickTimer
@@ -17,7 +18,7 @@ from gridloop.runtime.node.node import Node
 PHASES = {
     "Sleeping and waking": [(TickTimer, "wait")],
     "Reading messages": [(Link, "collect")],
-    "Modbus read": [(Node, "_measure")],
+    "Modbus read": [(GuardedDevice, "read")],
     "Publishing": [(Node, "_publish")],
     "Trips, law and limits": [(Controller, "observe"), (Controller, "decide")],
     "Modbus write": [(Node, "_command")],

@@ -215,3 +215,8 @@ def addresses(connection: Connection) -> set[tuple[str, int]]:
     spans = map(connection.profile.span, connection.profile.registers)
     offset = connection.endpoint.address_offset
     return {(table, address + offset) for table, span in spans for address in span}
+
+
+def has_watchdog(grid: Grid, name: str) -> bool:
+    """Whether the generator's converter switches itself off when its node dies."""
+    return connections(grid, name)[0].profile.has_watchdog

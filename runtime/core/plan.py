@@ -10,10 +10,13 @@ from ...configs.hardware.profile import Profile
 from ...configs.hardware.signals import LocalLoop
 from ...configs.hardware.wiring import DeviceTiming
 from ...configs.microgrid.devices import command_lags, connections, device_timing
-from ...configs.microgrid.grid import Grid
+from ...configs.microgrid.grid import Grid, Limits
 from ...configs.parsing.user_code import locate_error
-from .laws.base import ControlLaw, DesignedLaw, Output
-from .safety.start import RampRates, ramp_rates
+from ...protocol.messages import Output
+from .laws.base import Ability, ControlLaw, abilities_of
+from .laws.designed import DesignedLaw
+from .ramp_rates import RampRates, ramp_rates
+from .values import Links, LinkWeights
 
 LawFactory = Callable[[Design, str], ControlLaw]
 
@@ -44,12 +47,25 @@ class Plan(_PlanFields):
         return self.design.seal if self.design else ""
 
     @property
-    def link_weights(self) -> dict[str, float]:
-        """The neighbours, each with how much it counts in the sharing layer."""
+    def fingerprint(self) -> bytes:
+        """The seal as each broadcast carries it."""
+        return bytes.fromhex(self.seal).ljust(8, b"\0")
+
+    @cached_property
+    def links(self) -> Links:
+        """The designed neighbours, each with its link's gains."""
         if self.design is None:
             return {}
-        weights = self.design.sharing.share_weights
-        return {name: abs(weights[at]) for name, at in self.design.neighbours(self.name).items()}
+        sharing = self.design.sharing
+        return {
+            name: LinkWeights(sharing.share_weights[at], sharing.consensus_weights[at])
+            for name, at in self.design.neighbours(self.name).items()
+        }
+
+    @property
+    def limits(self) -> Limits:
+        """The generator's trips and command limits."""
+        return self.grid.limits_of(self.grid.generator(self.name))
 
     @cached_property
     def diameter(self) -> int:
@@ -115,7 +131,8 @@ class Plan(_PlanFields):
         That is so between a design and its extension, in either direction.
         """
         new, old = self.design, other.design
-        if not (new and old and new.method == old.method and self.law is DesignedLaw):
+        able = Ability.EXTEND in abilities_of(self.law)
+        if not (new and old and new.method == old.method and able):
             return False
         same_gain = new.local_gain(self.name) == old.local_gain(self.name)
         return same_gain and len(new.grid.names) != len(old.grid.names)

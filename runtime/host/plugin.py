@@ -6,7 +6,8 @@ from pathlib import Path
 
 from ...configs.errors import InputError
 from ...configs.parsing.user_code import import_name
-from ..core.laws.base import ControlLaw, DesignedLaw
+from ..core.laws.base import ControlLaw
+from ..core.laws.designed import DesignedLaw
 
 _REFERENCE = re.compile(r"(.+?):(\w+)(?:@(.+))?")
 

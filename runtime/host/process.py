@@ -6,7 +6,7 @@ import gc
 import logging
 import math
 import os
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Iterator
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -18,10 +18,12 @@ from ...configs.hardware.credentials import Credentials
 from ...drivers.converter import Driver
 from ...drivers.device import open_device
 from ...drivers.errors import DeviceError
+from ...protocol.messages import Broadcast
 from ..core.plan import Plan
 from ..core.safety.states import ENERGISED, LATCHED, State
 from ..node.node import STATUS_INTERVAL, Node, Ports, Start
 from ..node.order_service import Facilities, OrderService
+from ..node.saved_state import SavedState
 from . import supervisor as supervision
 from .background import Background, BackgroundLog, in_own_thread
 from .blocked_law import LoopWatch
@@ -69,93 +71,111 @@ async def _run(plan: Plan, options: Options) -> None:
     async with contextlib.AsyncExitStack() as stack:
         watch = stack.enter_context(LoopWatch(shutdown.set).watching())
         store = stack.enter_context(contextlib.closing(StateStore(options.state_folder, plan)))
-        if options.forget_applied:
-            store.save_design(None)
-        plan = store.load_plan(plan)
-        saved_state = store.load()
-        if options.reset and saved_state.state in LATCHED:
-            store.save(saved_state := replace(saved_state, state=State.STANDBY, reason=""))
-        if options.forget_applied:
-            store.save(saved_state := replace(saved_state, set_points=SetPoints()))
-        if kept := str(saved_state.set_points):
-            _log.warning("keeping the %s from `gridloop set`; --forget-applied drops it", kept)
-
-        grid, clock = plan.grid, Clock(options.time_scale)
-        gate = supervision.Gate() if options.supervised == "lockstep" else None
-        now = gate.now if gate else clock.now
-        device = open_device(grid, plan.name, read_only=options.start == "read-only")
+        plan, saved_state = _recall(store, plan, options)
+        read_only = options.start == "read-only"
+        device = open_device(plan.grid, plan.name, read_only=read_only)
         stack.push_async_callback(device.close)
+        watch.last_resort = lambda: _stop_and_exit(device, store, read_only)
+        host = _Host(plan, options, stack, device, store, saved_state)
+        await stack.enter_async_context(host.connections.kept())
+        claim_processor(options.cpu, options.priority)
+        gc.collect()
+        gc.freeze()
+        try:
+            await until_one_ends(shutdown.wait(), *host.jobs(watch))
+        finally:
+            await host.shut_down()
 
-        def on_output(topic: str, payload: bytes) -> None:
-            if gate:
-                gate.hold(node, topic, payload)
-            else:
-                node.receive(topic, payload)
 
-        def on_order(payload: bytes) -> None:
-            orders.receive(payload)
+def _recall(store: StateStore, plan: Plan, options: Options) -> tuple[Plan, SavedState]:
+    """The design and the state that an earlier run left, less what the options drop."""
+    if options.forget_applied:
+        store.save_design(None)
+    plan, saved_state = store.load_plan(plan), store.load()
+    if options.reset and saved_state.state in LATCHED:
+        store.save(saved_state := replace(saved_state, state=State.STANDBY, reason=""))
+    if options.forget_applied:
+        store.save(saved_state := replace(saved_state, set_points=SetPoints()))
+    if kept := str(saved_state.set_points):
+        _log.warning("keeping the %s from `gridloop set`; --forget-applied drops it", kept)
+    return plan, saved_state
 
-        # In lock-step a stalled broker must be waited for: a new connection would lose messages.
-        connections = Connections(
-            plan, options.credentials, on_output, on_order, replace_silent=not gate
-        )
-        remember = store.save
-        if not gate:  # in lock-step, what a killed node has latched must not depend on the disk
-            remember = stack.enter_context(contextlib.closing(Background(remember))).submit
 
-        def subscribe() -> None:
-            connections.outputs.resubscribe(node.subscriptions)
+class _Host:
+    """A node with its connections and its pace: a timer in real time, or a gate in lock-step."""
 
-        record = _recording(options.record, stack)
-        ports = Ports(device, now, connections.publish, record, remember, subscribe)
-        # About five times a real second, however slowly the plant's time passes.
-        interval = STATUS_INTERVAL * options.time_scale
-        if gate:
-            interval = min(interval, _LOCKSTEP_STATUS_TICKS * grid.control.period)
-        watch.last_resort = lambda: _stop_and_exit(device, store, options.start == "read-only")
-        node = Node(plan, ports, options.start, saved_state, interval)
-        tick_timer = None
-        if not gate:
-            # Staggered, so that nodes on one machine or one serial bus take turns.
-            phase = grid.control.period * grid.names.index(plan.name) / len(grid.names)
-            tick_timer = TickTimer(clock, grid.control.period, phase)
-            stack.callback(tick_timer.close)
+    def __init__(
+        self,
+        plan: Plan,
+        options: Options,
+        stack: contextlib.AsyncExitStack,
+        device: Driver,
+        store: StateStore,
+        saved_state: SavedState,
+    ) -> None:
+        self._supervised, self._clock = options.supervised, Clock(options.time_scale)
+        self._gate = self._timer = None
         facilities = Facilities(
-            resubscribe=subscribe,
             check_storage=store.require_room,
             store=store.save_design,
             beside_tick=in_own_thread,
             clock_rate=options.time_scale,
         )
-        if tick_timer:
-            facilities = facilities._replace(hurry=tick_timer.hurry, align=tick_timer.align)
-        orders = OrderService(node, now, connections.publish, facilities)
-        subscribe()
-        await stack.enter_async_context(connections.kept())
+        # About five times a real second, however slowly the plant's time passes.
+        interval, period = STATUS_INTERVAL * options.time_scale, plan.grid.control.period
+        if options.supervised == "lockstep":
+            self._gate = supervision.Gate()
+            # What a killed node has latched must not depend on the disk's speed.
+            now, remember = self._gate.now, store.save
+            interval = min(interval, _LOCKSTEP_STATUS_TICKS * period)
+        else:
+            now = self._clock.now
+            remember = stack.enter_context(contextlib.closing(Background(store.save))).submit
+            # Staggered, so that nodes on one machine or one serial bus take turns.
+            phase = period * plan.grid.place(plan.name) / len(plan.grid.names)
+            self._timer = stack.enter_context(
+                contextlib.closing(TickTimer(self._clock, period, phase))
+            )
+            facilities = facilities._replace(hurry=self._timer.hurry, align=self._timer.align)
+        # In lock-step a stalled broker must be waited for: a new connection would lose messages.
+        self.connections = Connections(
+            plan, options.credentials, self._hear, self._obey, replace_silent=not self._gate
+        )
+        ports = Ports(device, now, self.connections, _recording(options.record, stack), remember)
+        self._node = Node(plan, ports, options.start, saved_state, interval)
+        self._orders = OrderService(self._node, facilities)
 
-        jobs: list[Coroutine[Any, Any, object]] = [shutdown.wait()]
-        if tick_timer:
-            jobs.append(keep_ticking(node, orders, connections, watch, tick_timer, clock))
-            jobs.append(do_chores(node, orders, connections, watch))
-            watch.patience = lambda: _time_for_law(node, clock)
-        if options.supervised:
+    def jobs(self, watch: LoopWatch) -> Iterator[Coroutine[Any, Any, object]]:
+        """All that runs until the process ends."""
+        parts = self._node, self._orders, self.connections
+        if self._timer:
+            watch.patience = lambda: _time_for_law(self._node, self._clock)
+            yield keep_ticking(*parts, watch, self._timer, self._clock)
+            yield do_chores(*parts, watch)
+        if self._supervised:
             requests: asyncio.Queue[bytes] = asyncio.Queue()
-            jobs.append(supervision.read_requests(requests.put_nowait))
-            jobs.append(supervision.serve(requests, node, orders, connections, gate))
-        claim_processor(options.cpu, options.priority)
-        gc.collect()
-        gc.freeze()
-        try:
-            await until_one_ends(*jobs)
-        finally:
-            safe = await node.shut_down()
-            if node.controller.state in LATCHED:
-                orders.advance()  # a stop may be waiting for its answer
-            if not safe:
-                raise GridloopError(
-                    f"the device of {plan.name!r} did not confirm its safe state. Check the "
-                    "converter, and switch it off by hand."
-                )
+            yield supervision.read_requests(requests.put_nowait)
+            yield supervision.serve(requests, *parts, self._gate)
+
+    async def shut_down(self) -> None:
+        """Leave the converter in its safe state, or raise."""
+        safe = await self._node.shut_down()
+        if self._node.safety.state in LATCHED:
+            self._orders.advance()  # a stop may be waiting for its answer
+        if not safe:
+            raise GridloopError(
+                f"the device of {self._node.name!r} did not confirm its safe state. Check the "
+                "converter, and switch it off by hand."
+            )
+
+    def _hear(self, sender: str, message: Broadcast) -> None:
+        if self._gate:
+            self._gate.hold(self._node, sender, message)
+        else:
+            self._node.hear(sender, message, self._clock.now())
+
+    def _obey(self, payload: bytes) -> None:
+        self._orders.receive(payload)
 
 
 def _recording(path: Path | None, stack: contextlib.AsyncExitStack) -> Callable[[Any], object]:
@@ -167,11 +187,9 @@ def _recording(path: Path | None, stack: contextlib.AsyncExitStack) -> Callable[
 
 def _time_for_law(node: Node, clock: Clock) -> float:
     """Real seconds that the law may block. Setting it up may take long while the output is off."""
-    controller = node.controller
-    if controller.state not in ENERGISED or not controller.switched_on:
+    if node.safety.state not in ENERGISED or not node.safety.switched_on:
         return math.inf
-    grid, name = controller.plan.grid, controller.plan.name
-    return max(grid.limits_of(grid.generator(name)).device_timeout / clock.scale, _LEAST_LAW_TIME)
+    return max(node.controller.plan.limits.device_timeout / clock.scale, _LEAST_LAW_TIME)
 
 
 def _stop_and_exit(device: Driver, store: StateStore, read_only: bool) -> None:

@@ -33,7 +33,7 @@ async def keep_ticking(
             plan = node.controller.plan
             always = _must_listen(plan, clock)
         # A stop must be heard before the writes that switch a converter on, and between them.
-        starting = node.controller.state is State.STARTING
+        starting = node.safety.state is State.STARTING
         if starting or skipped:
             await connections.orders.caught_up()
         if may_hold_loop.get() == starting:
@@ -44,7 +44,7 @@ async def keep_ticking(
         watch.ticked = True
         if (now := clock.now()) >= alarm_due:
             alarm_due = now + _ALARM_EVERY * clock.scale
-            node.set_alarm("subscription", connections.alarm())
+            node.set_link_alarm(connections.alarm())
         watchdog.feed(now)
 
 
@@ -55,7 +55,7 @@ async def do_chores(
     while await watch.idle.wait():
         watch.idle.clear()
         orders.advance()
-        node.set_alarm("subscription", connections.alarm())
+        node.set_link_alarm(connections.alarm())
 
 
 def _must_listen(plan: Plan, clock: Clock) -> bool:

@@ -15,7 +15,7 @@ from typing import Literal
 import msgspec
 
 from ...configs.designs.set_points import SetPoints
-from ...protocol.messages import decode_broadcast
+from ...protocol.messages import Broadcast
 from ..node.node import Node
 from ..node.order_service import OrderService
 from .connections import Connections
@@ -62,7 +62,7 @@ class Ticked(msgspec.Struct, frozen=True, array_like=True):
     @classmethod
     def of(cls, node: Node) -> "Ticked":
         """The answer for the tick that this node has just run."""
-        return cls(node.controller.state, node.neighbours.names)
+        return cls(node.safety.state, node.listens_to)
 
 
 async def read_requests(deliver: Callable[[bytes], object]) -> None:
@@ -96,23 +96,23 @@ class Inbox:
     """Messages that have arrived, but that their node may not see yet."""
 
     def __init__(self) -> None:
-        self._held: defaultdict[str, deque[tuple[float, bytes]]] = defaultdict(deque)
+        self._held: defaultdict[str, deque[Broadcast]] = defaultdict(deque)
 
-    def hold(self, sender: str, stamp: float, payload: bytes) -> None:
-        """Keep a message until it is taken."""
-        self._held[sender].append((stamp, payload))
+    def hold(self, sender: str, message: Broadcast) -> None:
+        """Keep a message until it is delivered."""
+        self._held[sender].append(message)
 
     def has(self, delivery: Delivery) -> bool:
         """Whether that message has arrived."""
-        held = self._held[delivery.sender]
-        return any(stamp == delivery.stamp for stamp, _ in held)
+        return any(message.stamp == delivery.stamp for message in self._held[delivery.sender])
 
-    def take(self, delivery: Delivery) -> bytes:
-        """The message to deliver. Those that came before it were lost, and are dropped."""
-        held = self._held[delivery.sender]
-        while held[0][0] != delivery.stamp:
-            held.popleft()
-        return held.popleft()[1]
+    def deliver(self, node: Node, deliveries: tuple[Delivery, ...]) -> None:
+        """Give the node these messages. Those that came before them were lost, and are dropped."""
+        for delivery in deliveries:
+            held = self._held[delivery.sender]
+            while (message := held.popleft()).stamp != delivery.stamp:
+                pass
+            node.hear(delivery.sender, message, delivery.arrival)
 
 
 class Gate:
@@ -131,22 +131,20 @@ class Gate:
         """The time of the latest tick, in seconds."""
         return self._time
 
-    def hold(self, node: Node, topic: str, payload: bytes) -> None:
+    def hold(self, node: Node, sender: str, message: Broadcast) -> None:
         """Keep a neighbour's message from the broker until a step names it."""
-        sender = node.subscriptions.get(topic)
-        if sender == node.controller.plan.name:
-            node.receive(topic, payload)
-        elif sender and (message := decode_broadcast(payload)):
-            self._inbox.hold(sender, message.stamp, payload)
+        if sender == node.name:
+            node.hear(sender, message, self._time)
+        else:
+            self._inbox.hold(sender, message)
             self._arrived.set()
 
     async def step(self, node: Node, time: float, deliveries: tuple[Delivery, ...]) -> None:
         """Wait for these messages, give them to the node, and run its tick at `time`."""
-        for delivery in deliveries:
-            while not self._inbox.has(delivery):
-                self._arrived.clear()
-                await self._arrived.wait()
-            node.neighbours.receive(delivery.sender, self._inbox.take(delivery), delivery.arrival)
+        while not all(map(self._inbox.has, deliveries)):
+            self._arrived.clear()
+            await self._arrived.wait()
+        self._inbox.deliver(node, deliveries)
         self._time = time
         await node.tick()
 

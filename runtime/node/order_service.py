@@ -1,4 +1,4 @@
-"""Joins the state machine of `orders.py` to a node: carries out its effects, sends its replies."""
+"""Joins the rules for orders to a node: carries out their effects, and sends their replies."""
 
 import asyncio
 import logging
@@ -13,15 +13,8 @@ from ...configs.designs.design_file import Design
 from ...configs.designs.set_points import SetPoints
 from ...configs.errors import GridloopError
 from ...drivers.bounded_log import BoundedLog
-from ...protocol.messages import (
-    MAX_ORDER_BYTES,
-    ORDER_VERSION,
-    Action,
-    Order,
-    Reply,
-    decode_order,
-    topic,
-)
+from ...protocol.messages import ORDER_VERSION, Action, Order, Reply
+from ...protocol.wire import MAX_ORDER_BYTES, decode_order
 from ..core.plan import Plan
 from ..orders.redesign import vet
 from ..orders.rules import ChangePlan, Effect, Excite, Log, Obey, Orders, Store, Task, Vet
@@ -47,7 +40,6 @@ class Facilities(NamedTuple):
     """Have a tick now."""
     align: Callable[[float], None] = _nothing
     """Shift the ticks so that one falls on this time."""
-    resubscribe: Callable[[], None] = _nothing
     check_storage: Callable[[str], None] = _nothing
     """Raise unless a design of this text could be stored."""
     store: Callable[[Design | None], None] = _nothing
@@ -59,18 +51,10 @@ class Facilities(NamedTuple):
 class OrderService:
     """The one way by which orders reach a node, from the broker or from a scenario."""
 
-    def __init__(
-        self,
-        node: Node,
-        now: Callable[[], float],
-        publish: Callable[[str, bytes], object],
-        facilities: Facilities = Facilities(),  # noqa: B008
-    ) -> None:
-        plan = node.controller.plan
-        self._node, self._now, self._publish, self._facilities = node, now, publish, facilities
-        self._reply_topic = topic(plan.grid.name, "reply", plan.name)
+    def __init__(self, node: Node, facilities: Facilities = Facilities()) -> None:  # noqa: B008
+        self._node, self._now, self._facilities = node, node.ports.now, facilities
         self._orders = Orders(
-            node.controller, node.session, node.identity, now(), facilities.clock_rate
+            node.controller, node.session, node.identity, self._now(), facilities.clock_rate
         )
         self._log = BoundedLog(_log)
         self._advancing = False
@@ -92,7 +76,7 @@ class OrderService:
 
         A `commit` is about the design that was last given.
         """
-        name = self._node.controller.plan.name
+        name = self._node.name
         times = {"issued": {name: self._now()}, "expires": {name: math.inf}}
         points = points or SetPoints()
         weights = {} if points.weight is None else {name: points.weight}
@@ -134,10 +118,10 @@ class OrderService:
         node, facilities = self._node, self._facilities
         match effect:
             case Reply():
-                self._publish(self._reply_topic, msgspec.json.encode(effect))
+                node.ports.link.reply(effect)
             case Obey(action, until, reason):
                 node.obey(action, until, reason)
-                if node.controller.unsafe or (action == "arm" and not node.controller.switched_on):
+                if node.safety.unsafe or (action == "arm" and not node.safety.switched_on):
                     facilities.hurry()
             case Excite(exciter):
                 node.controller.exciter = exciter
@@ -170,7 +154,6 @@ class OrderService:
                     return plan
                 case ChangePlan(plan):
                     self._node.replace_plan(plan)
-                    self._facilities.resubscribe()
                 case Store(design):
                     self._facilities.store(design)
         except GridloopError as error:

@@ -20,6 +20,7 @@ from ...configs.designs.design_file import Design
 from ...configs.designs.set_points import SetPoints
 from ...configs.errors import GridloopError
 from ...protocol.messages import ORDER_VERSION, Identity, Order, Reply, identify
+from ...protocol.wording import in_words
 from ..core.controller import Controller
 from ..core.dispatch.excitation import Exciter
 from ..core.plan import Plan
@@ -141,12 +142,11 @@ class Orders:
         clock_rate: float = 1.0,
     ) -> None:
         grid, self._name = controller.plan.grid, controller.plan.name
-        self._controller, self._now = controller, now
+        self._controller, self._safety, self._now = controller, controller.safety, now
         self._blank = Reply("", False, "", now, session, identity, clock_rate=clock_rate)
         self._grid = grid
         """As the node was started, with the wiring that it keeps."""
-        limits = grid.limits_of(grid.generator(self._name))
-        self._patience = max(limits.device_timeout, LEAST_PATIENCE)
+        self._patience = max(controller.plan.limits.device_timeout, LEAST_PATIENCE)
         self._handlers: Mapping[str, Callable[[_Job], _Steps[None]]] = {
             "arm": self._arm,
             "reset": self._reset,
@@ -172,9 +172,9 @@ class Orders:
         """When the order was issued that last set the voltage, and the weight."""
         self._task: Task | None = None
         self._outcome: Plan | GridloopError | None = None
-        self._state = controller.state
+        self._state = self._safety.state
         # The stop or trip that it starts with may have been the last thing before this start.
-        self._last_stop = now if controller.state in LATCHED else -math.inf
+        self._last_stop = now if self._safety.state in LATCHED else -math.inf
         self._stop_count = 0
         self._lease_ends = math.inf
 
@@ -182,7 +182,7 @@ class Orders:
     def idle(self) -> bool:
         """Whether `advance` has nothing to do, which spares a tick the call."""
         waiting = self._outbox or self._stops or self._queue or self._lease_ends < math.inf
-        return not waiting and self._controller.state is self._state
+        return not waiting and self._safety.state is self._state
 
     def receive(self, order: Order, now: float) -> None:
         """Take in an order, or a repeat of one."""
@@ -218,7 +218,7 @@ class Orders:
 
     def _note_state(self) -> None:
         """A trip, or a start that lapsed, overtakes earlier orders as a stop does."""
-        state = self._controller.state
+        state = self._safety.state
         if state is not self._state and state in LATCHED:
             self._note_stop()
         self._state = state
@@ -228,7 +228,7 @@ class Orders:
         if self._now > self._lease_ends:
             self._lease_ends = math.inf
             self._note_stop()
-            if self._controller.state in ENERGISED:
+            if self._safety.state in ENERGISED:
                 self._outbox.append(Obey("stop", reason=LEASE_OVER))
 
     def _take_lease(self, order: Order) -> None:
@@ -239,8 +239,7 @@ class Orders:
         self._stop_count += 1
 
     def _reply(self, id: str, refusal: str = "") -> Reply:
-        controller = self._controller
-        detail, seal = refusal or controller.state, controller.plan.seal
+        detail, seal = refusal or self._safety.state, self._controller.plan.seal
         reply = replace(
             self._blank, id=id, done=not refusal, detail=detail, time=self._now, design=seal
         )
@@ -254,11 +253,10 @@ class Orders:
             _keep(self._old_pings, order.id, self._old_pings.get(order.id, self._now), BACKLOG)
         if order.lease and self._is_for_this_bench(order.bench):
             self._take_lease(order)
-        controller = self._controller
-        obstacle = "" if controller.has_reading else NO_READING
-        if controller.state is State.READ_ONLY:
+        obstacle = "" if self._safety.reading else NO_READING
+        if self._safety.state is State.READ_ONLY:
             obstacle = READ_ONLY
-        elif controller.unsafe:
+        elif self._safety.unsafe:
             obstacle = NOT_OFF
         self._outbox.append(replace(self._reply(order.id), obstacle=obstacle))
 
@@ -266,7 +264,7 @@ class Orders:
         if not self._is_for_this_bench(order.bench):
             reply = replace(self._reply(order.id, OTHER_BENCH), evidence="other bench")
             self._outbox += [Log("stop", OTHER_BENCH), reply]
-        elif self._controller.state is State.READ_ONLY:
+        elif self._safety.state is State.READ_ONLY:
             self._outbox += [Log("stop", READ_ONLY), self._reply(order.id, READ_ONLY)]
         else:
             self._note_stop()
@@ -285,10 +283,9 @@ class Orders:
 
     def _answer_stops(self) -> bool:
         """Answer the stops whose outcome is known or overdue. True if there was one."""
-        controller = self._controller
         for id, gives_up in list(self._stops.items()):
-            if not controller.unsafe:
-                if controller.stop_verified:
+            if not self._safety.unsafe:
+                if self._safety.stop_verified:
                     reply = replace(self._reply(id), evidence="read back")
                 else:
                     reply = replace(self._reply(id, NOT_VERIFIED), evidence="sent")
@@ -307,7 +304,7 @@ class Orders:
         job = _Job(order, self._when_issued(order), expires, gives_up, self._stop_count)
         if order.sessions.get(self._name, self._blank.session) != self._blank.session:
             self._conclude(order, RESTARTED)
-        elif self._controller.state is State.READ_ONLY:
+        elif self._safety.state is State.READ_ONLY:
             self._conclude(order, READ_ONLY)
         elif len(self._queue) >= BACKLOG:
             self._conclude(order, TOO_MANY)
@@ -385,30 +382,28 @@ class Orders:
         return self._outcome
 
     def _arm(self, job: _Job) -> _Steps[None]:
-        controller = self._controller
         yield from self._wait_for_device(job, lambda: self._obstacle_to_arming(job))
         self._take_lease(job.order)
         yield Obey("arm", job.expires)
-        while controller.state is State.STARTING and not controller.switched_on:
+        while self._safety.state is State.STARTING and not self._safety.switched_on:
             if self._now > job.expires:
                 raise GridloopError(SWITCHING_ON)
             yield SWITCHING_ON
-        if controller.state not in ENERGISED:
-            raise GridloopError(f"it is {controller.state} ({controller.reason})")
+        if self._safety.state not in ENERGISED:
+            raise GridloopError(f"it is {self._safety.state} ({self._safety.reason})")
 
     def _obstacle_to_arming(self, job: _Job) -> str:
-        controller = self._controller
-        if controller.state is State.TRIPPED:
-            raise GridloopError(f"it is tripped ({controller.reason}). Reset it first")
-        if controller.rival:
-            raise GridloopError(controller.alarms["twin"])
+        if self._safety.state is State.TRIPPED:
+            raise GridloopError(f"it is tripped ({self._safety.reason}). Reset it first")
+        if self._safety.rival:
+            raise GridloopError(in_words(self._safety.rival))
         # A scenario's arm never expires, and like `node --arm` waits for the device once armed.
-        if not controller.has_reading and job.expires < math.inf:
+        if self._safety.reading is None and job.expires < math.inf:
             return NO_READING
-        return NOT_OFF if controller.unsafe else ""
+        return NOT_OFF if self._safety.unsafe else ""
 
     def _reset(self, job: _Job) -> _Steps[None]:
-        yield from self._wait_for_device(job, lambda: NOT_OFF if self._controller.unsafe else "")
+        yield from self._wait_for_device(job, lambda: NOT_OFF if self._safety.unsafe else "")
         yield Obey("reset")
 
     def _excite(self, job: _Job) -> _Steps[None]:
@@ -420,8 +415,8 @@ class Orders:
             return
         if controller.plan.design:
             raise GridloopError(HAS_DESIGN)
-        if controller.state is not State.RUNNING:
-            raise GridloopError(f"it is {controller.state}, and must be running")
+        if self._safety.state is not State.RUNNING:
+            raise GridloopError(f"it is {self._safety.state}, and must be running")
         if controller.exciter and self._now < controller.exciter.end:
             raise GridloopError(EXCITED)
         yield Excite(Exciter(order.excitation, controller.plan, self._now))

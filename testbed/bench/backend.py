@@ -21,7 +21,7 @@ from ...lab.preflight import Preflight, lacks_broker, preflight
 from ...lab.switch_off import switch_off
 from ...protocol.messages import Status
 from ...reporting.record import Record
-from ...runtime.core.laws.base import DesignedLaw
+from ...runtime import DesignedLaw
 from ...runtime.host.plugin import law_reference
 from ...runtime.host.supervisor import Request
 from ..backend import BenchOptions, BrokerSetup, NetworkFaults, PlantReport, PlantRequest, Setup

@@ -29,7 +29,7 @@ def test_a_c_node_starts_shares_and_relays_between_python_nodes(trio_libraries):
         bench.add_node(name, in_c=name == "b")
     start = np.array(bench.run(4.5))
     assert (np.abs(start[:, :, 1]) < 1.2 * RATED).all()
-    assert (bench.nodes["b"].node.state, bench.nodes["a"].controller.state) == (RUNNING, "running")
+    assert (bench.nodes["b"].node.state, bench.nodes["a"].safety.state) == (RUNNING, "running")
 
     bench.plant.schedule([LoadStep(bench.plant.time, "b", add_current=5.0)])
     voltage, current = np.array(bench.run(3.0)).transpose(2, 0, 1)

@@ -13,7 +13,7 @@ from gridloop.configs import GridloopError, save_design
 from gridloop.configs.microgrid.grid_tables import Firmware
 from gridloop.design import design_grid, summarize, verify_design
 from gridloop.firmware.literals import single
-from gridloop.runtime.core.laws.base import DesignedLaw, Output
+from gridloop.runtime import DesignedLaw, Output
 from support.designs import TRIO, design_from, designed, grid_from
 
 pytestmark = pytest.mark.needs("cc", "make")

@@ -32,7 +32,7 @@ def collected(text, duration, change=lambda name, status, elapsed: status, ampli
     bench = UnwiredNodes(grid)
     for name in grid.names:
         bench.start(name, "arm")
-    while any(node.controller.state == "starting" for node in bench.nodes.values()):
+    while any(node.safety.state == "starting" for node in bench.nodes.values()):
         bench.step()
     start = bench.time + round(1.5 / grid.control.period) * grid.control.period
     starts = dict.fromkeys(grid.names, start - 1e-6)

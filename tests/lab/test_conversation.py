@@ -7,7 +7,8 @@ import pytest
 from msgspec.structs import replace
 
 from gridloop.lab.conversation import Conversation
-from gridloop.protocol.messages import Reply, decode_reply, identify
+from gridloop.protocol.messages import Reply, identify
+from gridloop.protocol.wire import decode_reply
 from support.designs import TRIO, grid_from
 
 GRID = grid_from(TRIO)

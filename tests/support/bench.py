@@ -17,7 +17,8 @@ from gridloop.configs import save_design
 from gridloop.configs.hardware.credentials import Credentials
 from gridloop.configs.hardware.wiring import Broker
 from gridloop.drivers.mqtt.link import Link
-from gridloop.protocol.messages import decode_status, topic
+from gridloop.protocol.topics import topic
+from gridloop.protocol.wire import decode_status
 from gridloop.testbed.broker import LocalBroker, free_port
 from support.designs import design_from
 

@@ -105,7 +105,7 @@ def _listen_in(backend, broker, judge):
     start_node, ask_nodes = backend.start_node, backend.ask_nodes
 
     def connect(name):
-        backend.orders[name]._publish = lambda _, payload: broker.reply(name, payload)
+        backend._links[name].reply = lambda reply: broker.reply(name, msgspec.json.encode(reply))
         judge.started_armed(name)
 
     def restart(name, *, armed):
@@ -164,7 +164,7 @@ def _collect(grid, effects, duration, rng):
     bench, seen = UnwiredNodes(grid, None, effects, rng.randrange(1000)), set()
     for name in grid.names:
         bench.start(name, "arm")
-    while any(node.controller.state == "starting" for node in bench.nodes.values()):
+    while any(node.safety.state == "starting" for node in bench.nodes.values()):
         bench.step()
     starts = dict.fromkeys(grid.names, bench.time + 1)
     amplitude = rng.uniform(0.001, 0.01) * grid.rating.voltage

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import expm
 
 from gridloop.configs.designs.set_points import voltage_limit
-from gridloop.runtime.core.laws.base import DesignedLaw, Output
+from gridloop.runtime import DesignedLaw, Output
 
 SLOTS = 4
 

@@ -7,12 +7,13 @@ from ctypes import byref, c_bool, c_float, c_int, c_size_t, c_uint16, c_uint32
 
 from gridloop.configs.hardware.signals import LocalLoop, Reading, Setting
 from gridloop.firmware.export import write_firmware
-from gridloop.protocol.messages import topic
+from gridloop.protocol.topics import topic
 from gridloop.runtime.core.plan import Plan
 from gridloop.runtime.node.node import Node, Ports
 from gridloop.runtime.node.saved_state import SavedState
 from gridloop.sim_plant.plant import Plant
 from gridloop.testbed.memory_backend import run_at_once
+from support.links import BytesLink, deliver
 
 OFF, ARMED, STARTING, RUNNING, LIMITED = range(5)
 NO_TRIP, WATCHDOG, SENSOR, OVER_VOLTAGE, OVER_CURRENT = range(5)
@@ -131,8 +132,8 @@ class FirmwareBench:
             return True
 
         board = self.boards[name]
-        ports = Ports(board, lambda: 1.8e9 + self.plant.time, publish, len, bool)
         plan = Plan(self.design.grid, name, self.design)
+        ports = Ports(board, lambda: 1.8e9 + self.plant.time, BytesLink(plan, publish), len, bool)
         self.nodes[name] = (
             NodeInC(board, self.design, name, publish)
             if in_c
@@ -168,4 +169,4 @@ class FirmwareBench:
         sent, self._sent = self._sent, []
         for node in self.nodes.values():
             for message in sent:
-                node.receive(*message)
+                (NodeInC.receive if isinstance(node, NodeInC) else deliver)(node, *message)

@@ -9,7 +9,7 @@ import msgspec
 
 from gridloop.drivers.errors import DeviceError
 from gridloop.lab.conversation import Conversation
-from gridloop.protocol.messages import decode_order, decode_reply
+from gridloop.protocol.wire import decode_order, decode_reply
 
 OPERATOR_CLOCK = -5000.0  # an operator's clock has nothing in common with the nodes'
 

@@ -25,7 +25,8 @@ from gridloop.configs.experiments import run_folder
 from gridloop.configs.experiments.run_folder import NodeSummary, Note, Sample, Summary
 from gridloop.configs.microgrid.components import Battery, Bus, Pv, Supply
 from gridloop.configs.microgrid.grid import Generator, Grid, Line, Rating
-from gridloop.protocol.messages import Status, topic
+from gridloop.protocol.messages import Status
+from gridloop.protocol.topics import topic
 
 HTML_NAME = "</script><img src=x onerror=alert(1)>"
 NAMES = ("a", HTML_NAME, "=c/+#")

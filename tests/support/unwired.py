@@ -3,13 +3,14 @@
 from functools import partial
 
 from gridloop.configs.experiments.plant_effects import PlantEffects
-from gridloop.protocol.messages import decode_status
+from gridloop.protocol.wire import decode_status
 from gridloop.runtime.core.plan import Plan
 from gridloop.runtime.node.node import Node, Ports
 from gridloop.runtime.node.order_service import Facilities, OrderService
 from gridloop.runtime.node.saved_state import SavedState
 from gridloop.sim_plant.plant import Plant
 from gridloop.testbed.memory_backend import DirectDevice, run_at_once
+from support.links import BytesLink
 
 
 class UnwiredNodes:
@@ -37,11 +38,12 @@ class UnwiredNodes:
         """Start a node, in place of any that runs."""
         publish, design = partial(self._publish, name), self.stored[name]
         remember = partial(self._saved_states.__setitem__, name)
-        ports = Ports(self.devices[name], self.now, publish, lambda _: None, remember)
         plan = Plan(design.grid if design else self.grid, name, design)
+        link = BytesLink(plan, publish)
+        ports = Ports(self.devices[name], self.now, link, lambda _: None, remember)
         self.nodes[name] = node = Node(plan, ports, how, self._saved_states[name])
         facilities = Facilities(store=lambda design: self.store(name, design))
-        self.services[name] = OrderService(node, self.now, publish, facilities)
+        self.services[name] = OrderService(node, facilities)
 
     def step(self):
         for name, node in self.nodes.items():
@@ -60,4 +62,3 @@ class UnwiredNodes:
             self.on_reply(name, payload)
         elif "/status/" in topic:
             self.on_status(name, decode_status(payload))
-        return True

@@ -1,7 +1,10 @@
 import pytest
 
-from gridloop.runtime.core.controller import Controller
+from gridloop.protocol.alarms import Frozen
+from gridloop.runtime.core.arbiter import Arbiter
+from gridloop.runtime.core.safety.interlock import Interlock
 from gridloop.runtime.core.supervision.watches import Watches
+from gridloop.runtime.core.values import Findings
 from gridloop.runtime.orders.rules import Orders
 from support.campaign import GRIDS, HARMLESS, SUPPLIES, run_harmless, run_schedule
 from support.designs import TRIO, design_from
@@ -17,8 +20,8 @@ def test_no_fault_schedule_breaks_a_rule(seed):
 @pytest.mark.parametrize(
     ("owner", "part", "fault", "rule"),
     [
-        (Controller, "_within_limits", lambda _, wanted: wanted, "command out of limits"),
-        (Controller, "stop_verified", True, "false confirmation"),
+        (Arbiter, "_within_limits", lambda _, wanted: wanted, "command out of limits"),
+        (Interlock, "stop_verified", True, "false confirmation"),
         (Orders, "_require_no_stop_since", lambda *_: None, "energised after a stop"),
     ],
 )
@@ -35,5 +38,5 @@ def test_what_is_harmless_raises_no_alarm(kind):
 
 @pytest.mark.parametrize("kind", ["noise", "collect"])
 def test_a_false_alarm_would_be_counted(monkeypatch, kind):
-    monkeypatch.setattr(Watches, "observe", lambda self, *_: self._alarms.update(frozen="wolf"))
+    monkeypatch.setattr(Watches, "examine", lambda *_: Findings((Frozen("wolf"),)))
     assert "wolf" in run_harmless(design_from(SUPPLIES), kind, seed=1)[0]

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from gridloop.configs.hardware.wiring import Broker
 from gridloop.runtime import DesignedLaw
 from gridloop.runtime.core.laws.loss_evidence import LossEvidence, LossVerdict
-from gridloop.runtime.core.membership.healing import Healing
+from gridloop.runtime.core.membership.view import Membership
 from gridloop.testbed import Testbed
 from support.campaign import SUPPLIES
 from support.designs import RING, SIX, design_from, each_generator
@@ -50,7 +50,7 @@ def test_after_any_loss_and_a_load_step_the_rest_share_and_restore_their_voltage
 @pytest.mark.parametrize("heals", [True, False])
 def test_where_the_lines_cannot_carry_equal_shares_nobody_is_overloaded(start, monkeypatch, heals):
     if not heals:
-        monkeypatch.setattr(Healing, "relink", lambda *_: False)
+        monkeypatch.setattr(Membership, "_relink", lambda *_: False)
     bed = start()
     bed.inject("node_crash", at=2.0, dg="dg6")
     bed.inject("load", at=2.0, dg="dg4", add_current=3.0)
@@ -171,8 +171,8 @@ def test_skipping_the_reports_of_calm_ticks_changes_nothing(start, monkeypatch):
     monkeypatch.setattr(LossEvidence, "watch_voltage_change", note)
     changes = []
     skipping = shares(), changes
-    few, report, changes = len(looks), Healing.report, []
-    monkeypatch.setattr(Healing, "report", lambda *given: report(*given[:-1], True))
+    few, changes = len(looks), []
+    monkeypatch.setattr("gridloop.runtime.core.laws.loss_evidence.NO_LOSSES", None)
     assert np.array_equal(shares(), skipping[0])
     assert changes == skipping[1]
     assert few < 0.8 * (len(looks) - few)
@@ -218,7 +218,7 @@ def test_faults_of_the_whole_network_run_as_they_would_without_healing(monkeypat
             return bed.run(7.0).command
 
     healing = run()
-    monkeypatch.setattr(Healing, "relink", lambda *_: False)
+    monkeypatch.setattr(Membership, "_relink", lambda *_: False)
     assert (run() == healing).all()
 
 

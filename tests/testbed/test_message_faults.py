@@ -15,7 +15,7 @@ from gridloop.configs.experiments.scenario import (
 from gridloop.configs.hardware.credentials import Credentials
 from gridloop.configs.hardware.wiring import Broker
 from gridloop.drivers.mqtt.link import Link
-from gridloop.protocol.messages import topic
+from gridloop.protocol.topics import topic
 from gridloop.runtime import DesignedLaw
 from gridloop.testbed.backend import NetworkFaults
 from gridloop.testbed.broker import HOST, LocalBroker

@@ -6,9 +6,9 @@ import struct
 import pytest
 
 from gridloop.configs import GridloopError
-from gridloop.protocol.messages import Broadcast, Role, encode_broadcast
+from gridloop.protocol.messages import NO_CUES, Broadcast, Output, Role
+from gridloop.protocol.wire import decode_broadcast, encode_broadcast
 from gridloop.runtime import DesignedLaw
-from gridloop.runtime.core.membership.neighbours import Neighbours
 from gridloop.runtime.host.plugin import law_reference, load_law
 from support.designs import TRIO, design_from, grid_from
 
@@ -72,8 +72,7 @@ def test_a_node_process_finds_the_same_law_and_parameters(tmp_path, pytestconfig
     ("sent", "heard"), [((1.0, 2.0), (1.0, 2.0)), ((1.0, math.nan), ()), ((1.0,) * 9, ())]
 )
 def test_a_vector_travels_as_documented_and_a_bad_one_is_dropped_whole(sent, heard):
-    neighbours, values = Neighbours(["b"], b"12345678", 99, 0.1, 48.0), (48.0, 5.0, 0.5, 0.0)
-    payload = encode_broadcast(Broadcast(Role.SHARING, b"12345678", 77, 1.0, values, [(99, 0.0)]))
-    neighbours.receive("b", payload + b"".join(struct.pack("<Id", 15, x) for x in sent), 1.0)
-    output = neighbours.fresh(1.0)["b"]
-    assert (output, output.vector, neighbours.cues(1.0)) == (values, heard, {})
+    values = Output(48.0, 5.0, 0.5, 0.0)
+    payload = encode_broadcast(Broadcast(Role.SHARING, b"12345678", 77, 1.0, values, {99: 0.0}))
+    message = decode_broadcast(payload + b"".join(struct.pack("<Id", 15, x) for x in sent))
+    assert (message.output, message.output.vector, message.cues) == (values, heard, NO_CUES)

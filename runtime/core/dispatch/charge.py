@@ -1,6 +1,7 @@
 """A battery's state of charge: from its register where one gives it, and counted otherwise."""
 
 import math
+from typing import Literal
 
 from ....configs.hardware.signals import Reading
 from ....configs.microgrid.components import Battery
@@ -27,7 +28,7 @@ class ChargeCounter:
         return self._beyond / _MOST_BEYOND
 
     @property
-    def limit(self) -> str:
+    def limit(self) -> Literal["min_charge", "max_charge"]:
         """The limit that the charge is nearer to."""
         middle = (self.battery.min_charge + self.battery.max_charge) / 2
         return "min_charge" if (self.charge or 0.0) < middle else "max_charge"

@@ -10,9 +10,9 @@ generator's rating.
 """
 
 import math
-from typing import NamedTuple
 
 from ....configs.designs.design_file import Design, WeightRange
+from ..values import Weights
 
 # A pack's weight is exp(±_BALANCING·(charge − _MIDDLE)). Gaps between packs then shrink by
 # exp(−_BALANCING·Δcharge), so to 0.41 while their mean charge moves by a third of the capacity.
@@ -22,14 +22,6 @@ _LEAST_TAPER = 0.03  # of the capacity
 _TAPER_TIME_CONSTANTS = 4  # of the filter, at rated current: a pack then stops without overshoot
 _MOST_OVERLOAD = 2.5  # rated currents
 _SLOWEST_RAMP = 0.5  # weights below this move as fast as it does, so that they reach 0
-
-
-class Weights(NamedTuple):
-    """A generator's weights, each from 0 up."""
-
-    giving: float
-    taking: float
-    """While the grid has a surplus."""
 
 
 class WeightRule:

@@ -11,8 +11,9 @@ from collections.abc import Iterable
 from enum import Enum
 
 from ....configs.designs.design_file import Design
-from ....configs.microgrid.devices import connections
-from ....configs.microgrid.grid import Grid
+from ....configs.microgrid.devices import has_watchdog
+from ....protocol.messages import Output, Role
+from ..values import NO_LOSSES, Knowledge, Losses, loss_patience
 
 _PART_OF_RISE = 0.5  # of the rise in share that is due if the silent converters are off
 _LEAST_RISE = 0.01  # of the rated current
@@ -51,9 +52,12 @@ class LossVerdict(Enum):
         return self in (LossVerdict.NO_LOSS, LossVerdict.OFF)
 
 
-def has_watchdog(grid: Grid, name: str) -> bool:
-    """Whether the generator's converter switches itself off when its node dies."""
-    return connections(grid, name)[0].profile.has_watchdog
+_WHILE_UNSETTLED = {
+    Knowledge.ALL_BACK: LossVerdict.NO_LOSS,
+    Knowledge.CHANGING: LossVerdict.UNDECIDED,
+    Knowledge.ALONE: LossVerdict.ALONE,
+    Knowledge.TOO_MANY: LossVerdict.SPLIT,
+}
 
 
 def stiff_sources(design: Design) -> frozenset[str]:
@@ -82,18 +86,17 @@ def stiff_sources(design: Design) -> frozenset[str]:
 class LossEvidence:
     """One node's verdict. Losses that follow each other closely are judged as one episode."""
 
-    def __init__(self, design: Design, patience: float) -> None:
-        """`patience` is the seconds of silence after which a node counts as lost."""
+    def __init__(self, design: Design, name: str) -> None:
         self._grid = grid = design.grid
-        self._patience, self._stiff = patience, stiff_sources(design)
+        self._rated_current = grid.generator(name).rated_current
+        self._patience, self._stiff = loss_patience(grid), stiff_sources(design)
         self._clients = Counter(map(grid.broker_of, grid.names))
         self._total_rating = self._rating(grid.names)
         self._lost = self._silent = self._episode = frozenset[str]()
         self._off = frozenset[str]()
         """Silent nodes whose current the survivors were seen to take over."""
         self._episode_ends = self._steady_at = -math.inf
-        self.next_sample = -math.inf
-        """While no node is lost, there is nothing to weigh before this time."""
+        self._next_sample = -math.inf
         self._earlier_shares: list[float] = []
         self._direction, self._enough, self._below_at = 1.0, math.inf, 0.0
         self._volts, self._change_ends = grid.rating.voltage, -math.inf
@@ -101,6 +104,21 @@ class LossEvidence:
         self._split = self._can_be_off = self._resisted = False
         self._lead = len(grid.generators)
         """By how many the nodes that are heard outnumber the silent ones."""
+
+    def judge(
+        self, now: float, losses: Losses, volts: float, role: Role, output: Output
+    ) -> LossVerdict:
+        """The verdict of a tick in which the node restores to `volts`, and publishes this."""
+        calm = losses is NO_LOSSES and not self._lost and volts == self._volts
+        if calm and now < self._next_sample:
+            return LossVerdict.NO_LOSS
+        if verdict := _WHILE_UNSETTLED.get(losses.knowledge):
+            return verdict
+        loading = output.current / self._rated_current if role is Role.SHARING else 0.0
+        share = output.share if role else None
+        self.watch_voltage_change(now, volts, share)
+        verdict = self.weigh(now, losses.silent, losses.shut_down, share, loading)
+        return LossVerdict.OLDER_NODE if losses.knowledge is Knowledge.OLDER_NODE else verdict
 
     def weigh(
         self,
@@ -157,10 +175,10 @@ class LossEvidence:
                 self._below_at = now
             elif now - self._below_at > self._patience:
                 self._off |= self._episode & self._silent
-        elif share is not None and now >= self.next_sample:
+        elif share is not None and now >= self._next_sample:
             # The older of the two is from before any loss that is yet to be noticed.
             self._earlier_shares = [*self._earlier_shares[-1:], share]
-            self.next_sample = now + 2 * self._patience
+            self._next_sample = now + 2 * self._patience
 
     def _take_stock(self, now: float, silent: frozenset[str], shut_down: frozenset[str]) -> None:
         grid, lost = self._grid, silent | shut_down

@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 from ....configs.designs.design_file import Design
 from ....configs.designs.star_mesh import without
-from ..laws.base import Links, LinkWeights
+from ..values import Links, LinkWeights
 
 MOST_BYPASSED = 8
 """One node links round no more silent nodes than this, whatever the size of the grid."""

@@ -1,32 +1,19 @@
 """Notices another node that speaks for the same generator. Pure.
 
-A node listens to its own output topic. While it hears another session there, it adds two cues to
-its messages: which converter it has, and whether it commands it. An older node gives no cues, and
+A node listens to its own output topic. While it hears another session there, it adds a cue to
+its messages: which converter it has, and whether it commands it. An older node gives none, and
 is judged by its design and its role.
 """
 
 import math
 import zlib
 
-from ....protocol.messages import Broadcast, Identity, Role
-from .neighbours import Cue, Cues
+from ....protocol.alarms import Twin
+from ....protocol.messages import Broadcast, Identity, Role, TwinCue
 
 _LISTEN = 0.5  # seconds before a node that was started armed may switch on
 _LISTEN_TICKS = 4  # the least: a message out, and the other node's cues back
 _LATE_MESSAGES = 1.0  # seconds beyond `max_age` for which an earlier run's may still arrive
-
-_SAME = (
-    "another node speaks for this generator, and has the same converter's address. End one of "
-    "the two; if they are on two benches, give each grid file its own name"
-)
-_OTHER_BENCH = (
-    "another bench of the same name uses this broker: its node for this generator has another "
-    "converter or rated voltage. Give each grid file its own name, or its own broker"
-)
-_UNKNOWN = (
-    "another node speaks for this generator, from this bench or another of the same name. End "
-    "one of the two, or give each grid file its own name"
-)
 
 
 class TwinWatch:
@@ -37,7 +24,7 @@ class TwinWatch:
         self._listen = max(_LISTEN, _LISTEN_TICKS * period)
         self._patience = _LATE_MESSAGES + max_age
         self._first = self._heard = self._commanded = self._listen_until = -math.inf
-        self._alarm: str | None = None
+        self._alarm: Twin | None = None
         self.ever_heard = False
         """Until then there is no rival, no alarm and no cue, which spares a tick the questions."""
 
@@ -45,14 +32,14 @@ class TwinWatch:
         """Take in a message that another session published."""
         if not self._is_present(now):
             self._first, self._alarm = now, None
-        self._heard, self.ever_heard, cues = now, True, dict(message.echoes)
-        if Cue.CONVERTER in cues:
-            same = cues[Cue.CONVERTER] == self._converter
-            self._alarm = _SAME if same else _OTHER_BENCH
+        self._heard, self.ever_heard = now, True
+        if cue := message.cues.twin:
+            same = cue.converter == self._converter
+            self._alarm = Twin(same)
             # Nodes with one design would take the other bench's messages for their neighbours'.
-            commands = (same or same_design) and cues.get(Cue.COMMANDING) == 1
+            commands = (same or same_design) and cue.commanding
         elif now - self._first > self._patience:
-            self._alarm = _UNKNOWN
+            self._alarm = Twin(None)
             commands = same_design and message.role == Role.SHARING
         else:
             # It may be a message that this node's last run left on its way.
@@ -74,15 +61,13 @@ class TwinWatch:
         """Whether another node has lately commanded this node's converter, or run its design."""
         return now - self._commanded <= self._patience
 
-    def alarm(self, now: float) -> str | None:
+    def alarm(self, now: float) -> Twin | None:
         """What to tell the operator, while another node is heard."""
         return self._alarm if self._is_present(now) else None
 
-    def cues(self, now: float, commanding: bool) -> Cues:
+    def cue(self, now: float, commanding: bool) -> TwinCue | None:
         """What to tell the other node, if there is one."""
-        if not self._is_present(now):
-            return {}
-        return {Cue.CONVERTER: self._converter, Cue.COMMANDING: float(commanding)}
+        return TwinCue(self._converter, commanding) if self._is_present(now) else None
 
     def _is_present(self, now: float) -> bool:
         return now - self._heard <= self._patience

@@ -4,14 +4,10 @@ import math
 
 from ....configs.hardware.signals import Reading, Setting
 from ....configs.microgrid.grid import Limits
+from ....protocol.alarms import Alarm, NotKnownOff, Uncontrolled
 from .start import is_live
 
 _ASK_EVERY = 1.0  # seconds, where the output's state is not part of each reading
-_BY_HAND = "Check the converter, and switch it off by hand"
-_CHOICE = (
-    "uncontrolled: this node is in standby, and neither commands nor protects it. Take it over "
-    "with `gridloop start --arm`, or switch it off with `gridloop stop`"
-)
 
 
 class SafeState:
@@ -25,7 +21,7 @@ class SafeState:
         """The last stop that went through read the output back as off."""
         self._limits = limits
         self._failure = ""
-        self._live = "may be live" if left_on else ""
+        self._live = Uncontrolled("left on") if left_on else None
         self._ask_at = -math.inf
         self._now = 0.0
         self._heard: float | None = None
@@ -38,14 +34,14 @@ class SafeState:
     def release(self) -> None:
         """The node is armed, and takes charge of the output."""
         self.due = self.verified = False
-        self._failure = self._live = ""
+        self._failure, self._live = "", None
 
     def note_stop(self, done: bool, verified: bool, failure: str) -> None:
         """Learn how a stop went. One that an arm has overtaken says nothing."""
         if not self.due:
             return
         if done:
-            self.due, self.verified, self._failure, self._live = False, verified, "", ""
+            self.due, self.verified, self._failure, self._live = False, verified, "", None
         else:
             self._failure = self._failure or failure or "the device did not take the stop"
 
@@ -55,7 +51,7 @@ class SafeState:
         if reading is not None or self._heard is None:
             self._heard = now
         if reading is not None and reading.enabled is not None:
-            self._live = "is live" if reading.enabled else ""
+            self._live = Uncontrolled("read") if reading.enabled else None
 
     @property
     def needs_setting(self) -> bool:
@@ -74,7 +70,7 @@ class SafeState:
                 self.require()
         else:
             live = is_live(self._reading, setting, self._limits)
-            self._live = ("is live" if setting.enabled else "looks live") if live else ""
+            self._live = Uncontrolled("read" if setting.enabled else "inferred") if live else None
 
     def remark(self) -> str:
         """What "stopped" or "tripped" must be qualified with; empty if it is known to be off."""
@@ -85,14 +81,10 @@ class SafeState:
         silent = self._heard is not None and self._now - self._heard > self._limits.device_timeout
         return "it was off, but the device no longer answers" if silent else ""
 
-    def alarm(self, latched: bool) -> str | None:
+    def alarm(self, latched: bool) -> Alarm | None:
         """The alarm for a node that is latched, or else in standby."""
         if self.due:
-            if not self._failure:
-                return None
-            return f"the output may still be on ({self._failure}). {_BY_HAND}"
+            return NotKnownOff(self._failure) if self._failure else None
         if latched:
-            if self.verified:
-                return None
-            return f"the stop was sent, not verified, as the output can't be read back. {_BY_HAND}"
-        return f"the converter {self._live} and {_CHOICE}" if self._live else None
+            return None if self.verified else NotKnownOff()
+        return self._live

@@ -1,31 +1,21 @@
 """Soft start and bumpless transfer: from the converter's present output to the law's command."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping
 
-from ....configs.designs.design_file import Design
 from ....configs.hardware.signals import LocalLoop, Reading, Setting
-from ....configs.microgrid.grid import Grid, Limits
-from ..membership.neighbours import Cue, Cues
+from ....configs.microgrid.grid import Limits
+from ....protocol.messages import NO_CUES, Cues
+from ..plan import Plan
+from ..ramp_rates import RAMP_SPAN
+from ..values import Write
 
-_RAMP_SPAN = 0.1  # of the rated voltage, in one `soft_start`
-_TAKE_OVER_TICKS = 5
+_TAKE_OVER_TICKS = 5  # in which a law that matches the converter hears its neighbours
 _ARRIVED = 0.03  # of the rated voltage
+_ARRIVAL = 5.0  # seconds that a reading may trail a long ramp, beyond the declared times
 _MAX_DROP = 0.25  # of the rated voltage, across a live converter's filter
 _WORTH_SAYING = 1.5  # times `soft_start`
 _STIFF = "the ramp takes about {:.0f} s: a quicker one would overload a converter"
-_CIRCULATING = 0.6  # of `over_current`: what a ramp may drive between converters
-
-Step = tuple[float, LocalLoop | None]
-
-
-class RampRates(NamedTuple):
-    """Volts per second on a dead grid."""
-
-    alone: float
-    together: float
-    """Once every node is known to ramp."""
 
 
 def is_live(reading: Reading, setting: Setting, limits: Limits) -> bool:
@@ -47,58 +37,15 @@ def present_output(reading: Reading, setting: Setting, resistance: float, rated:
     return max(reading.voltage + resistance * reading.current, 0.0)
 
 
-def has_arrived(reading: Reading, step: Step, resistance: float, rated: float) -> bool:
+def has_arrived(reading: Reading, write: Write, resistance: float, rated: float) -> bool:
     """Whether the reading shows the end of a ramp, which a slow device does only later."""
-    command, loop = step
-    output = command + (loop.feedback(reading.voltage, reading.current) if loop else 0.0)
+    output = write.command + _feedback(write.local_loop, reading)
     behind_filter = reading.voltage + resistance * reading.current
     return min(output - behind_filter, rated - reading.voltage) <= _ARRIVED * rated
 
 
-def ramp_rates(grid: Grid, design: Design | None, lags: Sequence[float]) -> RampRates:
-    """How fast a dead grid may be ramped, given each converter's response time in seconds.
-
-    Converters are up to a tick apart, and further by their lags. On a ramp that is a difference
-    in voltage, which drives a current between them. A lag may be less than declared: half is
-    allowed for. Supplies need no such care, as they limit their current and can't sink any.
-    """
-    whole = grid.rating.voltage / grid.soft_start
-    delay = max(max(lags) - min(lags), max(lags) / 2)
-    safe = _widest_gap(grid, design) / (grid.control.period + delay)
-    alone = min(_RAMP_SPAN * whole, safe) if delay else _RAMP_SPAN * whole
-    return RampRates(alone, max(alone, min(whole, safe)))
-
-
-def _widest_gap(grid: Grid, design: Design | None) -> float:
-    """The volts by which any one converter may lead the rest, counting its neighbours only."""
-    inner: dict[str, float] = {}
-    for each in grid.generators:
-        in_converter = grid.control.local_loop == "converter"
-        current_gain = design.local_gain(each.name)[1] if design and in_converter else 0.0
-        inner[each.name] = max((each.circuit.resistance if each.circuit else 0.0) - current_gain, 0)
-    bus_of = grid.bus_index()
-    on_bus: dict[int, list[str]] = {}
-    for name in grid.names:
-        on_bus.setdefault(bus_of[name], []).append(name)
-    through_lines: dict[int, list[float]] = {}
-    for line in grid.lines:
-        for near, far in (line.between, line.between[::-1]):
-            # A bus without a converter is taken as stiff, which errs towards a slow ramp.
-            behind = _parallel([inner[name] for name in on_bus.get(bus_of[far], ())] or [0.0])
-            through_lines.setdefault(bus_of[near], []).append(line.resistance + behind)
-    gaps = [math.inf]
-    for each in grid.generators:
-        bus = bus_of[each.name]
-        paths = [inner[name] for name in on_bus[bus] if name != each.name]
-        paths += through_lines.get(bus, [])
-        if paths and not each.supply:
-            ohms = inner[each.name] + _parallel(paths)
-            gaps.append(_CIRCULATING * grid.limits_of(each).over_current * ohms)
-    return min(gap for gap in gaps if gap > 0)  # 0 only where no resistance is known
-
-
-def _parallel(resistances: Sequence[float]) -> float:
-    return 1 / sum(1 / each for each in resistances) if all(resistances) else 0.0
+def _feedback(loop: LocalLoop | None, reading: Reading) -> float:
+    return loop.feedback(reading.voltage, reading.current) if loop else 0.0
 
 
 class RollCall:
@@ -110,20 +57,25 @@ class RollCall:
 
     def __init__(self, neighbours: Iterable[str], diameter: int) -> None:
         self._neighbours, self._diameter = tuple(neighbours), diameter
-        self.reach = 0.0
+        self._reach = 0.0
 
-    def hear(self, cues: Mapping[str, Cues]) -> None:
-        """Take in this tick's cues, by neighbour."""
-        told = [cues.get(name, {}).get(Cue.RAMPING, -1.0) for name in self._neighbours]
-        self.reach = max(min([self.reach, *told]) + 1, 0.0)
+    def answer(self, cues: Mapping[str, Cues] | None) -> float | None:
+        """This node's cue, given its neighbours'. Both are None while it isn't ramping."""
+        if cues is None:
+            self._reach = 0.0
+            return None
+        told = (cues.get(name, NO_CUES).ramping for name in self._neighbours)
+        least = min([self._reach, *(-1.0 if each is None else each for each in told)])
+        self._reach = max(least + 1, 0.0)
+        return self._reach
 
     @property
     def complete(self) -> bool:
         """Whether all are known to ramp. Never, where the links don't join them all."""
-        return 0 < self._diameter <= self.reach
+        return 0 < self._diameter <= self._reach
 
 
-class SoftStart:
+class Start:
     """Moves the command, and the local loop's operating point with it, in a straight line.
 
     A way of up to a tenth of the rated voltage takes `soft_start`, and so does any way once a
@@ -132,21 +84,34 @@ class SoftStart:
     """
 
     def __init__(
-        self, reading: Reading, output: float, target: float, grid: Grid, rates: RampRates
+        self, plan: Plan, reading: Reading, setting: Setting, wish: float, take_over: bool
     ) -> None:
-        self._reading = reading
-        self._output = output
-        way, period = abs(target - output), grid.control.period
-        self.is_long = way > _RAMP_SPAN * grid.rating.voltage
-        self._usual_step = self._slow_step = self._joint_step = period / grid.soft_start
+        """`wish` is the law's. With `take_over`, it is moved to the converter if limits allow."""
+        grid, limits, timing = plan.grid, plan.limits, plan.timing
+        self._rated, period = grid.rating.voltage, grid.control.period
+        circuit = grid.generator(plan.name).circuit
+        self._resistance = circuit.resistance if circuit else 0.0
+        self._reading, self._loop = reading, plan.local_loop
+        self._patience = _ARRIVAL + timing.refresh + 4 * timing.response_time
+        self._arrival_due = math.inf
+        self._step = self.progress = 0.0
         self.remark = ""
         """Why the ramp takes longer than `soft_start` even if all nodes ramp, where it does."""
-        if self.is_long:
+        self.shift: float | None = None
+        """In a take-over, the volts by which the law must move."""
+        output = present_output(reading, setting, self._resistance, self._rated)
+        self.first_command = min(output, limits.command_max)
+        matching = self.first_command - _feedback(self._loop, reading)
+        way, step = abs(wish - self.first_command), period / grid.soft_start
+        if take_over and limits.command_min <= matching <= limits.command_max:
+            self.shift, self.first_command = matching - wish, matching
+            way, step = 0.0, 1 / _TAKE_OVER_TICKS
+        self._usual_step = self._slow_step = self._joint_step = step
+        self._is_long, rates = way > RAMP_SPAN * self._rated, plan.ramp_rates
+        if self._is_long:
             self._slow_step, self._joint_step = (rate * period / way for rate in rates)
-            if rates.together < grid.rating.voltage / grid.soft_start / _WORTH_SAYING:
+            if rates.together < self._rated / grid.soft_start / _WORTH_SAYING:
                 self.remark = _STIFF.format(way / rates.together)
-        self._step = self.progress = 0.0
-        self.done = False
 
     def advance(self, grid_is_up: bool, together: bool) -> None:
         """Go one tick further. Ticks count, not seconds: a stalled node must not jump ahead."""
@@ -155,36 +120,24 @@ class SoftStart:
         else:
             self._step = self._joint_step if together else self._slow_step
         self.progress = min(self.progress + self._step, 1.0)
-        self.done = self.progress == 1.0
 
-    def blend(self, command: float, loop: LocalLoop | None) -> Step:
-        """The command and local loop for this point of the way to the given ones."""
-        part = self.progress
+    def blend(self, wish: float) -> tuple[float, LocalLoop | None]:
+        """The command and the local loop for this point of the way to the law's."""
+        part, loop = self.progress, self._loop
+        if self.shift is not None:
+            return wish, loop
         if loop is not None:
             voltage, current = self._reading.voltage, self._reading.current
             loop = loop._replace(
                 voltage=voltage + part * (loop.voltage - voltage),
                 current=current + part * (loop.current - current),
             )
-        return self._output + part * (command - self._output), loop
+        return self.first_command + part * (wish - self.first_command), loop
 
-
-class TakeOver:
-    """For a law that already matches the converter: waits a few ticks to hear the neighbours."""
-
-    is_long, remark = False, ""
-
-    def __init__(self) -> None:
-        self._ticks = 0
-        self.progress = 0.0
-        self.done = False
-
-    def advance(self, grid_is_up: bool, together: bool) -> None:
-        """Go one tick further."""
-        self._ticks += 1
-        self.progress = min(self._ticks / _TAKE_OVER_TICKS, 1.0)
-        self.done = self._ticks >= _TAKE_OVER_TICKS
-
-    def blend(self, command: float, loop: LocalLoop | None) -> Step:
-        """The given command and local loop, as they are."""
-        return command, loop
+    def is_over(self, now: float, reading: Reading, write: Write) -> bool:
+        """Whether the ramp is at its end with this write, and the converter has followed it."""
+        if self.progress < 1:
+            return False
+        self._arrival_due = min(self._arrival_due, now + self._patience)
+        arrived = has_arrived(reading, write, self._resistance, self._rated)
+        return arrived or not self._is_long or now >= self._arrival_due

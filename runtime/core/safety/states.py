@@ -35,6 +35,9 @@ class Trigger(Enum):
 ENERGISED = frozenset({State.STARTING, State.RUNNING, State.LIMITED, State.HOLDING})
 """The only states in which a node writes commands."""
 
+SHARING = ENERGISED - {State.STARTING}
+"""The states after a start, between which a node may move at any tick."""
+
 LATCHED = frozenset({State.STOPPED, State.TRIPPED})
 """States that keep the converter in its safe state, and outlast a restart."""
 

@@ -9,17 +9,16 @@ the loop was the cause, and all lower their sharing gains.
 import math
 from collections import deque
 from collections.abc import Iterable
-from enum import Enum, auto
 from itertools import pairwise
 from statistics import fmean
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
-from ..laws.base import Output
-from ..membership.neighbours import Cue, Cues
+from ....protocol.alarms import Oscillating
+from ....protocol.messages import Output, TrialCue
 from .swings import Rhythm, Swings
 
-_SHARE_SWING = 0.015  # of the rated current, from peak to peak: the smallest that counts
-_VOLTAGE_SWING = 0.01  # of the rated voltage, likewise
+SHARE_SWING = 0.015  # of the rated current, from peak to peak: the smallest that counts
+VOLTAGE_SWING = 0.01  # of the rated voltage, likewise
 _SLOWEST = 6.0  # seconds that a swing may take beyond what the design's delay explains
 _HISTORY = 2000  # ticks
 _TRIAL = 4  # half periods, of which the first lets the held commands arrive
@@ -35,23 +34,9 @@ _LOWEST_GAIN = 1e-4
 _HOLD = 10  # half periods
 
 
-class Stage(Enum):
-    """How far a node has gone to end an oscillation, in order."""
-
-    CALM = auto()
-    BACKED_OFF = auto()
-    HOLDING = auto()
-    """Lower gains have not helped, or the law has none to lower."""
-    LAST_CHANCE = auto()
-    FAILED = auto()
-
-
-class _Tick(NamedTuple):
-    time: float
-    voltage: float
-    share: float
-    command: float
-    """This and the voltage are fractions of the rated voltage."""
+Stage = Literal["calm", "backed off", "holding", "last chance", "failed"]
+"""How far a node has gone to end an oscillation, in order. It holds if lower gains don't help."""
+_Tick = tuple[float, float, float, float]  # time, voltage, share and command
 
 
 class _Trial(NamedTuple):
@@ -63,34 +48,41 @@ class _Trial(NamedTuple):
 
 
 class OscillationWatch:
-    """One node's part in the trials. The controller follows `held_command` and `gain`."""
+    """One node's part in the trials."""
 
     def __init__(self, rated_voltage: float, period: float, delay: float, can_lower: bool) -> None:
         """`delay` is the seconds of message age and device time that the design allows for."""
-        self.stage, self.gain = Stage.CALM, 1.0
-        self.half_period = 0.0
-        """Of the oscillation that was last found to be the loop's own, in seconds."""
+        self.stage: Stage = "calm"
+        self.gain = 1.0
+        self._half_period = 0.0  # of the oscillation that was last found to be the loop's own
         self.held_command: float | None = None
         """The volts to command in place of the law's, during a trial or a hold."""
         self._rated, self._period, self._delay = rated_voltage, period, delay
         self._steps_left = _MOST_STEPS_DOWN if can_lower else 0
         self._longest = _SLOWEST + 4 * delay
-        self._history: deque[_Tick] = deque(maxlen=_HISTORY)
+        self.history: deque[_Tick] = deque(maxlen=_HISTORY)
+        """Every tick, which the caller adds before it has one observed."""
         self._trial: _Trial | None = None
         self._judging = self._called_off = False
         self._deaf_until = self._suspect_until = self._hold_until = -math.inf
         self._pause, self._paused_until, self._forced_size = 0.0, -math.inf, 0.0
         self._watch_afresh(1.0)
 
-    def observe(self, now: float, own: Output, command: float, slow_meter: bool) -> None:
+    @property
+    def alarm(self) -> Oscillating | None:
+        """Set once the loop was found to oscillate."""
+        if self.stage == "calm":
+            return None
+        return Oscillating(self.stage, 2 * self._half_period, self.gain)
+
+    def observe(self, now: float, own: Output, slow_meter: bool) -> None:
         """Take in a tick. `slow_meter`: readings were seen to be held for longer than declared."""
         voltage = own.voltage / self._rated
-        self._history.append(_Tick(now, voltage, own.share, command / self._rated))
         share_turned = self._share.turned(now, own.share)
         voltage_turned = self._voltage.turned(now, voltage)
         if self._trial:
             self._judge(now, self._trial, share_turned or voltage_turned)
-        elif self.stage is Stage.HOLDING:
+        elif self.stage == "holding":
             self._hold(now, share_turned or voltage_turned)
         elif (share_turned or voltage_turned) and now >= self._deaf_until:
             rhythm = (share_turned and self._share.rhythm()) or (
@@ -99,22 +91,15 @@ class OscillationWatch:
             if rhythm and self._is_worth_a_trial(now, rhythm):
                 self._call_trial(now, rhythm, slow_meter)
 
-    def cues(self, now: float) -> Cues:
+    def cue(self, now: float) -> TrialCue | None:
         """What the neighbours must know of a trial."""
         if trial := self._trial:
-            return {
-                Cue.TRIAL_LEFT: max(trial.end - now, self._period),
-                Cue.TRIAL_SIZE: trial.size,
-                Cue.TRIAL_GAIN: trial.gain,
-                Cue.TRIAL_HALF_PERIOD: trial.half_period,
-            }
-        return {Cue.TRIAL_LEFT: 0.0} if self._called_off and now < self._deaf_until else {}
+            return TrialCue(max(trial.end - now, self._period), *trial[1:])
+        return TrialCue(0.0) if self._called_off and now < self._deaf_until else None
 
-    def hear(self, now: float, neighbours: Iterable[Cues]) -> None:
+    def hear(self, now: float, neighbours: Iterable[TrialCue]) -> None:
         """Join a neighbour's trial, or end one that a neighbour has called off."""
-        for cues in neighbours:
-            left, size = cues.get(Cue.TRIAL_LEFT), cues.get(Cue.TRIAL_SIZE, 0.0)
-            gain, half = cues.get(Cue.TRIAL_GAIN, 0.0), cues.get(Cue.TRIAL_HALF_PERIOD, 0.0)
+        for left, size, gain, half in neighbours:
             sound = size > 0 and _LOWEST_GAIN <= gain <= 1 and 0 < half <= self._longest
             if self._trial and left == 0:
                 self._call_off(now, self._trial)
@@ -126,7 +111,7 @@ class OscillationWatch:
     def _may_join(self, now: float, left: float, half_period: float) -> bool:
         """Only with a whole cycle left to judge by."""
         unit = self._unit(half_period)
-        free = self._history and self.held_command is None and now >= self._deaf_until
+        free = self.history and self.held_command is None and now >= self._deaf_until
         return bool(free) and (_TRIAL - 1.5) * unit <= left <= (_TRIAL + 1) * unit
 
     def _is_worth_a_trial(self, now: float, rhythm: Rhythm) -> bool:
@@ -138,17 +123,17 @@ class OscillationWatch:
         """
         if now < self._paused_until and rhythm.size < 2 * self._forced_size:
             return False
-        ticks = [tick for tick in self._history if tick.time >= rhythm.since]
+        ticks = [tick for tick in self.history if tick[0] >= rhythm.since]
         _, voltages, _, commands = zip(*ticks, strict=True)
         if max(commands) - min(commands) < 0.8 * (max(voltages) - min(voltages)):
             return False
-        rises = [(b.voltage - a.voltage, b.share - a.share) for a, b in pairwise(ticks)]
+        rises = [((b[1] - a[1]) / self._rated, b[2] - a[2]) for a, b in pairwise(ticks)]
         voltage, share = (math.hypot(*column) for column in zip(*rises, strict=True))
         return share < 2 * voltage or sum(v * s for v, s in rises) > 0.5 * voltage * share
 
     def _call_trial(self, now: float, rhythm: Rhythm, slow_meter: bool) -> None:
         # A load may stop pulsing just as a trial begins, so one trial alone proves too little.
-        proved = slow_meter or self.stage is not Stage.CALM or now < self._suspect_until
+        proved = slow_meter or self.stage != "calm" or now < self._suspect_until
         half = rhythm.half_period
         calming = min(_STEP_DOWN * self.gain, _GAIN_PER_DELAY * self._delay / half)
         gain = max(calming, _LOWEST_GAIN) if proved else 1.0
@@ -156,9 +141,9 @@ class OscillationWatch:
 
     def _begin(self, now: float, trial: _Trial) -> None:
         """Hold the mean command of the last cycle: its peak could overload the converter."""
-        since = min(now - 2 * trial.half_period, self._history[-1].time)
-        cycle = [tick.command for tick in self._history if tick.time >= since]
-        self._trial, self._judging, self.held_command = trial, False, self._rated * fmean(cycle)
+        since = min(now - 2 * trial.half_period, self.history[-1][0])
+        cycle = [command for time, *_, command in self.history if time >= since]
+        self._trial, self._judging, self.held_command = trial, False, fmean(cycle)
 
     def _judge(self, now: float, trial: _Trial, turned: bool) -> None:
         if not self._judging:
@@ -184,21 +169,21 @@ class OscillationWatch:
         self._suspect_until = now + _RETURNS_WITHIN * unit
         if trial.gain == 1:
             return
-        self.half_period = trial.half_period
+        self._half_period = trial.half_period
         if self._steps_left:
-            self.stage, self.gain = Stage.BACKED_OFF, min(self.gain, trial.gain)
+            self.stage, self.gain = "backed off", min(self.gain, trial.gain)
             self._steps_left -= 1
-        elif self.stage is Stage.LAST_CHANCE:
-            self.stage = Stage.FAILED
+        elif self.stage == "last chance":
+            self.stage = "failed"
         else:
-            self.stage, self.held_command = Stage.HOLDING, held
+            self.stage, self.held_command = "holding", held
             self._hold_until = now + _HOLD * unit
 
     def _hold(self, now: float, turned: bool) -> None:
         if turned and (self._share.rhythm() or self._voltage.rhythm()):
-            self.stage = Stage.FAILED
+            self.stage = "failed"
         elif now >= self._hold_until:
-            self.stage, self.held_command = Stage.LAST_CHANCE, None
+            self.stage, self.held_command = "last chance", None
 
     def _end(self, now: float, trial: _Trial, called_off: bool) -> None:
         self._trial, self.held_command, self._called_off = None, None, called_off
@@ -210,5 +195,5 @@ class OscillationWatch:
         return max(half_period, _SHORTEST_HALF * self._period, self._delay)
 
     def _watch_afresh(self, thresholds: float) -> None:
-        self._share = Swings(thresholds * _SHARE_SWING, self._period, self._longest)
-        self._voltage = Swings(thresholds * _VOLTAGE_SWING, self._period, self._longest)
+        self._share = Swings(thresholds * SHARE_SWING, self._period, self._longest)
+        self._voltage = Swings(thresholds * VOLTAGE_SWING, self._period, self._longest)

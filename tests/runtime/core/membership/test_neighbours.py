@@ -3,21 +3,34 @@ import math
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
-from gridloop.protocol.messages import Broadcast, Role, encode_broadcast
+from gridloop.protocol.messages import Broadcast, Output, Role
+from gridloop.protocol.wire import decode_broadcast, encode_broadcast
 from gridloop.runtime.core.membership.neighbours import Neighbours
 
-DESIGN, OURS, THEIRS = b"12345678", 1, 2
+DESIGN, OURS, THEIRS = b"12345678", 101, 102
+
+
+class Table(Neighbours):
+    """Takes bytes, and gives the outputs alone."""
+
+    def receive(self, name, payload, arrival):
+        if decoded := decode_broadcast(payload):
+            super().receive(name, decoded, arrival)
+
+    def fresh(self, now):
+        return super().fresh(now)[0]
 
 
 def table(session=OURS, other="b"):
-    return Neighbours([other], DESIGN, session, 0.1, 48.0)
+    return Table([other], DESIGN, session, 0.1, 48.0)
 
 
 def message(stamp, share=0.5, **changes):
     """From a neighbour whose clock agrees with ours, and which says so."""
-    usual = Broadcast(Role.SHARING, DESIGN, THEIRS, stamp, (48.0, 5.0, share, 0.0), [(OURS, 0.0)])
-    return encode_broadcast(usual._replace(**changes))
+    usual = Broadcast(Role.SHARING, DESIGN, THEIRS, stamp, Output(48, 5, share, 0), {OURS: 0.0})
+    return encode_broadcast(replace(usual, **changes))
 
 
 def test_a_message_is_used_until_max_age_and_no_longer():
@@ -34,8 +47,8 @@ def test_a_message_is_used_until_max_age_and_no_longer():
         pytest.param(message(9.98, 0.9), id="out of order"),
         pytest.param(message(9.98, 0.9, session=7), id="from an earlier session"),
         pytest.param(message(10.02, 0.9, design=b"87654321"), id="another design"),
-        pytest.param(message(10.02, 0.9, echoes=[(99, 0.0)]), id="meant for our last session"),
-        pytest.param(message(10.02, 0.9, echoes=[(OURS, math.nan)]), id="bad echo"),
+        pytest.param(message(10.02, 0.9, echoes={99: 0.0}), id="meant for our last session"),
+        pytest.param(message(10.02, 0.9, echoes={OURS: math.nan}), id="bad echo"),
         pytest.param(message(99.0, 0.9), id="from the future"),
         pytest.param(message(10.02, math.nan), id="not finite"),
         pytest.param(message(10.02, 1e30), id="implausible"),
@@ -62,7 +75,7 @@ def test_a_replay_after_a_silence_is_not_taken_for_fresh():
 def test_a_restarted_neighbour_is_heard_though_its_clock_went_back():
     neighbours = table()
     neighbours.receive("b", message(10.0), 10.0)
-    neighbours.receive("b", message(0.5, 0.7, session=3, echoes=[(OURS, -10.5)]), 11.0)
+    neighbours.receive("b", message(0.5, 0.7, session=3, echoes={OURS: -10.5}), 11.0)
     assert neighbours.fresh(11.0)["b"].share == 0.7
 
 

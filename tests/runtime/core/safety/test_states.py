@@ -32,7 +32,7 @@ def test_only_arming_energises_and_only_a_reset_ends_a_trip():
 
 
 def test_the_manual_draws_every_transition():
-    manual = (Path(__file__).parents[2] / "docs/safety.md").read_text()
+    manual = (Path(__file__).parents[4] / "docs/safety.md").read_text()
     for (before, trigger), after in TRANSITIONS.items():
         inside = before in ENERGISED and trigger.name in ANY_ENERGISED
         assert f"{'energised' if inside else before} --> {after}" in manual

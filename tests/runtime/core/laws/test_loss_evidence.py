@@ -11,7 +11,7 @@ NOBODY = frozenset()
 
 def verdict(design, silent, before, after, *, shut_down="", wait=0.0):
     """The share goes from `before` to `after`, `wait` seconds after these nodes were lost."""
-    evidence = LossEvidence(design, patience=0.5)
+    evidence = LossEvidence(design, design.grid.names[0])
     lost = frozenset(silent.split()), frozenset(shut_down.split())
     for tick in range(-40, round(10 * wait) + 40):
         share = after if tick / 10 >= wait else before

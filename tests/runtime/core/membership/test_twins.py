@@ -1,14 +1,14 @@
 import pytest
 
-from gridloop.protocol.messages import Broadcast, Identity, Role
-from gridloop.runtime.core.membership.neighbours import Cue
+from gridloop.protocol.alarms import Twin
+from gridloop.protocol.messages import Broadcast, Cues, Identity, Output, Role
 from gridloop.runtime.core.membership.twins import TwinWatch
 
 OURS = Identity(48.0, "unit 1")
 
 
-def message(role=Role.ABSENT, cues=None):
-    return Broadcast(role, b"", 99, 0.0, (0.0, 0.0, 0.0, 0.0), list((cues or {}).items()))
+def message(role=Role.ABSENT, cue=None):
+    return Broadcast(role, b"", 99, 0.0, Output(0, 0, 0, 0), {}, Cues(twin=cue))
 
 
 def watch(identity=OURS, period=0.1):
@@ -19,12 +19,12 @@ def watch(identity=OURS, period=0.1):
 def cues_of(identity, commanding):
     other = watch(identity)
     other.hear(0.0, message(), True)
-    return other.cues(0.0, commanding)
+    return other.cue(0.0, commanding)
 
 
 def test_a_node_that_is_alone_says_nothing():
     alone = watch()
-    assert (alone.alarm(0), alone.cues(0, True)) == (None, {})
+    assert (alone.alarm(0), alone.cue(0, True)) == (None, None)
     assert (alone.has_rival(0), alone.is_listening(0), alone.ever_heard) == (False, False, False)
 
 
@@ -33,12 +33,12 @@ def test_a_node_that_is_alone_says_nothing():
 @pytest.mark.parametrize("other", [OURS, Identity(48.0, "unit 2"), Identity(24.0, "unit 1")])
 def test_a_twin_is_named_and_is_a_rival_if_it_commands(other, same_design, commanding):
     ours, cues = watch(), cues_of(other, commanding)
-    assert cues[Cue.COMMANDING] == commanding
-    ours.hear(10.0, message(cues=cues), same_design)
+    assert cues.commanding == commanding
+    ours.hear(10.0, message(cue=cues), same_design)
     assert ours.ever_heard  # or the node would ask nothing further
-    assert ("same converter" if other is OURS else "another bench") in ours.alarm(11.5)
+    assert ours.alarm(11.5) == Twin(same_converter=other is OURS)
     assert ours.has_rival(11.5) == (commanding and (same_design or other is OURS))
-    assert (ours.alarm(11.6), ours.has_rival(11.6), ours.cues(11.6, True)) == (None, False, {})
+    assert (ours.alarm(11.6), ours.has_rival(11.6), ours.cue(11.6, True)) == (None, False, None)
     ours.hear(20.0, message(), same_design)
     assert ours.alarm(20.0) is None
 
@@ -55,7 +55,7 @@ def test_an_older_node_counts_once_it_cannot_be_an_earlier_runs_last_message(rol
             False,
         )
     ours.hear(11.6, message(role), same_design)
-    assert "from this bench or another" in ours.alarm(11.6)
+    assert ours.alarm(11.6) == Twin(same_converter=None)
     assert ours.has_rival(11.6) == (same_design and role is Role.SHARING)
 
 

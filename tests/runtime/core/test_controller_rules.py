@@ -9,13 +9,14 @@ from msgspec.structs import replace
 from gridloop.configs import GridloopError
 from gridloop.configs.hardware.signals import LocalLoop, Reading, Setting
 from gridloop.configs.hardware.wiring import DeviceTiming
-from gridloop.protocol.messages import Role
-from gridloop.runtime import ControlLaw, Output
+from gridloop.protocol.alarms import Frozen, NotKnownOff, Twin, Uncontrolled
+from gridloop.protocol.messages import NO_CUES, Cues, Role, TrialCue
+from gridloop.runtime import Ability, ControlLaw, LinkWeights, Output
 from gridloop.runtime.core.controller import Controller
-from gridloop.runtime.core.laws.base import LinkWeights
-from gridloop.runtime.core.membership.neighbours import Cue
 from gridloop.runtime.core.plan import Plan
+from gridloop.runtime.core.safety.interlock import Interlock
 from gridloop.runtime.core.safety.states import State
+from gridloop.runtime.core.values import Findings, References, Standing, View
 from support.round_numbers import FILTER, GRID, PERIOD, SUPPLY, round_plan
 
 GOOD, OFF = Reading(100.0, 5.0, enabled=True), Reading(100.0, 0.0, enabled=False)
@@ -58,41 +59,50 @@ FOLLOWED = ("follow", OWN, OTHERS)
 class Node:
     """Ticks a controller as a node does. `law` and `watches` are those in use."""
 
-    def __init__(self, monkeypatch, plan=None, setting=LIVE, law=Law, **options):
+    def __init__(self, monkeypatch, plan=None, setting=LIVE, law=Law, dispatch=None, **options):
         def new_law(*arguments):
             self.law = law(*arguments)
             return self.law
 
         monkeypatch.setattr("gridloop.runtime.core.controller.Watches", self._new_watches)
         self.plan = (plan or round_plan())._replace(law=new_law)
-        self.controller = Controller(self.plan, **options)
-        self.setting, self.now = setting, 10.0
+        self.controller = Controller(self.plan, Interlock(self.plan, **options), dispatch)
+        self.setting, self.now, self.links = setting, 10.0, None
 
-    def _new_watches(self, plan, law, dispatch, alarms):
-        assert (plan.name, alarms is not None, law is not None) == ("a", True, True)
-        heard = []
-        oscillation = SimpleNamespace(
-            gain=1.0,
-            heard=heard,
-            hear=lambda now, cues: heard.append((now, list(cues))),
-            cues=lambda now: {Cue.TRIAL_LEFT: now},
-        )
+    def _new_watches(self, plan, can_back_off):
         self.watches = watches = SimpleNamespace(
-            oscillation=oscillation, hold_reason="", trip_reason="", held_command=None
+            alarms=(), held_command=None, gain=1.0, hold_reason="", trip_reason="", heard=[]
         )
-        watches.dispatch = dispatch
-        watches.observe = lambda *seen: vars(watches).update(seen=seen)
-        return watches
+
+        def is_due(now, own, command):
+            watches.told = now, own, command
+            return True
+
+        def examine(reading, own, view, override, standing):
+            watches.seen = reading, own, view.outputs
+            return Findings(*(getattr(watches, name) for name in Findings.__struct_fields__))
+
+        def exchange_trials(now, cues):
+            watches.heard += [(now, cues)] if cues else []
+            return TrialCue(now)
+
+        return SimpleNamespace(is_due=is_due, examine=examine, exchange_trials=exchange_trials)
+
+    def view(self, others=None, cues=None):
+        return View(others or {}, self.links or self.controller.plan.links, cues or {})
+
+    def announce(self, others):
+        return self.controller.announce(self.now, self.view(others))[:2]
 
     def tick(self, reading=GOOD, others=None, done=True, verified=True, cues=None):
-        controller, others = self.controller, others or {}
+        controller, view = self.controller, self.view(others, cues)
         self.now += PERIOD
         controller.observe(self.now, reading)
-        if controller.needs_setting:
+        if controller.safety.needs_setting:
             controller.begin(self.setting)
-        self.announced = controller.announce(others)
-        self.cues = controller.exchange_cues(self.now, cues or {})
-        if write := controller.decide(self.now, others):
+        role, output, self.cues = controller.announce(self.now, view)
+        self.announced = role, output
+        if write := controller.decide(self.now, view):
             controller.confirm(write, done, verified)
         return write
 
@@ -105,14 +115,14 @@ class Node:
     def ticks_to_run(self, *arguments, **options):
         for count in range(1, 300):
             self.tick(*arguments, **options)
-            if self.controller.state is not State.STARTING:
+            if self.controller.safety.state is not State.STARTING:
                 assert self.shown == ("running", "")
                 return count
         return math.inf
 
     def run(self, *arguments):
         """Start, and end up running at 104 V."""
-        self.controller.arm()
+        self.controller.safety.arm()
         self.ticks_to_run(*arguments)
         self.tick(others=OTHERS)
         self.law.calls.clear()
@@ -120,7 +130,7 @@ class Node:
 
     @property
     def shown(self):
-        return self.controller.state, self.controller.full_reason
+        return self.controller.safety.state, self.controller.safety.full_reason
 
 
 @pytest.fixture
@@ -136,24 +146,24 @@ def node(make):
 def test_a_new_controller_writes_nothing_and_knows_nothing(make):
     node = make()
     controller = node.controller
-    assert (node.shown, controller.alarms, controller.progress) == (("standby", ""), {}, None)
+    assert (node.shown, controller.alarms, controller.progress) == (("standby", ""), (), None)
     assert (controller.exciter, controller.law_error) == (None, None)
-    flags = "switched_on", "rival", "has_reading", "unsafe", "stop_verified", "commanding"
-    assert [getattr(controller, flag) for flag in flags] == [False] * 6
-    assert controller.announce({}) == (Role.ABSENT, (0, 0, 0, 0))
-    assert (node.tick(None), controller.alarms) == (None, {})
-    assert (node.tick(OFF), controller.has_reading) == (None, True)
+    flags = "switched_on", "rival", "reading", "unsafe", "stop_verified", "commanding"
+    assert not any(getattr(controller.safety, flag) for flag in flags)
+    assert node.announce({}) == (Role.ABSENT, (0, 0, 0, 0))
+    assert (node.tick(None), controller.alarms) == (None, ())
+    assert (node.tick(OFF), controller.safety.reading) == (None, OFF)
     assert node.announced == (Role.ABSENT, (100, 0, 0, 0))
 
 
 def test_a_start_switches_on_where_the_converter_is_and_ramps_in_one_soft_start(make):
     node = make()
     controller = node.controller
-    assert controller.obey("arm")
+    assert controller.safety.obey("arm")
     assert (node.shown, controller.progress) == (("starting", "waiting for the device"), 0)
-    assert (controller.commanding, controller.needs_setting) == (False, False)
+    assert (controller.safety.commanding, controller.safety.needs_setting) == (False, False)
     assert (node.tick(), node.shown) == (("start", 100.0, LOOP), ("starting", ""))
-    assert (controller.commanding, controller.switched_on) == (True, True)
+    assert (controller.safety.commanding, controller.safety.switched_on) == (True, True)
     assert node.tick() == ("command", 100.5, LOOP)
     assert node.tick(others=OTHERS) == ("command", 101.0, LOOP)
     assert (controller.progress, node.announced[0]) == (0.25, Role.ABSENT)
@@ -166,7 +176,7 @@ def test_a_start_switches_on_where_the_converter_is_and_ramps_in_one_soft_start(
 
 def test_a_node_that_started_alone_follows_its_first_neighbours_once(make):
     node = make()
-    node.controller.arm()
+    node.controller.safety.arm()
     node.ticks_to_run()
     node.ticks(3, others=OTHERS)
     assert node.law.calls == [FOLLOWED]
@@ -174,17 +184,17 @@ def test_a_node_that_started_alone_follows_its_first_neighbours_once(make):
 
 def test_the_ramp_waits_until_the_output_is_on_and_for_each_write(make):
     node = make(setting=SWITCHED_OFF)
-    node.controller.arm()
+    node.controller.safety.arm()
     assert node.ticks(2, OFF, done=False) == [("start", 100.0, LOOP._replace(current=0.0))] * 2
-    assert (node.controller.switched_on, node.controller.commanding) == (False, True)
+    assert (node.controller.safety.switched_on, node.controller.safety.commanding) == (False, True)
     assert node.commands(3, OFF) == [100.0] * 3
     assert node.commands(3, done=False) == [100.5] * 3
-    assert (node.tick(None), node.cues) == (None, {})
+    assert (node.tick(None), node.cues) == (None, NO_CUES)
 
 
 def test_an_armed_node_waits_for_its_device_however_long(make):
     node = make()
-    node.controller.arm()
+    node.controller.safety.arm()
     assert (node.ticks(50, None), node.shown[0]) == ([None] * 50, "starting")
     node.tick(done=False)
     assert node.ticks(11, None)[-1] == STOP
@@ -192,40 +202,43 @@ def test_an_armed_node_waits_for_its_device_however_long(make):
 
 def test_a_device_that_does_not_tell_its_setting_is_lost_and_not_off(make):
     node = make(setting=None)
-    node.controller.arm()
-    node.controller.note_failure("illegal address", True)
+    node.controller.safety.arm()
+    node.controller.safety.note_failure("illegal address", True)
     node.ticks(2, OFF)
-    node.controller.note_failure("illegal address", True)
+    node.controller.safety.note_failure("illegal address", True)
     assert node.ticks(10, OFF) == [None] * 9 + [STOP]
     assert node.shown == ("tripped", "the device refused requests for 1.25 s (illegal address)")
 
 
 def test_a_slow_device_has_longer_to_switch_on(make):
     node = make(round_plan(timing={"a": DeviceTiming(1.0, 0.0)}), SWITCHED_OFF)
-    node.controller.arm()
+    node.controller.safety.arm()
     assert node.ticks(20, OFF).index(STOP) == 19
 
 
 def test_an_arm_lapses_unless_it_is_renewed_or_has_switched_on(make):
     node = make()
     controller = node.controller
-    assert not controller.may_switch_on(0.0)
-    assert controller.obey("arm", 11.0)
-    assert [controller.arm(until=12.0), controller.arm(until=11.5)] == [False, False]
-    assert (controller.may_switch_on(12.0), controller.may_switch_on(12.1)) == (True, False)
-    assert controller.reason == "the order to start lapsed before the device had switched on"
+    assert not controller.safety.may_switch_on(0.0)
+    assert controller.safety.obey("arm", 11.0)
+    assert [controller.safety.arm(until=12.0), controller.safety.arm(until=11.5)] == [False, False]
+    assert (controller.safety.may_switch_on(12.0), controller.safety.may_switch_on(12.1)) == (
+        True,
+        False,
+    )
+    assert controller.safety.reason == "the order to start lapsed before the device had switched on"
     assert node.tick() == STOP
-    controller.obey("arm", node.now + 0.2)
+    controller.safety.obey("arm", node.now + 0.2)
     assert node.ticks_to_run() == 9
-    assert not controller.may_switch_on(0.0)
+    assert not controller.safety.may_switch_on(0.0)
 
 
 def test_a_second_start_owes_nothing_to_the_first(node):
     node.ticks(2, HIGH, done=False)
-    node.controller.obey("stop")
+    node.controller.safety.obey("stop")
     node.law.volts, node.setting = 0.0, Setting(True, 96.0, None)
-    node.controller.arm()
-    assert (node.controller.unsafe, node.controller.commanding) == (False, False)
+    node.controller.safety.arm()
+    assert (node.controller.safety.unsafe, node.controller.safety.commanding) == (False, False)
     assert [write[:2] for write in node.ticks(2, OFF)] == [("start", 96.0), ("command", 96.0)]
     assert node.commands(2, HIGH) == [97.0, 98.0]
 
@@ -234,25 +247,25 @@ def test_a_second_start_owes_nothing_to_the_first(node):
     ("options", "ticks"),
     [
         ({}, 84),
-        ({"cues": {"b": {Cue.RAMPING: 9.0}}}, 84),
-        ({"cues": {"b": {Cue.RAMPING: 9.0}, "c": {Cue.RAMPING: 9.0}}}, 11),
+        ({"cues": {"b": Cues(ramping=9.0)}}, 84),
+        ({"cues": {"b": Cues(ramping=9.0), "c": Cues(ramping=9.0)}}, 11),
         ({"others": OTHERS}, 10),
     ],
 )
 def test_a_dead_bus_is_ramped_slowly_unless_the_others_come_along(make, options, ticks):
     node = make(setting=SWITCHED_OFF)
-    node.controller.arm()
+    node.controller.safety.arm()
     assert node.tick(DEAD) == ("start", 0.0, LocalLoop(-0.25, -0.5, 0.0, 0.0))
     assert node.ticks_to_run(**options) == ticks
 
 
 def test_a_node_tells_how_far_the_roll_call_is_and_starts_it_afresh(make):
-    node, cues = make(), {name: {Cue.RAMPING: 9.0} for name in "bc"}
-    node.controller.arm()
+    node, cues = make(), {name: Cues(ramping=9.0) for name in "bc"}
+    node.controller.safety.arm()
     told = []
     for reading in (GOOD, GOOD, GOOD, None, GOOD):
         node.tick(reading, cues=cues)
-        told.append(node.cues.get(Cue.RAMPING))
+        told.append(node.cues.ramping)
     assert told == [None, 1, 2, None, 1]
 
 
@@ -260,35 +273,35 @@ def test_a_node_tells_how_far_the_roll_call_is_and_starts_it_afresh(make):
 def test_a_long_ramp_waits_for_its_reading_but_not_for_ever(make, refresh, lag, wait):
     node = make(round_plan(timing={"a": DeviceTiming(refresh, lag)}), SWITCHED_OFF)
     for _ in range(2):
-        node.controller.arm()
+        node.controller.safety.arm()
         node.tick(DEAD)
         assert node.ticks_to_run(DEAD, OTHERS) == 10 + wait / PERIOD
-        node.controller.obey("stop")
+        node.controller.safety.obey("stop")
 
 
 def test_a_long_ramp_ends_once_the_reading_fits_the_command_but_a_short_one_at_once(make):
     for amps, ticks in ((7.0, 10), (6.9, 50)):
         node = make(setting=SWITCHED_OFF)
-        node.controller.arm()
+        node.controller.safety.arm()
         node.tick(DEAD)
         assert node.ticks_to_run(Reading(94.0, amps), OTHERS) == ticks
     short = make()
-    short.controller.arm()
+    short.controller.safety.arm()
     assert short.ticks_to_run(Reading(80.0, 5.0)) == 9
 
 
 def test_a_slow_ramp_gives_its_reason(make):
     stiff = GRID.replace("resistance = 10.0", "resistance = 0.1")
     node = make(round_plan(stiff, timing={"b": DeviceTiming(0.0, 0.875)}), SWITCHED_OFF)
-    node.controller.arm()
+    node.controller.safety.arm()
     node.tick(DEAD)
-    assert node.controller.reason.startswith("the ramp takes about 4 s")  # 104 V at 24 V/s
+    assert node.controller.safety.reason.startswith("the ramp takes about 4 s")  # 104 V at 24 V/s
 
 
 @pytest.mark.parametrize(("command", "first"), [(None, 102.5), (124.0, 120.0)])
 def test_a_start_begins_behind_the_filter_and_within_the_limit(make, command, first):
     node = make(setting=Setting(True, command, None))
-    node.controller.arm()
+    node.controller.safety.arm()
     assert node.tick().command == first
 
 
@@ -296,7 +309,7 @@ def test_a_start_begins_behind_the_filter_and_within_the_limit(make, command, fi
 @pytest.mark.parametrize("volts", [80.0, 120.0])
 def test_a_live_converter_is_taken_over_where_it_is(make, resume, volts):
     node, reading = make(setting=Setting(True, volts - 1, None)), Reading(100.0, 7.0)
-    node.controller.arm(resume)
+    node.controller.safety.arm(resume)
     assert node.ticks(2, reading) == [("start", volts, LOOP), ("command", volts, LOOP)]
     assert (node.ticks_to_run(reading), node.tick(reading).command) == (4, volts)
 
@@ -311,7 +324,7 @@ class Fixed(ControlLaw):
 )
 def test_what_cannot_be_taken_over_is_ramped(make, setting, law):
     node = make(setting=setting, law=law)
-    node.controller.arm("if live")
+    node.controller.safety.arm("if live")
     node.ticks_to_run(others=OTHERS)
     assert node.tick().command == 104
 
@@ -320,17 +333,17 @@ def test_a_supply_that_only_looks_live_is_taken_over_without_a_local_loop(make):
     text = GRID.replace('"converter"', '"node"').replace(FILTER, SUPPLY, 1)
     text = text.replace('name = "a"', 'name = "a"\ndevice.profile = "riden-rd6018"')
     node = make(round_plan(text), Setting(None, 101.0, None))
-    node.controller.arm("only if live")
+    node.controller.safety.arm("only if live")
     assert node.tick(UNTOLD) == ("start", 101.0, None)
 
 
 def test_a_setting_that_comes_after_a_stop_is_not_started_from(make):
     node = make()
-    node.controller.arm()
+    node.controller.safety.arm()
     node.controller.observe(node.now, UNTOLD)
-    node.controller.obey("stop")
+    node.controller.safety.obey("stop")
     node.controller.begin(LIVE)
-    node.controller.arm()
+    node.controller.safety.arm()
     node.tick(UNTOLD)
     node.controller.begin(SWITCHED_OFF)
     assert node.commands(2) == [100.5, 101.0]
@@ -338,7 +351,7 @@ def test_a_setting_that_comes_after_a_stop_is_not_started_from(make):
 
 def test_a_restart_does_not_switch_on_what_it_finds_off(make):
     node = make(setting=SWITCHED_OFF)
-    node.controller.arm("only if live")
+    node.controller.safety.arm("only if live")
     node.controller.replace_plan(node.plan)
     assert node.tick(OFF) == STOP
     assert node.shown == ("stopped", "the converter was found off after a restart")
@@ -383,18 +396,20 @@ def test_links_round_a_loss_reach_the_law_and_the_relay_also_after_a_restart(mak
             self.calls.append((links, restore))
 
     node, links = make(law=Relinking).run(), {"b": LinkWeights(3, 1), "c": LinkWeights(1, 1)}
-    node.controller.relink(links, False)
-    assert (node.controller.can_relink, node.law.calls) == (True, [(links, False)])
-    node.controller.obey("stop")
+    node.links = links
+    node.tick()
+    assert node.law.calls == [(links, True)]
+    node.controller.safety.obey("stop")
     node.tick(OFF, OTHERS)
     assert node.announced == (Role.RELAY, (100, 5, 0.375, 2))
-    node.controller.obey("reset")
-    node.controller.arm()
+    node.controller.safety.obey("reset")
+    node.controller.safety.arm()
     node.tick()
-    assert node.law.calls == [(links, False)]
+    assert node.law.calls == [(links, True)]
     node.law.relink = lambda *_: 1 / 0
-    node.controller.relink(links, True)
-    assert (node.controller.state, type(node.controller.law_error)) == (
+    node.links = dict(links)
+    node.tick()
+    assert (node.controller.safety.state, type(node.controller.law_error)) == (
         "tripped",
         ZeroDivisionError,
     )
@@ -405,13 +420,13 @@ def test_links_round_a_loss_reach_the_law_and_the_relay_also_after_a_restart(mak
     [([1] * 9, "has 9 numbers, and the most is 8"), ([1, math.nan], "gave nan")],
 )
 def test_a_laws_vector_is_passed_on_while_it_is_short_and_finite(node, vector, fault):
-    assert node.controller.vector == ()
+    assert node.announced[1].vector == ()
     node.law.vector = range(8)
-    node.tick()
-    assert node.controller.vector == tuple(range(8))
+    node.ticks(2)
+    assert node.announced[1].vector == tuple(range(8))
     node.law.vector = vector
-    assert (node.tick(), node.controller.state) == (STOP, "tripped")
-    assert fault in node.controller.reason
+    assert (node.tick(), node.controller.safety.state) == (STOP, "tripped")
+    assert fault in node.controller.safety.reason
 
 
 def test_a_design_that_cannot_be_set_up_changes_nothing(node):
@@ -425,7 +440,7 @@ def test_without_a_design_or_a_filter_the_rated_voltage_is_held(make):
     bare = tuple(replace(each, filter=None) for each in grid.generators)
     plan = round_plan()._replace(grid=replace(grid, generators=bare), design=None)
     node = make(plan, Setting(True, None, None))
-    node.controller.arm()
+    node.controller.safety.arm()
     assert node.tick(Reading(96.0, 5.0)).command == 96
     assert node.commands(9)[-1] == 100
 
@@ -433,20 +448,20 @@ def test_without_a_design_or_a_filter_the_rated_voltage_is_held(make):
 def test_a_stop_is_written_until_it_is_taken_and_says_what_is_known(node):
     controller, ordered = node.controller, "stopped by an operator"
     controller.exciter = object()
-    assert controller.obey("stop")
-    assert (controller.exciter, controller.commanding, controller.alarms) == (None, False, {})
+    assert controller.safety.obey("stop")
+    assert (controller.safety.commanding, controller.alarms) == (False, ())
     assert node.shown == ("stopped", f"{ordered}; not known to be off")
-    controller.note_failure("no reply", False)
+    controller.safety.note_failure("no reply", False)
     assert node.ticks(2, done=False) == [STOP] * 2
-    assert controller.alarms["output"].startswith("the output may still be on (no reply)")
-    controller.confirm(controller.decide(node.now, {}), True)
+    assert (controller.alarms, controller.exciter) == ((NotKnownOff("no reply"),), None)
+    controller.confirm(controller.decide(node.now, node.view()), True)
     assert node.shown == ("stopped", f"{ordered}; the stop was sent, not verified")
-    assert (list(controller.alarms), controller.stop_verified) == (["output"], False)
-    assert not controller.obey("stop")
+    assert (controller.alarms, controller.safety.stop_verified) == ((NotKnownOff(),), False)
+    assert not controller.safety.obey("stop")
     assert node.ticks(2, OFF) == [STOP, None]
-    assert (node.shown, controller.alarms, controller.stop_verified) == (
+    assert (node.shown, controller.alarms, controller.safety.stop_verified) == (
         ("stopped", ordered),
-        {},
+        (),
         True,
     )
     assert node.tick() == STOP
@@ -457,8 +472,8 @@ def test_a_stop_is_written_until_it_is_taken_and_says_what_is_known(node):
 def test_a_latched_node_starts_with_a_stop_and_keeps_asking_a_device_that_does_not_tell(make):
     node = make(state=State.TRIPPED, reason="earlier")
     assert (node.ticks(2, UNTOLD), node.shown) == ([STOP, STOP], ("tripped", "earlier"))
-    assert not node.controller.obey("arm")
-    assert node.controller.obey("reset")
+    assert not node.controller.safety.obey("arm")
+    assert node.controller.safety.obey("reset")
     assert node.shown == ("standby", "not armed")
 
 
@@ -466,48 +481,48 @@ def test_a_latched_node_starts_with_a_stop_and_keeps_asking_a_device_that_does_n
 def test_a_converter_that_is_live_in_standby_is_an_alarm_until_a_node_has_it(make, reading):
     node = make()
     assert node.tick(reading) is None
-    assert node.controller.alarms["output"].startswith("the converter is live and uncontrolled")
-    node.controller.note_rival(True)
+    assert node.controller.alarms == (Uncontrolled("read"),)
+    node.controller.safety.note_rival(Twin(True))
     node.tick(reading)
-    assert node.controller.alarms == {}
-    node.controller.note_rival(False)
+    assert node.controller.alarms == ()
+    node.controller.safety.note_rival(None)
     node.tick(reading)
-    node.controller.arm()
-    assert node.controller.alarms == {}
+    node.controller.safety.arm()
+    assert node.controller.alarms == ()
 
 
 def test_after_a_crash_the_converter_may_be_live_but_that_is_no_matter_for_a_reader(make):
     node = make(left_on=True)
     node.tick(None)
-    assert "may be live" in node.controller.alarms["output"]
+    assert node.controller.alarms == (Uncontrolled("left on"),)
     reader = make(state=State.READ_ONLY, left_on=True)
-    assert (reader.ticks(2, UNTOLD), reader.controller.alarms) == ([None] * 2, {})
+    assert (reader.ticks(2, UNTOLD), reader.controller.alarms) == ([None] * 2, ())
 
 
 def test_a_rival_makes_a_start_give_way_and_trips_a_node_that_has_written(make):
     rival = "another node is in command of this generator"
     for ticks, state in ((0, "standby"), (1, "tripped"), (20, "tripped")):
         node = make()
-        node.controller.arm()
+        node.controller.safety.arm()
         node.ticks(ticks)
-        node.controller.note_rival(False)
-        assert node.controller.reason != rival
-        node.controller.note_rival(True)
-        assert (node.controller.state, node.controller.reason) == (state, rival)
+        node.controller.safety.note_rival(None)
+        assert node.controller.safety.reason != rival
+        node.controller.safety.note_rival(Twin(True))
+        assert (node.controller.safety.state, node.controller.safety.reason) == (state, rival)
 
 
 def test_what_led_to_a_trip_stays_on_show_until_the_reset(make):
     node = make().run()
-    node.controller.alarms |= {"oscillation": "!", "twin": "!"}
-    node.watches.trip_reason = "oscillating"
+    node.watches.alarms, node.watches.trip_reason = (Frozen("voltage"),), "oscillating"
     assert (node.tick(), node.shown) == (STOP, ("tripped", "oscillating"))
-    assert list(node.controller.alarms) == ["oscillation", "twin"]
-    node.controller.obey("reset")
-    assert list(node.controller.alarms) == ["twin"]
-    node.watches.trip_reason = ""
-    node.run().controller.alarms["frozen"] = "!"
-    node.controller.obey("stop")
-    assert list(node.controller.alarms) == ["twin"]
+    assert node.controller.alarms == (Frozen("voltage"),)
+    node.controller.safety.obey("reset")
+    assert node.controller.alarms == ()
+    node.run().watches.alarms = (Frozen("current"),)
+    node.tick()
+    assert node.controller.alarms == (Frozen("current"),)
+    node.controller.safety.obey("stop")
+    assert node.controller.alarms == ()
 
 
 def test_a_low_bus_trips_a_running_node(node):
@@ -515,7 +530,7 @@ def test_a_low_bus_trips_a_running_node(node):
 
 
 def test_a_wild_reading_never_reaches_the_law_and_the_local_loop_is_written_again(node):
-    assert (node.tick(Reading(math.nan, 5.0)), node.controller.has_reading) == (None, False)
+    assert (node.tick(Reading(math.nan, 5.0)), node.controller.safety.reading) == (None, None)
     assert node.announced == (Role.ABSENT, OWN)
     assert [write.local_loop for write in node.ticks(2)] == [LOOP, None]
 
@@ -544,30 +559,32 @@ def test_with_function_23_a_failed_read_is_a_failed_write(make, profile, state):
 
 
 def test_a_hold_keeps_the_command_and_gives_its_present_reason(node):
-    node.law.volts, node.watches.hold_reason = 110.0, "frozen reading"
+    node.watches.hold_reason = "frozen reading"
+    node.tick()
+    node.law.volts = 110.0
     assert node.commands(1, others=OTHERS) == [104]
     assert (node.shown, node.announced[0]) == (("holding", "frozen reading"), Role.ABSENT)
-    assert (node.law.calls, node.watches.seen[3]) == ([FOLLOWED], {})
-    node.controller.timing.late = True
+    assert (node.law.calls, node.watches.seen[2]) == ([FOLLOWED], {})
+    node.controller.safety.timing.late = True
     node.tick()
     assert node.shown[1].startswith("ticks are missed")
-    node.controller.timing.late, node.watches.hold_reason = False, ""
-    assert (node.tick().command, node.shown) == (110, ("running", ""))
+    node.controller.safety.timing.late, node.watches.hold_reason = False, ""
+    assert (node.ticks(2)[1].command, node.shown) == (110, ("running", ""))
 
 
 def test_the_watches_see_each_tick_and_exchange_cues(node):
-    node.tick(others=OTHERS, cues={"b": {Cue.TRIAL_LEFT: 1.0}})
-    assert node.watches.seen == (node.now, GOOD, OWN, OTHERS, 104, False)
-    assert node.watches.oscillation.heard == [(node.now, [{Cue.TRIAL_LEFT: 1.0}])]
-    assert node.cues == {Cue.TRIAL_LEFT: node.now}
+    node.tick(others=OTHERS, cues=(cues := {"b": Cues(trial=TrialCue(1.0))}))
+    assert (node.watches.told, node.watches.seen) == ((node.now, OWN, 104), (GOOD, OWN, OTHERS))
+    assert node.watches.heard == [(node.now, cues)]
+    assert node.cues == Cues(trial=TrialCue(node.now))
     node.law.volts = 110.0
-    assert (node.tick(OFF).command, node.watches.seen[-1]) == (104, True)
+    assert (node.tick(OFF).command, node.watches.seen[0]) == (104, OFF)
     assert node.announced[0] is Role.ABSENT
 
 
 def test_the_law_goes_on_from_a_held_command_with_the_gain_that_was_found(node):
     for gain, held, scaled in [(1.0, 90.0, []), (0.3, 91.0, [("scale", 0.3)]), (0.3, 92.0, [])]:
-        node.watches.held_command, node.watches.oscillation.gain = held, gain
+        node.watches.held_command, node.watches.gain = held, gain
         assert node.commands(2) == [94 if held == 90 else held, held]
         node.watches.held_command = None
         node.tick(OFF)
@@ -580,25 +597,27 @@ def test_the_law_goes_on_from_a_held_command_with_the_gain_that_was_found(node):
 def test_the_dispatch_gives_the_share_and_moves_on_only_while_the_node_shares(make):
     told = []
     dispatch = SimpleNamespace(
-        limit=None,
-        use=lambda *arguments: told.append(arguments),
+        has_work=True,
+        standing=Standing(),
+        use=lambda *arguments: told.append(arguments) or References(),
         share=lambda *arguments: told.append(arguments) or 0.75,
-        advance=lambda: told.append("advance"),
+        advance=lambda voltage_may_move: told.append("advance") or References(),
         follow=told.append,
     )
-    node = make(dispatch=dispatch)
-    node.controller.arm()
+    limit = SimpleNamespace(share_offset=0.0, side=0, bias=0.0)
+    law = type("Limited", (Law,), {"abilities": Ability.LIMIT_VOLTAGE, "limit": limit})
+    node = make(law=law, dispatch=dispatch)
+    node.controller.safety.arm()
     node.tick(others=OTHERS)
-    assert told[1:] == [(node.now, GOOD, 10.0, False), (node.plan, node.law), OTHERS]
-    assert node.watches.dispatch is dispatch
+    assert told[1:] == [(node.now, GOOD, False), (node.plan, False), OTHERS]
     node.ticks_to_run()
     told.clear()
     node.tick()
-    assert (told, node.announced[1].share) == ([(node.now, GOOD, 10.0, True)], 0.75)
+    assert (told, node.announced[1].share) == ([(node.now, GOOD, True)], 0.75)
     for offset in (0.0, 0.125):
-        dispatch.limit = SimpleNamespace(share_offset=offset)
+        limit.share_offset = offset
         node.tick(others=OTHERS)
-        assert node.announced[1] == node.watches.seen[2] == OWN._replace(share=0.75 + offset)
+        assert node.announced[1] == node.watches.seen[1] == OWN._replace(share=0.75 + offset)
         assert (node.law.inputs[0].share, told[-1]) == (0.75, "advance")
 
 
@@ -633,7 +652,7 @@ def test_at_its_current_limit_a_converter_may_only_back_off(node, amps, commands
         node.law.volts = volts
         assert node.tick(Reading(100.0, amps, limited=True), OTHERS).command == command
     assert node.shown == ("limited", "at its current limit")
-    assert node.watches.seen[3::2] == ({}, True)
+    assert (node.watches.seen[0].limited, node.watches.seen[2]) == (True, {})
 
 
 def test_a_supply_is_limited_near_its_limit_and_free_after_five_clear_ticks(make):
@@ -655,8 +674,8 @@ def test_a_converter_that_holds_no_voltage_relays_its_neighbours_weighted_mean(m
         assert node.announced[0] is role
     node.run().ticks(2, GOOD._replace(limited=True), OTHERS)
     assert node.announced == relayed
-    node.controller.obey("stop")
-    assert (node.controller.announce(OTHERS), node.controller.announce({})[0]) == (
+    node.controller.safety.obey("stop")
+    assert (node.announce(OTHERS), node.announce({})[0]) == (
         relayed,
         Role.ABSENT,
     )
@@ -672,6 +691,6 @@ def test_a_law_that_gives_no_number_trips_the_node(node, attribute):
 
 def test_a_law_that_fails_at_the_start_never_switches_on(make):
     node = make(law=type("Broken", (Law,), {"volts": math.nan}))
-    node.controller.arm()
+    node.controller.safety.arm()
     assert node.tick() == STOP
     assert isinstance(node.controller.law_error, ArithmeticError)

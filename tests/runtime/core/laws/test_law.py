@@ -5,8 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
+from gridloop.configs import GridloopError
 from gridloop.configs.microgrid.grid import Topology
-from gridloop.runtime.core.laws.base import DesignedLaw, Output
+from gridloop.runtime import Ability, ControlLaw, DesignedLaw, Output
+from gridloop.runtime.core.laws.base import abilities_of
 from support.designs import designed
 
 outputs = st.builds(
@@ -107,3 +109,37 @@ def test_a_bus_below_its_limit_is_trimmed_up_as_far_as_the_rating_allows(volts, 
     law, _ = after([(Output(volts, amps, 1, 0), Output(48, 0, 0.5, 0))], "dg4")
     assert (law.trim > 0) - (law.trim < 0) == moves
     assert (law.limit.share_offset < 0) == (volts == 43)
+
+
+class Plain(ControlLaw):
+    def decide(self, own, neighbours):
+        return 48.0
+
+
+class Shifting:
+    def shift(self, volts):
+        pass
+
+
+INHERITED = Ability.TAKE_OVER | Ability.BACK_OFF | Ability.SET_VOLTAGE | Ability.LIMIT_VOLTAGE
+
+
+@pytest.mark.parametrize(
+    ("bases", "members", "abilities"),
+    [
+        ((Plain,), {}, Ability(0)),
+        ((Shifting, Plain), {}, Ability.TAKE_OVER),
+        ((Plain,), {"relink": print, "restore_to": print}, Ability.RELINK | Ability.SET_VOLTAGE),
+        ((Plain,), {"abilities": ["an older law's own attribute"]}, Ability(0)),
+        ((DesignedLaw,), {}, INHERITED | Ability.RELINK),
+        ((DesignedLaw,), {"decide": print}, INHERITED),
+        ((DesignedLaw,), {"decide": print, "abilities": Ability.RELINK}, Ability.RELINK),
+    ],
+)
+def test_a_law_can_do_what_it_declares_or_else_what_its_methods_show(bases, members, abilities):
+    assert abilities_of(type("Own", bases, members)) == abilities
+
+
+def test_an_ability_without_its_method_is_refused():
+    with pytest.raises(GridloopError, match=r"Own declares Ability.BACK_OFF.*`scale_sharing`"):
+        abilities_of(type("Own", (Plain,), {"abilities": Ability.BACK_OFF}))

@@ -1,6 +1,7 @@
 import pytest
 
 from gridloop.configs.hardware.signals import Reading, Setting
+from gridloop.protocol.wording import in_words
 from gridloop.runtime.core.safety.safe_state import SafeState
 from support.round_numbers import LIMITS
 
@@ -18,14 +19,18 @@ def stopped(verified=True):
 
 def liveness(safe):
     alarm = safe.alarm(latched=False)
-    return alarm and alarm.removeprefix("the converter ").partition(" and uncontrolled")[0]
+    return (
+        alarm and in_words(alarm).removeprefix("the converter ").partition(" and uncontrolled")[0]
+    )
 
 
 def test_only_a_stop_that_was_read_back_needs_no_remark():
     assert (stopped().remark(), stopped().alarm(True), stopped().alarm(False)) == ("", None, None)
     sent = stopped(verified=False)
     assert sent.remark() == "the stop was sent, not verified"
-    assert sent.alarm(True) == f"{sent.remark()}, as the output can't be read back{BY_HAND}"
+    assert (
+        in_words(sent.alarm(True)) == f"{sent.remark()}, as the output can't be read back{BY_HAND}"
+    )
 
 
 def test_a_new_stop_voids_the_evidence_and_names_its_first_failure():
@@ -35,7 +40,7 @@ def test_a_new_stop_voids_the_evidence_and_names_its_first_failure():
     assert safe.alarm(True) is None
     for failure in ("refused", "no reply"):
         safe.note_stop(False, True, failure)
-    assert safe.alarm(True) == f"the output may still be on (refused){BY_HAND}"
+    assert in_words(safe.alarm(True)) == f"the output may still be on (refused){BY_HAND}"
     assert (safe.due, safe.verified) == (True, False)
 
 
@@ -45,7 +50,7 @@ def test_an_arm_overtakes_a_stop():
     safe.require()
     assert safe.alarm(True) is None
     safe.note_stop(False, False, "")
-    assert "(the device did not take the stop)" in safe.alarm(True)
+    assert "(the device did not take the stop)" in in_words(safe.alarm(True))
     safe.release()
     safe.note_stop(True, True, "")
     assert (safe.due, safe.verified, safe.alarm(False)) == (False, False, None)

@@ -8,7 +8,11 @@ from msgspec.structs import replace
 
 from gridloop.configs import GridloopError
 from gridloop.configs.designs.set_points import SetPoints
-from gridloop.protocol.messages import Excitation, Order, Reply, decode_order, identify
+from gridloop.configs.hardware.signals import Reading
+from gridloop.protocol.alarms import Twin
+from gridloop.protocol.messages import Excitation, Order, Reply, identify
+from gridloop.protocol.wire import decode_order
+from gridloop.protocol.wording import in_words
 from gridloop.runtime.core.dispatch.references import Dispatch
 from gridloop.runtime.core.plan import Plan
 from gridloop.runtime.core.safety.states import ENERGISED, LATCHED, State
@@ -26,6 +30,9 @@ def plan_of(seal):
     return Plan(GRID, "a", SimpleNamespace(seal=seal))
 
 
+READING = Reading(100.0, 5.0)
+
+
 class Desk:
     """Does with each effect the least that a node would, and keeps all that the machine said."""
 
@@ -37,12 +44,12 @@ class Desk:
             unsafe=False,
             stop_verified=False,
             switched_on=state in ENERGISED,
-            has_reading=True,
-            rival=False,
-            alarms={},
+            reading=READING,
+            rival=None,
             exciter=None,
             dispatch=Dispatch(plan, SetPoints(), None),
         )
+        self.controller.safety = self.controller
         self.orders = Orders(self.controller, SESSION, BENCH["a"], BEGIN, **options)
         self.now, self.said = BEGIN, []
 
@@ -122,8 +129,8 @@ def test_a_ping_is_answered_afresh_with_who_it_is_and_its_clock():
 @pytest.mark.parametrize(
     ("flags", "obstacle"),
     [
-        ({"has_reading": False}, rules.NO_READING),
-        ({"state": State.READ_ONLY, "has_reading": False}, rules.READ_ONLY),
+        ({"reading": None}, rules.NO_READING),
+        ({"state": State.READ_ONLY, "reading": None}, rules.READ_ONLY),
         ({"state": State.STOPPED, "unsafe": True}, rules.NOT_OFF),
     ],
 )
@@ -233,7 +240,7 @@ def test_an_arm_is_confirmed_once_the_device_has_switched_on_and_acts_once():
 
 def test_an_arm_that_never_expires_does_not_wait_for_a_reading():
     desk = Desk()
-    desk.controller.has_reading = False
+    desk.controller.reading = None
     assert desk.send("arm", expires={"a": math.inf}) == [Obey("arm", math.inf)]
 
 
@@ -254,13 +261,13 @@ def test_an_arm_that_has_not_switched_on_in_time_or_is_stopped_is_not_confirmed(
 def test_an_arm_is_refused_when_tripped_or_when_another_node_commands():
     desk = Desk(State.TRIPPED)
     assert desk.send("arm") == [desk.reply("it is tripped (why). Reset it first")]
-    desk.advance(state=State.STANDBY, rival=True, alarms={"twin": "another node"})
-    assert desk.send("arm", "y") == [desk.reply("another node", "y")]
-    assert desk.log[-1] == Log("arm", "another node")
+    desk.advance(state=State.STANDBY, rival=Twin(True))
+    assert desk.send("arm", "y") == [desk.reply(in_words(Twin(True)), "y")]
+    assert desk.log[-1] == Log("arm", in_words(Twin(True)))
 
 
 WAITS = [
-    ("arm", {"has_reading": False}, rules.NO_READING),
+    ("arm", {"reading": None}, rules.NO_READING),
     ("arm", {"unsafe": True}, rules.NOT_OFF),
     ("reset", {"unsafe": True}, rules.NOT_OFF),
 ]
@@ -279,7 +286,7 @@ def test_an_order_waits_for_its_device(waiting):
     assert desk.send(action) == []
     assert desk.send(action, at=102.5) == [desk.reply(why, pending=True)]
     until = 105 if action == "arm" else math.inf
-    assert desk.advance(unsafe=False, has_reading=True)[0] == Obey(action, until)
+    assert desk.advance(unsafe=False, reading=READING)[0] == Obey(action, until)
 
 
 @pytest.mark.parametrize(("expires", "end"), [(101, 101), (105, 102.5)])
@@ -288,13 +295,13 @@ def test_it_gives_up_with_the_cause(waiting, expires, end):
     desk.send(action, expires={"a": expires})
     assert desk.advance(end) == []
     assert desk.advance(end + 0.01) == [desk.reply(why)]
-    assert desk.advance(unsafe=False, has_reading=True) == []
+    assert desk.advance(unsafe=False, reading=READING) == []
 
 
 def test_it_does_not_act_if_the_device_returns_too_late(waiting):
     desk, action, _ = waiting
     desk.send(action, expires={"a": 101})
-    assert desk.advance(101.01, unsafe=False, has_reading=True) == [desk.reply(rules.EXPIRED)]
+    assert desk.advance(101.01, unsafe=False, reading=READING) == [desk.reply(rules.EXPIRED)]
 
 
 @pytest.mark.parametrize("at", [BEGIN, 101], ids=["in the same instant", "later"])
@@ -303,7 +310,7 @@ def test_a_stop_overtakes_it_for_good(waiting, at):
     desk.send(action)
     refusal = desk.send("stop", "s", old=True, at=at)[1]
     assert refusal == desk.reply(rules.OVERTAKEN)
-    desk.advance(unsafe=False, has_reading=True)
+    desk.advance(unsafe=False, reading=READING)
     assert desk.send(action, at=102) == [refusal]
 
 

@@ -10,6 +10,7 @@ from gridloop.runtime import ControlLaw
 from gridloop.runtime.node.node import Node, Ports
 from gridloop.runtime.node.saved_state import SavedState
 from gridloop.testbed.memory_backend import run_at_once
+from support.links import BytesLink, deliver
 from support.round_numbers import PERIOD, round_plan
 
 
@@ -21,8 +22,10 @@ class Desk:
         self.nodes, self.commands = [], 0
 
     def add(self, start, plan=None):
-        ports = Ports(self, lambda: self.time, self._publish, lambda _: None, lambda _: None)
-        self.nodes.append(Node(plan or round_plan(), ports, start, SavedState()))
+        plan = plan or round_plan()
+        link = BytesLink(plan, self._publish)
+        ports = Ports(self, lambda: self.time, link, lambda _: None, lambda _: None)
+        self.nodes.append(Node(plan, ports, start, SavedState()))
         return self.nodes[-1]
 
     def run(self, ticks):
@@ -33,8 +36,7 @@ class Desk:
 
     def _publish(self, topic, payload):
         for node in self.nodes:
-            node.receive(topic, payload)
-        return True
+            deliver(node, topic, payload)
 
     async def read(self):
         return Reading(100.0, 5.0, self.limited, self.on)
@@ -61,7 +63,7 @@ def desk(caplog):
     desk = Desk()
     desk.add("arm")
     desk.run(20)
-    assert desk.nodes[0].controller.state == "running"
+    assert desk.nodes[0].safety.state == "running"
     caplog.clear()
     return desk
 
@@ -115,7 +117,7 @@ def test_a_converter_that_is_found_live_is_an_alarm_in_the_log_and_the_status(ca
 def test_a_second_node_leaves_the_converter_to_the_first_and_both_say_so(desk, start, state):
     second, before = desk.add(start), desk.commands
     desk.run(30)
-    assert [node.controller.state for node in desk.nodes] == ["running", state]
+    assert [node.safety.state for node in desk.nodes] == ["running", state]
     assert (desk.commands, desk.on) == (before + 30, True)
     for node in desk.nodes:
         assert [alarm[:12] for alarm in node.status([]).alarms] == ["another node"]
@@ -128,5 +130,5 @@ def test_two_nodes_that_start_at_once_never_both_go_on_commanding():
     desk = Desk()
     nodes = desk.add("arm"), desk.add("arm")
     desk.run(30)
-    assert sum(node.controller.commanding for node in nodes) <= 1
+    assert sum(node.safety.commanding for node in nodes) <= 1
     assert all(node.status([]).alarms for node in nodes)

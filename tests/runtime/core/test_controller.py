@@ -11,6 +11,7 @@ from gridloop.runtime import ControlLaw, DesignedLaw, Output
 from gridloop.runtime.core.controller import Controller
 from gridloop.runtime.core.plan import Plan
 from gridloop.runtime.core.safety.states import State
+from gridloop.runtime.core.values import View
 from support.designs import SIX, design_from
 
 GOOD = Reading(48.0, 10.0, False, True)
@@ -25,19 +26,20 @@ class Driven:
         self.controller = Controller(Plan(design.grid, "dg1", design, law))
         self.names = list(design.neighbours("dg1"))
         self.now, self.setting = 0.0, setting
-        self.controller.arm(resume)
+        self.controller.safety.arm(resume)
 
     def tick(self, reading=GOOD, share=None, done=True, on_time=True):
         controller = self.controller
         self.now += 0.02
         others = {} if share is None else dict.fromkeys(self.names, Output(48, 0, share, 0))
         controller.observe(self.now, reading)
-        if controller.needs_setting:
+        if controller.safety.needs_setting:
             controller.begin(self.setting)
-        self.role = controller.announce(others)[0]
-        if write := controller.decide(self.now, others):
+        view = View(others, controller.plan.links)
+        self.role = controller.announce(self.now, view)[0]
+        if write := controller.decide(self.now, view):
             controller.confirm(write, done)
-        controller.timing.note(on_time)
+        controller.safety.timing.note(on_time)
         return write
 
     def ticks(self, count, *arguments, **options):
@@ -48,7 +50,7 @@ class Driven:
 def node():
     driven = Driven()
     driven.ticks(30)
-    assert driven.controller.state is State.RUNNING
+    assert driven.controller.safety.state is State.RUNNING
     return driven
 
 
@@ -69,26 +71,26 @@ def test_a_fault_trips_after_its_delay_and_latches(node, reading, ticks, reason)
     node.ticks(ticks - 1, reading)
     node.ticks(11 * ticks)
     node.ticks(ticks - 1, reading)
-    assert node.controller.state is (State.RUNNING if reading else State.HOLDING)
+    assert node.controller.safety.state is (State.RUNNING if reading else State.HOLDING)
     assert node.tick(reading).kind == "stop"
-    assert node.controller.reason.startswith(reason)
-    assert not node.controller.obey("arm")
+    assert node.controller.safety.reason.startswith(reason)
+    assert not node.controller.safety.obey("arm")
     assert node.ticks(5, GOOD._replace(enabled=False)) == [None] * 5
-    assert node.controller.obey("reset")
+    assert node.controller.safety.obey("reset")
     assert node.tick() is None
 
 
 def test_a_bus_that_swings_in_and_out_of_its_limits_trips(node):
     for voltage in [70.0, 48.0, 20.0, 48.0] * 2:
         node.tick(Reading(voltage, 10.0))
-    assert "-voltage" in node.controller.reason
+    assert "-voltage" in node.controller.safety.reason
 
 
 def test_a_node_that_cannot_start_is_still_protected():
     blind, unanswered = Driven(), Driven(setting=None)
     assert blind.ticks(3, Reading(127.0, 10.0))[-1].kind == "stop"
     unanswered.ticks(55)
-    assert unanswered.controller.reason.startswith("device lost")
+    assert unanswered.controller.safety.reason.startswith("device lost")
 
 
 def test_the_ramp_waits_for_an_output_that_is_slow_to_come_on():
@@ -96,7 +98,7 @@ def test_the_ramp_waits_for_an_output_that_is_slow_to_come_on():
     waiting = node.ticks(5, done=False) + node.ticks(40, Reading(48.0, 0.0, False, False))
     assert {write.command for write in waiting} == {48.0}
     node.ticks(30)
-    assert node.controller.state is State.RUNNING
+    assert node.controller.safety.state is State.RUNNING
 
 
 def test_the_local_loop_is_written_again_after_a_failed_read(node):
@@ -120,21 +122,21 @@ def test_a_law_that_cannot_shift_is_ramped_in_and_not_jumped_to():
 def test_failed_reads_in_between_do_not_hide_a_fault(node):
     for reading in [Reading(70.0, 10.0), *[None] * 20] * 2 + [Reading(70.0, 10.0)]:
         node.tick(reading)
-    assert node.controller.reason.startswith("over-voltage")
+    assert node.controller.safety.reason.startswith("over-voltage")
 
 
 def test_a_device_that_reads_but_refuses_commands_is_lost(node):
     node.ticks(53, done=False)
-    assert node.controller.reason.startswith("device lost")
+    assert node.controller.safety.reason.startswith("device lost")
 
 
 def test_the_safe_state_is_written_until_it_is_confirmed_and_again_if_undone(node):
-    node.controller.obey("stop")
+    node.controller.safety.obey("stop")
     assert {write.kind for write in node.ticks(5, None, done=False)} == {"stop"}
     assert node.tick(None).kind == "stop"
     assert node.tick(None) is None
     assert node.tick(GOOD).kind == "stop"
-    node.controller.obey("stop")
+    node.controller.safety.obey("stop")
     assert node.tick(Reading(48.0, 10.0)).kind == "stop"
 
 
@@ -146,11 +148,11 @@ def test_without_neighbours_the_command_is_held(node):
 def test_the_command_leaves_its_limit_as_soon_as_the_error_turns(node):
     writes = [node.tick(Reading(48 + k % 2 / 100, 10 + k % 2 / 100), 0.9) for k in range(2000)]
     assert max(write.command for write in writes) == pytest.approx(57.6)
-    assert (node.controller.state, node.role) == (State.LIMITED, Role.RELAY)
+    assert (node.controller.safety.state, node.role) == (State.LIMITED, Role.RELAY)
     assert node.ticks(2, share=0.1)[-1].command < 57.5
     for k in range(6):
         node.tick(Reading(48 + k / 100, 10 + k / 100), 0.4)
-    assert node.controller.state is State.RUNNING
+    assert node.controller.safety.state is State.RUNNING
 
 
 def test_at_its_current_limit_a_node_backs_off_but_never_pushes(node):
@@ -162,13 +164,13 @@ def test_at_its_current_limit_a_node_backs_off_but_never_pushes(node):
 
 def test_late_ticks_hold_the_command_until_they_are_on_time_again(node):
     node.ticks(2, on_time=False)
-    assert node.controller.state is State.RUNNING
+    assert node.controller.safety.state is State.RUNNING
     node.ticks(15, on_time=False)
-    assert (node.controller.state, node.role) == (State.HOLDING, Role.ABSENT)
-    assert "verified" in node.controller.reason
+    assert (node.controller.safety.state, node.role) == (State.HOLDING, Role.ABSENT)
+    assert "verified" in node.controller.safety.reason
     assert len({write.command for write in node.ticks(20, share=0.9, on_time=False)}) == 1
     node.ticks(60)
-    assert node.controller.state is State.RUNNING
+    assert node.controller.safety.state is State.RUNNING
 
 
 def test_a_start_on_a_dead_bus_is_a_slow_ramp_from_its_voltage():
@@ -201,7 +203,7 @@ def test_a_failing_law_trips_the_node(result):
     node = Driven(Failing)
     node.ticks(30)
     assert node.tick(share=0.5).kind == "stop"
-    assert node.controller.reason.startswith("control law failed")
+    assert node.controller.safety.reason.startswith("control law failed")
 
 
 readings = st.none() | st.builds(
