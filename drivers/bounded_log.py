@@ -22,6 +22,11 @@ class BoundedLog:
         self._waiting = 0
         self._waiting_since = 0.0
 
+    @property
+    def holds_back(self) -> bool:
+        """Whether a message waits for `flush`."""
+        return self._waiting > 0
+
     def log(self, level: int, message: str) -> None:
         """Log the message now, or hold it back if too many came before it."""
         if not self._waiting:

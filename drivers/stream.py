@@ -10,7 +10,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from contextvars import ContextVar
 from time import monotonic
-from typing import Any, cast
+from typing import cast
 
 from pymodbus.transport import CommParams, CommType, ModbusProtocol
 
@@ -40,7 +40,9 @@ class Stream(ModbusProtocol):
         self.heard = False
         self._readable: select.poll | None = None
         self._descriptor = -1
-        self._asked_at, self._heard_at = 0.0, -math.inf
+        self._asked_at = -math.inf
+        self._is_quick = False
+        """Whether the latest request was answered within the brief wait."""
 
     @property
     def is_open(self) -> bool:
@@ -80,38 +82,34 @@ class Stream(ModbusProtocol):
         transport = cast("asyncio.Transport | None", self.transport)
         if not transport or transport.is_closing():
             raise self.closed_error()
+        self._asked_at, self._is_quick = monotonic(), False
         transport.write(data)
 
-    def request(self, data: bytes) -> bytes:
-        """Do as `write` does. Under `may_hold_loop`, return what comes back within 2 ms.
+    def may_request(self) -> bool:
+        """Whether the device is quick enough for `request`, and this task allows it."""
+        return self._is_quick and may_hold_loop.get() and not self.transport.is_closing()
 
-        A turn of the event loop costs more than the request itself. A device whose last reply
-        took longer is left to the loop, and so is every error.
+    def request(self, data: bytes) -> bytes:
+        """Send, and return what comes back within 2 ms. The event loop is held meanwhile.
+
+        A turn of the loop costs more than the request itself. A later reply is left to the loop,
+        and so is every error.
         """
-        transport: Any = self.transport
-        quick = 0 <= self._heard_at - self._asked_at < _BRIEF_WAIT
-        self._asked_at = monotonic()
-        wanted = quick and _HAS_POLL and may_hold_loop.get() and transport
-        if not wanted or transport.is_closing() or transport.get_write_buffer_size():
-            self.write(data)
-            return b""
         if self._readable is None:
-            self._descriptor = transport.get_extra_info("socket").fileno()
+            self._descriptor = self.transport.get_extra_info("socket").fileno()
             self._readable = select.poll()
             self._readable.register(self._descriptor, select.POLLIN)
-        reply = b""
         try:
             # Past the transport, as uvloop's sends nothing before the loop's next turn.
             data = data[os.write(self._descriptor, data) :]
             if not data and self._readable.poll(1e3 * _BRIEF_WAIT):
-                reply = os.read(self._descriptor, 400)
+                return os.read(self._descriptor, 400)
         except OSError:
             pass
         if data:
             self.write(data)
-        elif reply:
-            self._heard_at = monotonic()
-        return reply
+        self._asked_at, self._is_quick = -math.inf, False
+        return b""
 
     def closed_error(self) -> TurnedAwayError:
         if self.heard:
@@ -135,7 +133,9 @@ class Stream(ModbusProtocol):
                 twin.shutdown(socket.SHUT_RDWR)
 
     def data_received(self, data: bytes) -> None:
-        self.heard, self._heard_at = True, monotonic()
+        unsent = cast(asyncio.Transport, self.transport).get_write_buffer_size()
+        self._is_quick = _HAS_POLL and monotonic() - self._asked_at < _BRIEF_WAIT and not unsent
+        self.heard = True
         self._receive(data)
 
     def callback_disconnected(self, exc: Exception | None) -> None:

@@ -2,6 +2,9 @@
 
 import math
 import struct
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 from ...configs.hardware.profile import MEASURED, Profile
 from ...configs.hardware.registers import BIT_TABLES, Register
@@ -24,6 +27,16 @@ _LARGEST_FLOATS = {
 _MAX_EXPONENT = 20
 
 
+class _SwappedStruct(struct.Struct):
+    """For a device whose order of bytes in a word is the opposite of its order of words."""
+
+    def pack(self, *values: float) -> bytes:
+        return _swap_bytes(super().pack(*values))
+
+    def unpack_from(self, buffer: Any, offset: int = 0) -> tuple[Any, ...]:
+        return self.unpack(_swap_bytes(buffer[offset : offset + self.size]))
+
+
 class Cell:
     """One register of a profile, with the raw number that it was last seen to hold.
 
@@ -42,8 +55,14 @@ class Cell:
         is_bit = self.table in BIT_TABLES
         code = "H" if is_bit else _FORMATS[register.type or profile.type]
         words = "big" if is_bit else register.word_order or profile.word_order
-        self._struct = struct.Struct((">" if words == "big" else "<") + code)
-        self._swapped = not is_bit and (register.byte_order or profile.byte_order) != words
+        layout = struct.Struct((">" if words == "big" else "<") + code)
+        if not is_bit and (register.byte_order or profile.byte_order) != words:
+            layout = _SwappedStruct(layout.format)
+        self.pack: Callable[[float], bytes] = layout.pack
+        """The bytes of a raw number, in the device's byte and word order."""
+        self.unpack: Callable[[bytes, int], tuple[float]] = layout.unpack_from
+        """The raw number in those bytes, from that index."""
+        self._line = register.scale, register.offset
         self.bit = 0 if is_bit else register.bit
         self.is_float = code in _LARGEST_FLOATS
         if self.is_float:
@@ -64,16 +83,9 @@ class Cell:
         lowest, highest = register.raw_range or (self.lowest, self.highest)
         self._writable = (max(lowest, self.lowest), min(highest, self.highest))
 
-    def load(self, data: bytes | bytearray, start: int = 0) -> None:
+    def load(self, data: bytes, start: int = 0) -> None:
         """Take the raw number from a reply's bytes, from index `start`."""
-        if self._swapped:
-            data, start = _swap_bytes(data[start : start + 2 * self.width]), 0
-        (self.raw,) = self._struct.unpack_from(data, start)
-
-    def pack(self, raw: float) -> bytes:
-        """The bytes of a raw number, in the device's byte and word order."""
-        data = self._struct.pack(raw)
-        return _swap_bytes(data) if self._swapped else data
+        (self.raw,) = self.unpack(data, start)
 
     @property
     def is_missing(self) -> bool:
@@ -85,18 +97,17 @@ class Cell:
 
     def value(self) -> float:
         """What the loaded number means; NaN if it is missing, or its scale holds nonsense."""
-        register = self.register
         if self._sentinel is not None and self.is_missing:
             return math.nan
         if self.bit is not None:
-            return (int(self.raw) >> self.bit & 1) ^ register.invert
-        if not self.sources:
-            return self.raw * register.scale + register.offset
-        scale, offset = self.line()
+            return (int(self.raw) >> self.bit & 1) ^ self.register.invert
+        scale, offset = self.line() if self.sources else self._line
         return self.raw * scale + offset
 
     def flag(self) -> bool | None:
         """Whether the value is other than zero; None if it is no number."""
+        if self.bit is not None and self._sentinel is None:
+            return int(self.raw) >> self.bit & 1 != self.register.invert
         value = self.value()
         return None if math.isnan(value) else value != 0
 
@@ -120,7 +131,7 @@ class Cell:
     def line(self) -> tuple[float, float]:
         """The present scale and offset: value = raw · scale + offset."""
         register, sources = self.register, self.sources
-        scale, offset = register.scale, register.offset
+        scale, offset = self._line
         if register.scale_from:
             scale = scale * sources[register.scale_from].value() or math.nan
         if register.exponent_from:
@@ -159,6 +170,27 @@ class Cell:
             f"{value:g} does not fit the register {self.name!r}, which holds {ends[0]:g} to "
             f"{ends[1]:g}"
         )
+
+    def encoder(self, low: float, high: float) -> Callable[[float], bytes]:
+        """`encode` for one pair of limits, with its checks made once for all values between."""
+        encode, pack, is_float = partial(self.encode, low=low, high=high), self.pack, self.is_float
+        if self.sources or self.bit is not None:
+            return encode
+        scale, offset = self._line
+        ends = sorted(raw * scale + offset for raw in self._writable)
+        try:
+            # Rounding takes no value past a step, so all between two good steps are good.
+            steps = (encode(value) for value in (max(low, ends[0]), min(high, ends[1])))
+            first, last = sorted(self.unpack(data, 0)[0] for data in steps)
+        except ValueError:
+            return encode
+
+        def encode_quickly(value: float) -> bytes:
+            if first <= (exact := (value - offset) / scale) <= last:
+                return pack(exact if is_float else round(exact))
+            return encode(value)
+
+        return encode_quickly
 
     def saturate(self, value: float) -> None:
         """Hold the nearest value that fits, as a sensor does."""
@@ -199,7 +231,7 @@ def _within(value: float, low: float, high: float) -> bool:
     return low - slack <= value <= high + slack
 
 
-def _swap_bytes(data: bytes | bytearray) -> bytes:
+def _swap_bytes(data: bytes) -> bytes:
     swapped = bytearray(len(data))
     swapped[::2], swapped[1::2] = data[1::2], data[::2]
     return bytes(swapped)

@@ -34,6 +34,8 @@ class ModbusOutput:
         self._quantities = quantities(grid, name)
         limits = grid.limits_of(grid.generator(name))
         self._limits = (limits.command_min, limits.command_max)
+        self._encode_command = unit.cells["command"].encoder(*self._limits)
+        self._carries = profile.write_function == 23 and not read_only
         self._beats = 0
         self._range_checked = self._stop_failed = False
         self._carry_error: DeviceError | None = None
@@ -43,6 +45,7 @@ class ModbusOutput:
 
         self._voltage, self._current = (unit.cells[name] if measures else None for name in MEASURED)
         self._enabled, self._limited = (unit.cells.get(name) for name in STATUS)
+        self._has_charge = profile.gives_charge
         self._polls = unit.plan(polled(profile, measures=measures))
         self._switch = self._enabled or unit.cells.get("output")
         self._state_polls = unit.plan([self._switch.name]) if self._switch else []
@@ -68,7 +71,7 @@ class ModbusOutput:
             current.value() if current else math.nan,
             bool(limited and limited.flag()),
             enabled.flag() if enabled else None,
-            self._unit.charge(),
+            self._unit.charge() if self._has_charge else None,
         )
 
     async def read_setting(self) -> Setting:
@@ -92,7 +95,7 @@ class ModbusOutput:
         if not unit.identified:
             await unit.identify()
         encoded = self._encode(command, local_loop)
-        if self._profile.write_function == 23 and not self._read_only:
+        if self._carries:
             # A newer command replaces a waiting one, but a waiting local loop must not be lost.
             if not local_loop and self._deferred and self._deferred[0][-1][0] in self._loop_writes:
                 await self._send(*self._take_deferred())
@@ -101,7 +104,8 @@ class ModbusOutput:
             if error := self._carry_error:
                 raise type(error)(*error.args)
         else:
-            await self._send(encoded, guard)
+            for block, data in encoded:
+                await unit.ask(block.request(data), False, guard)
         if self._profile.heartbeat:
             await self._beat(guard)
 
@@ -200,7 +204,7 @@ class ModbusOutput:
     def _encode(self, command: float, local_loop: LocalLoop | None) -> _Encoded:
         cells = self._unit.cells
         try:
-            data = cells["command"].encode(command, *self._limits)
+            data = self._encode_command(command)
             if local_loop is None:
                 return [(self._command_writes[0], data)]
             if not self._profile.has_local_loop:

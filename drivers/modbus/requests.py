@@ -93,6 +93,13 @@ class ModbusBus(ABC):
     def connected(self) -> bool:
         """False once the connection was lost, after which the device may be another one."""
 
+    def exchange_at_once(self, request: ModbusRequest, guard: Guard | None) -> bytes | None:
+        """The expected reply's PDU, if it can be had without a turn of the event loop.
+
+        After None the request may have been sent. Give it to `exchange` before anything else runs.
+        """
+        return None
+
     @abstractmethod
     async def exchange(self, request: ModbusRequest, urgent: bool, guard: Guard | None) -> bytes:
         """The reply's PDU. An `urgent` request goes even to a device that has stopped answering."""
@@ -133,7 +140,7 @@ class ReadBlock:
             if self._is_bits:
                 cell.raw = reply[2 + place // 8] >> place % 8 & 1
             else:
-                cell.load(reply, 2 + 2 * place)
+                (cell.raw,) = cell.unpack(reply, 2 + 2 * place)
 
 
 class WriteBlock:

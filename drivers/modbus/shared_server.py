@@ -56,6 +56,15 @@ class SharedServer(ModbusBus):
     def connected(self) -> bool:
         return self._bus.connected or self._gave_way or self._lock is not None
 
+    def exchange_at_once(self, request: ModbusRequest, guard: Guard | None) -> bytes | None:
+        if self._answered_since is None:  # always so while the nodes take turns
+            return None
+        asked_at = monotonic()
+        reply = self._bus.exchange_at_once(request, guard)
+        if reply and asked_at >= self._next_look:
+            self._note_answer(asked_at)
+        return reply
+
     async def exchange(self, request: ModbusRequest, urgent: bool, guard: Guard | None) -> bytes:
         if not (self._lock or self._bus.connected):
             self._before_connecting()

@@ -29,6 +29,8 @@ class TcpBus(ModbusBus):
         self._loop = asyncio.get_running_loop()
         self._stream: Stream | None = None
         self._buffer = b""
+        self._early: bytes | None = None
+        """What has come back for a request that `exchange_at_once` sent and left unfinished."""
         self._transaction = 0
         self._stray_transaction: int | None = None
         self._reply: asyncio.Future[bytes] | None = None
@@ -39,30 +41,24 @@ class TcpBus(ModbusBus):
     def connected(self) -> bool:
         return self._stream is not None
 
-    async def exchange(self, request: ModbusRequest, urgent: bool, guard: Guard | None) -> bytes:
-        if self._stream is None:
-            stream = Stream(self._connection, self._receive, self._lose)
-            await stream.open()
-            self._stream, self._buffer = stream, b""
-        elif self._buffer and not (self._reply and self._reply.cancelled()):
-            self._buffer = b""  # it trailed the last reply, and is not the start of a late one
-        if guard:
-            guard()
-        self._transaction, self._stray_transaction = self._transaction % 0xFFFF + 1, None
-        transaction, unit, size = self._transaction, self._connection.unit, request.reply_size
-        head = _HEADER.pack(transaction, 0, len(request.pdu) + 1, unit)
-        self._sent_at = monotonic()
-        try:
-            early = self._stream.request(head + request.pdu)
-        except DeviceError as error:
-            self._drop(error)
-            raise
-        is_expected = early[:-size] == _HEADER.pack(transaction, 0, size + 1, unit)
-        if is_expected and not self._buffer:
+    def exchange_at_once(self, request: ModbusRequest, guard: Guard | None) -> bytes | None:
+        stream = self._stream
+        if stream is None or self._buffer or not stream.may_request():
+            return None
+        early, size = stream.request(self._frame(request, guard)), request.reply_size
+        head = _HEADER.pack(self._transaction, 0, size + 1, self._connection.unit)
+        if len(early) == len(head) + size and early.startswith(head + request.reply_head):
             return early[-size:]
+        self._early = early
+        return None
+
+    async def exchange(self, request: ModbusRequest, urgent: bool, guard: Guard | None) -> bytes:
+        early, self._early = self._early, None
+        if early is None:
+            await self._send(request, guard)
         self._reply = reply = self._loop.create_future()
         self._timeout = self._connection.timeout
-        self._receive(early)
+        self._receive(early or b"")
         if self._timer is None:
             self._watch()
         return await reply
@@ -82,6 +78,28 @@ class TcpBus(ModbusBus):
     async def close(self) -> None:
         self.disconnect()
         self._stop_watching()
+
+    async def _send(self, request: ModbusRequest, guard: Guard | None) -> None:
+        if self._stream is None:
+            stream = Stream(self._connection, self._receive, self._lose)
+            await stream.open()
+            self._stream, self._buffer = stream, b""
+        elif self._buffer and not (self._reply and self._reply.cancelled()):
+            self._buffer = b""  # it trailed the last reply, and is not the start of a late one
+        frame = self._frame(request, guard)
+        try:
+            self._stream.write(frame)
+        except DeviceError as error:
+            self._drop(error)
+            raise
+
+    def _frame(self, request: ModbusRequest, guard: Guard | None) -> bytes:
+        """Begin a transaction, if the guard allows it. Send what this returns straight away."""
+        if guard:
+            guard()
+        self._transaction, self._stray_transaction = self._transaction % 0xFFFF + 1, None
+        self._sent_at, pdu = monotonic(), request.pdu
+        return _HEADER.pack(self._transaction, 0, len(pdu) + 1, self._connection.unit) + pdu
 
     def _receive(self, data: bytes) -> None:
         data = self._buffer + data

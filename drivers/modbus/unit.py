@@ -30,6 +30,8 @@ class Unit:
         self._read_only = read_only
         self._bus = _bus_of(connection)
         self._busy = asyncio.Lock()
+        self._pending = 0
+        """How many requests hold `_busy` or wait for it."""
         self._reading, self._is_new = False, True
         self._gap = Gap(connection) if self.profile.gap else None
         self._identified = False
@@ -67,7 +69,7 @@ class Unit:
     @property
     def identified(self) -> bool:
         """Whether `identify` has passed since the device was last out of reach."""
-        return self._identified and (self._bus.connected or not self._identity)
+        return self._identified and (not self._identity or self._bus.connected)
 
     async def identify(self) -> None:
         """Read what doesn't change, and check that this is the profile's model of device."""
@@ -105,7 +107,8 @@ class Unit:
             if not isinstance(error, WithdrawnError):
                 self._losses.lost(error)
             raise
-        self._losses.answered()
+        if not self._losses.is_settled:
+            self._losses.answered()
 
     async def ask(
         self, request: ModbusRequest, urgent: bool = False, guard: Guard | None = None
@@ -117,26 +120,13 @@ class Unit:
         """
         if self._read_only and request.writes:
             raise self.error("opened read-only, so nothing is written")
-        if urgent and self._reading:
-            self._bus.hurry()
-        await self._busy.acquire()
         try:
-            if self._gap:
-                await self._gap.wait()
-            self._reading = not request.writes
-            exchange = self._first_exchange if self._is_new else self._bus.exchange
-            reply = await exchange(request, urgent, guard)
-            if len(reply) != request.reply_size or not reply.startswith(request.reply_head):
-                raise request.error(reply)
-            return reply
+            is_free = not (self._pending or self._gap)
+            reply = self._bus.exchange_at_once(request, guard) if is_free else None
+            return reply or await self._ask_in_turn(request, urgent, guard)
         except DeviceError as error:
             self._identified = False
-            raise type(error)(f"{self.connection}: {error}") from None
-        finally:
-            self._reading = False
-            if self._gap:
-                self._gap.begin()
-            self._busy.release()
+            raise self.error(error, type(error)) from None
 
     def sever(self) -> None:
         """Free the device's connection from another thread, while the event loop is stuck."""
@@ -153,6 +143,30 @@ class Unit:
     def error(self, problem: object, kind: type[DeviceError] = DeviceError) -> DeviceError:
         """An error that names this device's address and unit id."""
         return kind(f"{self.connection}: {problem}")
+
+    async def _ask_in_turn(
+        self, request: ModbusRequest, urgent: bool, guard: Guard | None
+    ) -> bytes:
+        if urgent and self._reading:
+            self._bus.hurry()
+        self._pending += 1
+        try:
+            async with self._busy:
+                try:
+                    if self._gap:
+                        await self._gap.wait()
+                    self._reading = not request.writes
+                    exchange = self._first_exchange if self._is_new else self._bus.exchange
+                    reply = await exchange(request, urgent, guard)
+                finally:
+                    self._reading = False
+                    if self._gap:
+                        self._gap.begin()
+        finally:
+            self._pending -= 1
+        if len(reply) != request.reply_size or not reply.startswith(request.reply_head):
+            raise request.error(reply)
+        return reply
 
     async def _first_exchange(
         self, request: ModbusRequest, urgent: bool, guard: Guard | None

@@ -44,3 +44,18 @@ async def test_a_flapping_device_is_logged_seldom_with_a_count(caplog):
     assert len(caplog.messages) < 15
     assert counted(caplog.messages) == 100
     assert "answers again" in caplog.messages[-1]
+
+
+@in_loop
+async def test_sound_readings_bring_out_what_was_held_back(caplog, monkeypatch):
+    async with bench() as (fake, device):
+        sound = fake.answer
+        for _ in range(10):
+            fake.answer = lambda _, pdu: bytes((pdu[0] | 0x80, 6))
+            with pytest.raises(BusyError):
+                await device.read()
+            fake.answer = sound
+            await device.read()
+        monkeypatch.setattr("gridloop.drivers.bounded_log._BURST", 100)
+        await device.read()
+        assert counted(caplog.messages) == 20

@@ -9,7 +9,8 @@ import pytest
 
 from gridloop.configs.hardware.wiring import Endpoint
 from gridloop.drivers import stream
-from gridloop.drivers.errors import DeviceError
+from gridloop.drivers.errors import DeviceError, WithdrawnError
+from gridloop.drivers.modbus import shared_server
 from gridloop.runtime.host.system import run_on_fastest_loop
 from gridloop.runtime.node.interruptible import run_while
 from support.modbus import PLAIN, grid_of, opened
@@ -83,17 +84,72 @@ def test_a_stop_is_still_heard_between_the_writes_of_a_start(run, patient):
 
 @LOOPS
 def test_a_late_reply_is_left_to_the_loop(run, monkeypatch, patient):
-    answer = threading.Event()
+    answer, asked = threading.Event(), []
     answer.set()
 
     async def scenario():
-        async with quick_device(lambda _: answer.wait(30)) as device:
+        async with quick_device(
+            lambda request: asked.append(request[7]) or answer.wait(30)
+        ) as device:
             answer.clear()
             monkeypatch.setattr(stream, "_BRIEF_WAIT", 0.02)
             asyncio.get_running_loop().call_soon(answer.set)
             assert await loop_turned_during(device.write(48.0))
+            monkeypatch.setattr(stream, "_BRIEF_WAIT", 30)
+            assert await loop_turned_during(device.read()), "it no longer counts as quick"
+            assert not await loop_turned_during(device.read())
 
     run(scenario())
+    assert asked == [3, 16, 3, 3], "the late write went once"
+
+
+def test_a_quick_request_does_not_overtake_one_that_waits(patient):
+    written = []
+
+    def note(request):
+        if request[7] > 4:
+            written.append(int.from_bytes(request[-2:]))
+        return True
+
+    async def scenario():
+        async with quick_device(note) as device:
+            stream.may_hold_loop.set(False)
+            waiting = asyncio.create_task(device.write(47.0))
+            await device.read()
+            stream.may_hold_loop.set(True)
+            await device.write(48.0)
+            await waiting
+
+    asyncio.run(scenario())
+    assert written == [4700, 4800]
+
+
+def test_a_quick_write_is_withdrawn_like_any_other(patient, monkeypatch):
+    asked = []
+
+    async def scenario():
+        async with quick_device(lambda request: asked.append(request[7]) or True) as device:
+            monkeypatch.setattr(device, "_abandoned", True)
+            with pytest.raises(WithdrawnError):
+                await device.write(48.0)
+            await device.read()
+
+    asyncio.run(scenario())
+    assert asked == [3, 3]
+
+
+def test_a_quick_device_still_gives_way_on_a_gateway(patient, monkeypatch, tmp_path, caplog):
+    monkeypatch.setenv("GRIDLOOP_BUS_DIR", str(tmp_path))
+    monkeypatch.setattr(shared_server, "_LOOK_INTERVAL", 0)
+    caplog.set_level("INFO")
+
+    async def scenario():
+        async with quick_device() as device:
+            monkeypatch.setattr(shared_server.Notices, "read", lambda _: {"in_turns": 0.0})
+            assert not await loop_turned_during(device.read())
+
+    asyncio.run(scenario())
+    assert "nodes take turns" in caplog.text
 
 
 @LOOPS

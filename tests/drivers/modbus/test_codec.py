@@ -106,6 +106,33 @@ def test_rounding_stays_within_the_limits(form, low, width, at_top):
     assert abs(value - wanted) <= (1e-4 if codec.is_float else abs(form[1]) + 1e-9)
 
 
+def outcome(encode, *arguments):
+    try:
+        return encode(*arguments)
+    except ValueError as error:
+        return str(error)
+
+
+@given(
+    TYPES,
+    ORDERS,
+    st.sampled_from([1, 0.01, 0.07, -0.3]),
+    st.sampled_from([0, -20.5]),
+    st.floats(-50, 500),
+    st.floats(0, 500),
+)
+def test_an_encoder_does_as_encode_does(kind, words, scale, offset, low, width):
+    codec, high = cell(kind, "big", words, scale=scale, offset=offset), low + width
+    encoder = codec.encoder(low, high)
+    near = [
+        value + steps * scale
+        for value in (low, high, (low + high) / 2, offset + codec.highest * scale)
+        for steps in (-1, -0.4, -1e-7, 0, 1e-7, 0.4, 1)
+    ]
+    for value in (*near, math.nan, math.inf):
+        assert outcome(encoder, value) == outcome(codec.encode, value, low, high)
+
+
 def test_a_scale_register_that_holds_nonsense_gives_no_number():
     cells = cells_of(load_profile("sunspec-714"))
     cells["voltage"].raw, cells["voltage_exponent"].raw = 4800, -32768
