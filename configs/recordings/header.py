@@ -58,6 +58,10 @@ class _Title(NamedTuple):
     unit: str
 
 
+_Found = dict[str, list[_Title]]
+"""For each quantity in a row, the titles of the best rank that stand for it."""
+
+
 @dataclass
 class Header:
     delimiter: str
@@ -118,46 +122,70 @@ def find_header(
 ) -> tuple[Header, Sequence[Line]]:
     """The header among a file's first lines, and the lines of values that follow it."""
     needed, wanted = {*required, *choices}, [*required, *optional]
-    known = _known_titles(wanted, choices)
-
-    def fit(found: dict[str, list[_Title]]) -> tuple[int, int]:
-        return len(found.keys() & needed - {"time"}), len(found)
-
-    candidates = _candidates(lines[:MAX_TITLE_LINES], known)
-    nothing = 0, Header(","), [], {}
-    row, header, cells, found = max(candidates, key=lambda each: fit(each[3]), default=nothing)
+    row, header, cells, found = _best_row(lines, _known_titles(wanted, choices), needed)
     place, header.width = f"{path}: line {lines[row][0] if lines else 1}", len(cells)
     rest = [line for line in lines[row + 1 :] if header.holds_cells(line[1])]
     below = (header.split(rest[0][1]) if rest else []) + [""] * len(cells)
+
+    if "time" not in choices and not _holds_times(found, below):
+        header.sampling = _sampling(header, lines[:row], cells, below, path)
+    if header.sampling:
+        found.pop("time", None)
+        needed.discard("time")
+    if missing := [name for name in wanted if name in needed and name not in found]:
+        raise InputError(f"{place}: {_missing(missing, choices, cells)}")
+
+    titles = {name: _only_title(name, each, cells, place) for name, each in found.items()}
+    header.places = {name: title.place for name, title in titles.items()}
+    _set_units(header, {name: title.unit for name, title in titles.items()}, choices, place)
+    if units := _row_of_units(header, below):
+        _set_units(header, units, choices, f"{path}: line {rest.pop(0)[0]}")
+    return header, rest
+
+
+def _best_row(
+    lines: Sequence[Line], known: dict[str, tuple[str, int]], needed: set[str]
+) -> tuple[int, Header, list[str], _Found]:
+    """The first of the candidates that name the most needed columns, and then the most in all."""
+    row, header, cells, found = max(
+        _candidates(lines[:MAX_TITLE_LINES], known),
+        key=lambda each: (len(each[3].keys() & needed - {"time"}), len(each[3])),
+        default=(0, Header(","), [], {}),
+    )
     if any(each[0].rank != _USUAL for name, each in found.items() if name not in needed):
         # The file names an optional column as we do, so another such as "I" is something else.
         found = {n: each for n, each in found.items() if n in needed or each[0].rank != _USUAL}
-    time = found["time"][0] if "time" in found else None
-    if "time" not in choices and not (time and _holds_times(time, below[time.place])):
-        titles = [_title_cells(header, text) for _, text in lines[:row]]
-        try:
-            header.sampling = stated_sampling([*titles, cells, *zip(cells, below, strict=False)])
-        except ValueError as error:
-            raise InputError(f"{path}: {error}") from None
-        if header.sampling:
-            found.pop("time", None)
-    given = {*found, "time"} if header.sampling else {*found}
-    if missing := [name for name in wanted if name in needed - given]:
-        raise InputError(f"{place}: {_missing(missing, choices, cells)}")
-    for name, titles in found.items():
-        if len({title.stem if name == "time" else title for title in titles}) > 1 or (
-            titles[1:] and titles[0].rank != _USUAL
-        ):
-            raise InputError(
-                f"{place}: two columns are named {name}, or stand for it: "
-                f"{listed(cells[title.place].strip() for title in titles)}. Rename or remove one."
-            )
-        header.places[name] = titles[0].place
-    _set_units(header, {name: each[0].unit for name, each in found.items()}, choices, place)
+    return row, header, cells, found
+
+
+def _sampling(
+    header: Header, above: Sequence[Line], cells: list[str], below: list[str], path: Path
+) -> Sampling | None:
+    """What the file states of its times: above the header, in it, or under one of its titles."""
+    rows = [[text] if header.delimiter == " " else header.split(text) for _, text in above]
+    try:
+        return stated_sampling([*rows, cells, *zip(cells, below, strict=False)])
+    except ValueError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _only_title(name: str, titles: list[_Title], cells: list[str], place: str) -> _Title:
+    """Only a usual title of the time may be repeated, as some files give each channel its own."""
+    first, *others = titles
+    is_repeated_time = name == "time" and all(title.stem == first.stem for title in others)
+    if others and not (is_repeated_time and first.rank == _USUAL):
+        raise InputError(
+            f"{place}: two columns are named {name}, or stand for it: "
+            f"{listed(cells[title.place].strip() for title in titles)}. Rename or remove one."
+        )
+    return first
+
+
+def _row_of_units(header: Header, below: list[str]) -> dict[str, str]:
+    """Each column's unit, if the row below the header holds units in place of values."""
     units = {name: below[index].strip(" ()[]-") for name, index in header.places.items()}
-    if any(unit_factor(unit, base) for unit in units.values() for base in _UNITS.values()):
-        _set_units(header, units, choices, f"{path}: line {rest.pop(0)[0]}")
-    return header, rest
+    is_units = any(unit_factor(unit, base) for unit in units.values() for base in _UNITS.values())
+    return units if is_units else {}
 
 
 def _known_titles(
@@ -172,7 +200,7 @@ def _known_titles(
 
 def _candidates(
     lines: Sequence[Line], known: dict[str, tuple[str, int]]
-) -> Iterator[tuple[int, Header, list[str], dict[str, list[_Title]]]]:
+) -> Iterator[tuple[int, Header, list[str], _Found]]:
     """Each way to read each line as a header, with the titles of the best rank that it has."""
     for row, (_, line) in enumerate(lines):
         for delimiter in ",;\t| ":
@@ -182,7 +210,7 @@ def _candidates(
             # Prose in a title row may well hold all the names, among other words.
             if delimiter == " " and len(titles) < len(cells):
                 continue
-            found: dict[str, list[_Title]] = {}
+            found: _Found = {}
             for name, title in titles:
                 if (
                     title.rank == found.setdefault(name, [title])[0].rank
@@ -216,13 +244,12 @@ def _stem(title: str) -> str:
     return re.sub(r"[\s_./-]", "", title.lower())
 
 
-def _holds_times(title: _Title, below: str) -> bool:
+def _holds_times(found: _Found, below: list[str]) -> bool:
     """An oscilloscope's X may only count the rows, and LabVIEW's time column may be empty."""
-    return title.stem != "x" and below.strip().lower() not in ("", "sequence")
-
-
-def _title_cells(header: Header, line: str) -> list[str]:
-    return [line] if header.delimiter == " " else header.split(line)
+    if "time" not in found:
+        return False
+    title = found["time"][0]
+    return title.stem != "x" and below[title.place].strip().lower() not in ("", "sequence")
 
 
 def _missing(missing: list[str], choices: Mapping[str, Choice], cells: list[str]) -> str:
