@@ -54,7 +54,9 @@ class DirectDevice:
 
 
 class MemoryLink:
-    """The `NodeLink` between nodes of one process. There is no operator to hear the rest."""
+    """The `NodeLink` between nodes of one process."""
+
+    reaches_operators = False
 
     def __init__(self, name: str, audiences: dict[str, dict[str, Inbox]]) -> None:
         """`audiences` is shared by all: for each sender, the inboxes of those that listen."""

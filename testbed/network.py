@@ -17,6 +17,7 @@ class Network:
         self._random = random.Random(f"network {seed}")
         # Links round a silent node draw apart, so that they change no loss on the designed ones.
         self._random_round = random.Random(f"links round {seed}")
+        self._senders: dict[str, tuple[str, ...]] = {}
         self._faults = NetworkFaults()
         self._on_link = self._faults.on_link
         self._designed = {name: design.neighbours(name) for name in design.grid.names}
@@ -41,7 +42,8 @@ class Network:
     def listen(self, receiver: str, senders: tuple[str, ...] = ()) -> None:
         """Carry to `receiver` only the outputs of its designed neighbours and of these nodes."""
         links = self._under_way[receiver]
-        if tuple(links) != senders:
+        if senders is not self._senders.get(receiver):
+            self._senders[receiver] = senders
             names = *self._designed[receiver], *senders
             self._under_way[receiver] = {name: links.get(name, deque()) for name in names}
 

@@ -10,7 +10,8 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
@@ -37,6 +38,7 @@ class Result(NamedTuple):
     cpu: float
     """Seconds per tick, over all nodes."""
     cpu_by_degree: dict[int, float]
+    cpu_by_node: np.ndarray
     missed: float
     """The share of ticks that were skipped, or that ran without sharing."""
     latency: np.ndarray
@@ -89,8 +91,10 @@ def wait_for_port(port: int) -> None:
 
 
 @contextlib.contextmanager
-def process(*command: object) -> Iterator[subprocess.Popen]:
+def process(*command: object, package: Path | None = None) -> Iterator[subprocess.Popen]:
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    if package:
+        environment["PYTHONPATH"] = str(package.parent)
     quiet = subprocess.DEVNULL
     child = subprocess.Popen([*map(str, command)], env=environment, stdout=quiet, stderr=quiet)
     try:
@@ -100,7 +104,10 @@ def process(*command: object) -> Iterator[subprocess.Popen]:
         child.wait()
 
 
-def trial(contender: str, count: int, period: float, seconds: float) -> Result:
+def trial(
+    contender: str, count: int, period: float, seconds: float, packages: Sequence[Path | None] = ()
+) -> Result:
+    """`packages`: for each node, a folder `gridloop` to run in place of the installed one."""
     text = grid_text(
         count, period, "gridloop-sim-23" if contender == FUNCTION_23 else "gridloop-sim"
     )
@@ -120,9 +127,10 @@ def trial(contender: str, count: int, period: float, seconds: float) -> Result:
         wait_for_port(port)
 
         nodes, starts = {}, []
-        for name in design.grid.names:
+        for name, package in zip_longest(design.grid.names, packages):
             began, record = time.monotonic(), folder / f"{name}.csv"
-            nodes[name] = stack.enter_context(process(*_node(contender, design, name, folder)))
+            command = _node(contender, design, name, folder)
+            nodes[name] = stack.enter_context(process(*command, package=package))
             while not (record.exists() and record.stat().st_size):
                 if nodes[name].poll() is not None:
                     raise RuntimeError(f"a {contender} node ended at its start")
@@ -150,6 +158,7 @@ def trial(contender: str, count: int, period: float, seconds: float) -> Result:
             int(degree): used[:-2][degrees == degree].sum() / ticks[degrees == degree].sum()
             for degree in np.unique(degrees)
         },
+        cpu_by_node=used[:-2] / ticks,
         missed=max(1 - rows[:, 2].sum() / (count * math.floor((last - first) / period)), 0.0),
         latency=rows[:, 1],
         lateness=rows[:, 0],

@@ -17,26 +17,19 @@ c. Under the law, a converter at its current limit may only back off.
 """
 
 import math
-from enum import Enum, auto
+from typing import Literal
 
 from ...configs.hardware.signals import LocalLoop, Reading
 from .plan import Plan
 from .safety.interlock import Interlock
-from .safety.states import ENERGISED, State
+from .safety.states import ENERGISED, HOLDING, STARTING
 from .values import Findings, Write
 
 STOP = Write("stop")
 _NEAR_LIMIT = 0.99
 
-
-class Source(Enum):
-    """Who gets a tick."""
-
-    STOP = auto()
-    NOBODY = auto()
-    START = auto()
-    HOLD = auto()
-    LAW = auto()
+Source = Literal["stop", "nobody", "start", "hold", "law"]
+"""Who gets a tick."""
 
 
 class Arbiter:
@@ -80,15 +73,15 @@ class Arbiter:
         if reading is None:
             self._loop_due = True  # the converter may have restarted
         if safety.unsafe:
-            return Source.STOP
+            return "stop"
         if reading is None or state not in ENERGISED or not safety.begun:
-            return Source.NOBODY
-        if state is State.STARTING:
-            return Source.START
+            return "nobody"
+        if state is STARTING:
+            return "start"
         deaf = not safety.written or reading.enabled is False
-        if findings.held_command is not None or state is State.HOLDING or deaf:
-            return Source.HOLD
-        return Source.LAW
+        if findings.held_command is not None or state is HOLDING or deaf:
+            return "hold"
+        return "law"
 
     def ramp(self, wish: float, loop: LocalLoop | None, switched_on: bool) -> Write:
         """The write for a step of the start."""

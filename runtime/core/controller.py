@@ -9,7 +9,7 @@ from ...configs.designs.set_points import SetPoints
 from ...configs.hardware.signals import Reading, Setting
 from ...protocol.alarms import Alarm
 from ...protocol.messages import NO_CUES, Cues, Output, Role
-from .arbiter import STOP, Arbiter, Source
+from .arbiter import STOP, Arbiter
 from .dispatch.excitation import Exciter
 from .dispatch.references import Dispatch
 from .laws.base import Ability
@@ -18,7 +18,7 @@ from .laws.running import RunningLaw
 from .plan import Plan
 from .safety.interlock import Interlock
 from .safety.start import RollCall, Start, is_live
-from .safety.states import LATCHED, SHARING, State, Trigger
+from .safety.states import HOLDING, LATCHED, LIMITED, RUNNING, SHARING, STARTING, State, Trigger
 from .supervision.watches import Watches
 from .values import Findings, View, Write
 
@@ -62,7 +62,7 @@ class Controller:
         if state in SHARING:
             trial = self._watches.exchange_trials(now, view.cues)
         else:
-            is_ramping = state is State.STARTING and self.safety.takes_commands
+            is_ramping = state is STARTING and self.safety.takes_commands
             ramping = self._roll_call.answer(view.cues if is_ramping else None)
         if ramping is None and trial is None and not view.losses.reports:
             return role, output, NO_CUES
@@ -73,18 +73,18 @@ class Controller:
         safety, reading = self.safety, self.safety.reading
         if reading and safety.state in SHARING:
             self._supervise(now, reading, view)
-        if self.exciter and safety.state is not State.RUNNING:
+        if self.exciter and safety.state is not RUNNING:
             self.exciter = None
         source = self._arbiter.choose(safety, self._findings)
         try:
-            if source is Source.LAW and reading:
+            if source == "law" and reading:
                 write = self._share(now, reading, view)
-            elif source is Source.START and reading and self._start:
+            elif source == "start" and reading and self._start:
                 write = self._ramp(now, reading, view, self._start)
-            elif source is Source.HOLD:
+            elif source == "hold":
                 write = self._hold(view)
             else:
-                return STOP if source is Source.STOP else None
+                return STOP if source == "stop" else None
             self.law.end_tick()
         except Exception as error:
             self._law_failed(error)
@@ -126,7 +126,7 @@ class Controller:
         A running node goes on sharing if the design only adds generators. Nothing changes if this
         raises.
         """
-        goes_on = self.safety.state is State.RUNNING and plan.continues(self.plan)
+        goes_on = self.safety.state is RUNNING and plan.continues(self.plan)
         consensus = self.law.consensus
         self._use(plan)
         self.safety.use(plan, restart=not goes_on)
@@ -138,13 +138,15 @@ class Controller:
     @property
     def alarms(self) -> tuple[Alarm, ...]:
         """What an operator must attend to. What led to a trip stays on show until the reset."""
+        if self.safety.state in SHARING:
+            return self._findings.alarms
         findings = self._findings.alarms if self.safety.begun else ()
         return (alarm, *findings) if (alarm := self.safety.alarm) else findings
 
     @property
     def progress(self) -> float | None:
         """How far the start is, from 0 to 1; None in any other state."""
-        if self.safety.state is not State.STARTING:
+        if self.safety.state is not STARTING:
             return None
         return self._start.progress if self._start and self.safety.begun else 0.0
 
@@ -155,9 +157,9 @@ class Controller:
         """
         state, reading = self.safety.state, self.safety.reading
         off = reading is not None and reading.enabled is False
-        if state is State.RUNNING and reading and not off:
+        if state is RUNNING and reading and not off:
             return Role.SHARING, self.law.published(self._own)
-        yields = state in LATCHED or state is State.LIMITED or (off and state is State.STANDBY)
+        yields = state in LATCHED or state is LIMITED or (off and state is State.STANDBY)
         total = sum(abs(view.links[name].share) for name in view.outputs)
         if not (yields and total):
             return Role.ABSENT, self._own
@@ -175,7 +177,7 @@ class Controller:
             return
         if self._arbiter.at_current_limit(reading):
             reading = reading._replace(limited=True)
-        if reading.limited or self.safety.state is State.HOLDING:
+        if reading.limited or self.safety.state is HOLDING:
             view = replace(view, outputs={})
         self._findings = self._watches.examine(
             reading, own, view, self.law.override, self.dispatch.standing
@@ -214,7 +216,7 @@ class Controller:
         write, limit = self._arbiter.share(wish, reading)
         if write.command != wish:
             law.clipped(write.command - wish)
-        if limit or self.safety.state is State.LIMITED:
+        if limit or self.safety.state is LIMITED:
             self._follow(view)
             self.safety.note_limit(limit)
         return write

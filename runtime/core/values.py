@@ -119,7 +119,7 @@ class Findings(Struct, frozen=True):
     trip_reason: str = ""
 
 
-class Write(NamedTuple):
+class Write(Struct, frozen=True, gc=False):
     """The arbiter's result: switch on with a command, a command in volts, or a stop."""
 
     kind: Literal["start", "command", "stop"]

@@ -26,6 +26,8 @@ _RECONNECTION = 5.0  # seconds by which one connection may come back later than 
 class Connections:
     """The `NodeLink` over MQTT."""
 
+    reaches_operators = True
+
     def __init__(
         self,
         plan: Plan,

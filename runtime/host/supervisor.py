@@ -23,7 +23,7 @@ from .connections import Connections
 _MAX_LINE = 64 << 20
 
 
-class Delivery(msgspec.Struct, frozen=True, array_like=True):
+class Delivery(msgspec.Struct, frozen=True, array_like=True, gc=False):
     """The output that `sender` stamped with `stamp` counts as arriving at `arrival`."""
 
     sender: str
@@ -53,7 +53,7 @@ class Request(msgspec.Struct, frozen=True, omit_defaults=True):
             orders.give(self.order, self.set_points, self.design)
 
 
-class Ticked(msgspec.Struct, frozen=True, array_like=True):
+class Ticked(msgspec.Struct, frozen=True, array_like=True, gc=False):
     """A node's answer to a tick: its state, and the nodes that it listens to from now on."""
 
     state: str

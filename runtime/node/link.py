@@ -9,6 +9,9 @@ from ...protocol.messages import Broadcast, Reply, Status
 class NodeLink(Protocol):
     """None of these may wait, and any message may be lost. What arrives goes to `Node.hear`."""
 
+    reaches_operators: bool
+    """If not, the node spares itself the work of a status."""
+
     def listen_to(self, names: Sequence[str]) -> None:
         """Deliver these generators' broadcasts from now on, and no others."""
         ...

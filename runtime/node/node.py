@@ -120,7 +120,7 @@ class Node:
         safety.timing.note(not skipped and latency <= self._period)
         self._ticks += 1
         self._missed += skipped
-        voltage, current = reading[:2] if reading else (None, None)
+        voltage, current = (reading.voltage, reading.current) if reading else (None, None)
         self._report(Sample(began, voltage, current, command, lateness, latency, safety.state))
 
     def hear(self, name: str, message: Broadcast, arrival: float) -> None:
@@ -164,9 +164,10 @@ class Node:
     @property
     def alarms(self) -> tuple[Alarm, ...]:
         """What an operator must attend to."""
-        others = self._twin_alarm, self._link_alarm, self._membership.alarm
-        own = self.controller.alarms
-        return (*own, *filter(None, others)) if any(others) else own
+        twin, link, unguarded = self._twin_alarm, self._link_alarm, self._membership.alarm
+        if twin or link or unguarded:
+            return *self.controller.alarms, *filter(None, (twin, link, unguarded))
+        return self.controller.alarms
 
     def status(self, samples: list[Sample]) -> Status:
         """The node's status message, with these ticks in it."""
@@ -319,7 +320,8 @@ class Node:
             self._save(saved.state, saved.reason)
         samples, self._samples = self._samples, []
         self.ports.record(samples)
-        self.ports.link.report(self.status(samples))
+        if self.ports.link.reaches_operators:
+            self.ports.link.report(self.status(samples))
 
 
 def _initial_safety(plan: Plan, start: Start, saved_state: SavedState) -> Interlock:

@@ -9,6 +9,8 @@ from gridloop.protocol.wire import decode_broadcast, encode_broadcast
 class BytesLink:
     """Gives `publish` each topic and payload."""
 
+    reaches_operators = True
+
     def __init__(self, plan, publish):
         self._grid, self._name, self._publish = plan.grid.name, plan.name, publish
 

@@ -82,10 +82,10 @@ class RunningLaw:
 
     def end_tick(self) -> None:
         """Take what the law has to tell the neighbours."""
-        self.consensus, vector = _finite(self._law.consensus), self._law.vector
-        if len(vector) > MAX_VECTOR:
-            raise ValueError(f"its vector has {len(vector)} numbers, and the most is {MAX_VECTOR}")
-        self._vector = tuple(map(_finite, vector)) if len(vector) else ()
+        self.consensus, count = _finite(self._law.consensus), len(self._law.vector)
+        if count > MAX_VECTOR:
+            raise ValueError(f"its vector has {count} numbers, and the most is {MAX_VECTOR}")
+        self._vector = tuple(map(_finite, self._law.vector)) if count else ()
 
 
 def _finite(value: float) -> float:

@@ -71,8 +71,9 @@ class Neighbours:
         if neighbour is None:
             return
         neighbour.seen, neighbour.exists = arrival, True
-        voltage, _, share, consensus = output = message.output
-        plausible = abs(share) <= _MAX_SHARE and abs(voltage) + abs(consensus) <= self._max_volts
+        output = message.output
+        volts = abs(output.voltage) + abs(output.consensus)
+        plausible = abs(output.share) <= _MAX_SHARE and volts <= self._max_volts
         measured = message.stamp - message.echoes.get(self._session, math.inf)
         if message.design != self._design or not plausible or measured > arrival + self._max_age:
             return
@@ -138,11 +139,11 @@ class Neighbours:
 
     def echoes(self, now: float) -> dict[int, float]:
         """For each neighbour's session, the most seconds by which our clock is ahead of it."""
-        return {
-            neighbour.session: neighbour.lead + _DRIFT * abs(now - neighbour.heard)
-            for neighbour in self._table.values()
-            if neighbour.session is not None
-        }
+        echoes = {}
+        for neighbour in self._table.values():
+            if neighbour.session is not None:
+                echoes[neighbour.session] = neighbour.lead + _DRIFT * abs(now - neighbour.heard)
+        return echoes
 
     def ages(self, now: float) -> dict[str, float | None]:
         """The seconds since each neighbour's latest usable measurement; None if it has none."""

@@ -40,6 +40,16 @@ class Protection:
             and abs(reading.current) < 10 * limits.over_current
         )
 
+    def is_sound(self, reading: Reading) -> bool:
+        """Whether a reading is within all limits, with no earlier fault left to wear off."""
+        limits = self._limits
+        return (
+            limits.under_voltage <= reading.voltage <= limits.over_voltage
+            and -limits.over_current <= reading.current <= limits.over_current
+            and reading.enabled is not False
+            and not (self._totals or self.failure)
+        )
+
     def check(
         self, now: float, reading: Reading | None, *, written: bool, starting: bool
     ) -> str | None:

@@ -9,7 +9,16 @@ from ..plan import Plan
 from ..values import Write
 from .guards import Protection, TimingWatch
 from .safe_state import SafeState
-from .states import ENERGISED, LATCHED, TRANSITIONS, State, Trigger
+from .states import (
+    ENERGISED,
+    HOLDING,
+    LATCHED,
+    RUNNING,
+    STARTING,
+    TRANSITIONS,
+    State,
+    Trigger,
+)
 
 _RELEASE_TICKS = 5  # clear of every limit for this long before rejoining the consensus
 _IDLE = LATCHED | {State.STANDBY}
@@ -77,7 +86,7 @@ class Interlock:
         """Whether the node must read what the converter is set to."""
         if self.state in _IDLE:
             return self._safe_state.needs_setting
-        return not self.begun and self.state is State.STARTING and self.reading is not None
+        return not self.begun and self.state is STARTING and self.reading is not None
 
     @property
     def full_reason(self) -> str:
@@ -98,7 +107,7 @@ class Interlock:
         if state is None:
             return False
         self.state, self.reason = state, reason
-        if state in (State.STANDBY, State.STARTING, State.STOPPED):
+        if state in (State.STANDBY, STARTING, State.STOPPED):
             self.begun = False
         if state in LATCHED:
             self._safe_state.require()
@@ -133,25 +142,29 @@ class Interlock:
     def use(self, plan: Plan, restart: bool) -> None:
         """Change to another design. With `restart`, a live converter is taken over anew."""
         self._protection.allow_for(plan.timing)
-        resume = self.resume if self.state is State.STARTING else "if live"
+        resume = self.resume if self.state is STARTING else "if live"
         if restart and self.fire(Trigger.REDESIGN, "changing design"):
             self.resume = resume
 
     def may_switch_on(self, now: float) -> bool:
         """Whether an arm is in force that has yet to switch on. One that is overdue lapses here."""
-        if self.switched_on or self.state is not State.STARTING:
+        if self.switched_on or self.state is not STARTING:
             return False
         if now > self._arm_lapses:
             self.fire(Trigger.STOP, _LAPSED)
-        return self.state is State.STARTING
+        return self.state is STARTING
 
     def observe(self, now: float, reading: Reading | None, hold_reason: str) -> None:
         """Trip, hold or resume on this tick's measurement; None if the device gave none."""
+        written = self.written and not self._command_lost
+        nothing_amiss = self.state is RUNNING and written and not (hold_reason or self.timing.late)
+        if nothing_amiss and reading and self._protection.is_sound(reading):
+            self.reading = reading
+            return
         # A node that was armed before its device came up waits for it.
         waiting = not self.switched_on and self.may_switch_on(now) and not (reading or self.begun)
         if self.state in ENERGISED and not waiting:
-            starting = self.state is State.STARTING
-            written = self.written and not self._command_lost
+            starting = self.state is STARTING
             # Until the first write, an output that is off is no fault.
             judged = reading if self._has_written else reading and reading._replace(enabled=None)
             if fault := self._protection.check(now, judged, written=written, starting=starting):
@@ -219,7 +232,7 @@ class Interlock:
         elif self.timing.late:
             reason = _LATE
         if not reason:
-            if self.state is State.HOLDING:
+            if self.state is HOLDING:
                 self.fire(Trigger.RESUME)
         elif not self.fire(Trigger.HOLD, reason):
             self.reason = reason

@@ -1,10 +1,11 @@
 """The controller's rules one by one, on round numbers, with a law and watches set by the test."""
 
 import math
+from collections import namedtuple
 from types import SimpleNamespace
 
 import pytest
-from msgspec.structs import replace
+from msgspec.structs import astuple, replace
 
 from gridloop.configs import GridloopError
 from gridloop.configs.hardware.signals import LocalLoop, Reading, Setting
@@ -25,6 +26,7 @@ LIVE, SWITCHED_OFF = Setting(True, 100.0, None), Setting(False, 0.0, None)
 LOOP = LocalLoop(-0.25, -0.5, 100.0, 5.0)
 OWN = Output(100.0, 5.0, 0.5, 0.25)
 OTHERS = {"b": Output(1.0, 2.0, 0.25, 1.0), "c": Output(3.0, 4.0, 0.75, 5.0)}
+Written = namedtuple("Written", "kind command local_loop")
 STOP = ("stop", 0.0, None)
 
 
@@ -104,7 +106,7 @@ class Node:
         self.announced = role, output
         if write := controller.decide(self.now, view):
             controller.confirm(write, done, verified)
-        return write
+        return write and Written(*astuple(write))
 
     def ticks(self, count, *arguments, **options):
         return [self.tick(*arguments, **options) for _ in range(count)]
