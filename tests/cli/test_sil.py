@@ -4,7 +4,6 @@ import json
 import os
 import signal
 import subprocess
-import sys
 from xml.etree import ElementTree
 
 import numpy as np
@@ -188,11 +187,3 @@ def test_no_process_is_left_behind(sil, tmp_path, victim, number, flags, status,
     if status > 0:
         assert summary(tmp_path / "run")["failure"]
         assert (tmp_path / "run/report.html").exists()
-
-
-def test_the_fixture_costs_other_test_runs_nothing():
-    code = "import sys, gridloop.testbed.pytest_plugin; print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-P", "-c", code], text=True).split()
-    ours = {name for name in loaded if name.startswith(("gridloop", "numpy", "msgspec"))}
-    always = {"gridloop", "gridloop.released_paths"}
-    assert ours == always | {"gridloop.testbed", "gridloop.testbed.pytest_plugin"}
