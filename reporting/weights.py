@@ -6,8 +6,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from ..configs.designs.design_file import Design
+from ..configs.designs.weights import WeightRule
 from ..configs.experiments.run_folder import SetPointChange
-from ..runtime.core.dispatch.weighting import WeightRule
 from .record import Array, Record
 
 _AT_RATING = 0.01  # of the rated current

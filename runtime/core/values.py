@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 
 from msgspec import Struct
 
+from ...configs.designs.weights import Weights
 from ...configs.hardware.signals import LocalLoop
 from ...configs.microgrid.grid import Grid
 from ...protocol.alarms import Alarm
@@ -68,14 +69,6 @@ class View(Struct, frozen=True, gc=False):
     losses: Losses = NO_LOSSES
     only_an_echo: bool = False
     """The one output is a relay's, so passing it on would say nothing."""
-
-
-class Weights(NamedTuple):
-    """A generator's weights, each from 0 up."""
-
-    giving: float
-    taking: float
-    """While the grid has a surplus."""
 
 
 class References(NamedTuple):

@@ -4,13 +4,14 @@ import contextlib
 from collections.abc import Mapping
 
 from ....configs.designs.set_points import SetPoints, check_set_points
+from ....configs.designs.weights import WeightRule, Weights
 from ....configs.errors import GridloopError
 from ....configs.hardware.signals import Reading
 from ....protocol.messages import Output
 from ..plan import Plan
-from ..values import References, Standing, Weights
+from ..values import References, Standing
 from .charge import ChargeCounter
-from .weighting import WeightedShare, WeightRule
+from .weighting import WeightedShare
 
 _VOLTAGE_RAMP = 0.05  # of the rated voltage, in one time constant of the weights' filter
 _NO_DESIGN = "it runs no design. Apply one first"

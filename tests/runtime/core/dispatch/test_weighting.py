@@ -5,10 +5,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
+from gridloop.configs.designs.weights import WeightRule, Weights
 from gridloop.configs.hardware.signals import Reading
 from gridloop.configs.microgrid.components import Battery
 from gridloop.runtime.core.dispatch.charge import ChargeCounter
-from gridloop.runtime.core.dispatch.weighting import WeightedShare, WeightRule, Weights
+from gridloop.runtime.core.dispatch.weighting import WeightedShare
 from support.designs import TRIO, design_from, each_generator
 
 charges, weights = st.floats(0, 1), st.floats(0.2, 5)
