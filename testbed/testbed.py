@@ -141,6 +141,11 @@ class Testbed:
         return self._fleet.alarms
 
     @property
+    def active_alarms(self) -> dict[str, tuple[str, ...]]:
+        """The alarms that each live node still has, as of the end of the last `run`."""
+        return {name: status.alarms for name, status in self._fleet.statuses.items()}
+
+    @property
     def surpluses(self) -> list[Note]:
         """Each time so far that PV which no generator could sink raised a bus above the band."""
         return self._rig.surpluses()
