@@ -71,9 +71,7 @@ class BusLock:
         try:
             async with asyncio.timeout(patience):
                 while True:
-                    ticket = Ticket(
-                        self._folder / f"{self._prefix}{monotonic_ns():020}-{os.getpid()}"
-                    )
+                    ticket = Ticket(self._folder / _new_name(self._prefix))
                     if await self._queue(ticket, lease):
                         return ticket
                     ticket.release()
@@ -94,7 +92,7 @@ class BusLock:
         own = ticket.path.name
         if not ticket.renew(_WAITING_LEASE):
             return False
-        others = self._live()
+        others = _live_names(self._folder, self._prefix)
         # One that arrived later may have looked before this file existed, and found the bus free.
         if any(name > own for name in others):
             return False
@@ -103,11 +101,8 @@ class BusLock:
             await asyncio.sleep(min(_POLL * ahead**2, _WAITING_LEASE / 10))
             if not ticket.renew(_WAITING_LEASE):
                 return False
-            others = self._live()
+            others = _live_names(self._folder, self._prefix)
         return ticket.renew(lease)
-
-    def _live(self) -> list[str]:
-        return _live_names(self._folder, self._prefix)
 
 
 class Notices:
@@ -120,9 +115,8 @@ class Notices:
 
     def post(self, word: str) -> None:
         """Set the flag of that name for `lifetime` seconds, and clear our previous one."""
-        name = f"{self._prefix}{word}-{monotonic_ns():020}-{os.getpid()}"
         with suppress(OSError):
-            notice = Ticket(self._folder / name)
+            notice = Ticket(self._folder / _new_name(f"{self._prefix}{word}-"))
             notice.renew(self._lifetime)
             self.withdraw()
             self._own = notice
@@ -144,6 +138,10 @@ class Notices:
 
 def _prefix_of(kind: str, bus: str) -> str:
     return f"gridloop-{kind}-{hashlib.sha256(os.fsencode(bus)).hexdigest()[:16]}-"
+
+
+def _new_name(prefix: str) -> str:
+    return f"{prefix}{monotonic_ns():020}-{os.getpid()}"
 
 
 def _live_names(folder: Path, prefix: str) -> list[str]:

@@ -20,7 +20,7 @@ class Converter(Protocol):
         """Set the command in volts, and the local loop if one is given."""
         ...
 
-    async def start(self, command: float, local_loop: LocalLoop | None) -> None:
+    async def start(self, command: float, local_loop: LocalLoop | None = None) -> None:
         """Set the set-point, then switch on. Harmless on a live converter."""
         ...
 
@@ -30,7 +30,7 @@ class Converter(Protocol):
 
 
 class Driver(Converter, Protocol):
-    """A converter behind a connection, which a process opens and must release."""
+    """A converter or a load behind a connection, which a process opens and must release."""
 
     async def prepare(self) -> None:
         """Make the device accept commands, without changing its output."""

@@ -8,8 +8,6 @@ from ..configs.hardware.wiring import Connection
 from ..configs.microgrid.devices import connections, load_connections, quantities, scpi_quantities
 from ..configs.microgrid.grid import Grid
 from .converter import Driver, Meter
-from .electronic_load import ElectronicLoad
-from .errors import DeviceError
 from .guarded import GuardedDevice
 from .modbus.meter import ModbusMeter
 from .modbus.output import ModbusOutput
@@ -18,19 +16,6 @@ from .own.loading import load_driver
 from .own.output import OwnOutput
 from .scpi.channel import Channel
 from .scpi.load import ScpiLoad
-
-__all__ = ["Device", "DeviceError"]
-
-
-class Device(GuardedDevice):
-    """The `Driver` for a generator's Modbus converter. Build it inside a running event loop."""
-
-    def __init__(
-        self, grid: Grid, name: str, *, read_only: bool = False, meter: Meter | None = None
-    ) -> None:
-        """Without `meter`, the generator's own meter is opened, if it has one."""
-        meter = meter or _open_meter(grid, name)
-        super().__init__(ModbusOutput(grid, name, read_only=read_only, measures=not meter), meter)
 
 
 def open_device(grid: Grid, name: str, *, read_only: bool = False) -> Driver:
@@ -50,12 +35,15 @@ def open_device(grid: Grid, name: str, *, read_only: bool = False) -> Driver:
                 limits=(limits.command_min, limits.command_max),
             )
         case _:
-            return Device(grid, name, read_only=read_only, meter=meter)
+            output = ModbusOutput(grid, name, read_only=read_only, measures=meter is None)
     return GuardedDevice(output, meter)
 
 
-def open_load(grid: Grid, name: str, *, read_only: bool = False) -> ElectronicLoad:
-    """The driver for the `load_device` of that generator or bus. Call it inside a running loop."""
+def open_load(grid: Grid, name: str, *, read_only: bool = False) -> Driver:
+    """The driver for the `load_device` of that generator or bus. Call it inside a running loop.
+
+    Its command is the constant current, in amperes, that flows into the load.
+    """
     if (connection := load_connections(grid).get(name)) is None:
         raise InputError(f"{name!r} has no load_device. Add one to its [[dg]] or [[bus]].")
     if connection.endpoint.driver:

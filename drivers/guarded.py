@@ -17,7 +17,7 @@ _RECONNECT_PAUSE = 0.2  # seconds, for a device with one connection to free it
 
 
 class GuardedDevice:
-    """The `Driver` or `ElectronicLoad` for an `Output`, and for a meter that measures for it."""
+    """The `Driver` for an `Output`, and for a meter that measures for it."""
 
     def __init__(self, output: Output, meter: Meter | None = None) -> None:
         self._output, self._meter = output, meter

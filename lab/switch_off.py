@@ -9,7 +9,6 @@ from ..configs.hardware.credentials import Credentials
 from ..configs.microgrid.grid import Grid
 from ..drivers.converter import Driver
 from ..drivers.device import open_device
-from ..drivers.electronic_load import ElectronicLoad
 from .clock import now
 from .conversation import NO_ANSWER, UNVERIFIED, Conversation, Outcome, Outcomes
 from .operator import TIMEOUT, Operator
@@ -20,7 +19,7 @@ _PAUSE = 0.2
 async def switch_off(
     grid: Grid,
     credentials: Credentials,
-    loads: Mapping[str, ElectronicLoad],
+    loads: Mapping[str, Driver],
     *,
     with_node: Sequence[str],
     within_reach: Collection[str],
@@ -67,7 +66,7 @@ async def _order_stop(grid: Grid, credentials: Credentials, names: Sequence[str]
     return dict.fromkeys(names, NO_ANSWER._replace(detail="no broker was reached"))
 
 
-async def _stop(device: Driver | ElectronicLoad, proof: str) -> Outcome:
+async def _stop(device: Driver, proof: str) -> Outcome:
     """Keep trying, as the device's last client may take a moment to let go of it."""
     deadline = now() + TIMEOUT
     while True:

@@ -12,7 +12,7 @@ from ...configs.microgrid.grid import Grid
 from ...configs.microgrid.tick_budget import state_delay
 from ..errors import BusyError, DeviceError, RefusedError, UnsupportedError, WithdrawnError
 from ..output import Guard, ReadBack
-from .requests import ModbusRequest, WriteBlock, plan_reads, plan_writes
+from .requests import ModbusRequest, WriteBlock
 from .unit import Unit
 
 _NO_FEEDBACK = LocalLoop(0.0, 0.0, 0.0, 0.0)
@@ -50,13 +50,9 @@ class ModbusOutput:
         self._switch = self._enabled or unit.cells.get("output")
         self._state_polls = unit.plan([self._switch.name]) if self._switch else []
         self.state_delay = state_delay(device_timing(grid, name))
-        self._command_writes = plan_writes([unit.cells["command"]], profile)
-        loop_cells = [unit.cells[name] for name in ("command", *LOCAL_LOOP) if name in unit.cells]
-        self._loop_writes = plan_writes(loop_cells, profile)
-        self._writes = {
-            write.register: WriteBlock([unit.cells[write.register]], profile)
-            for write in profile.writes
-        }
+        self._command_writes = unit.writes_of(["command"])
+        self._loop_writes = unit.writes_of(["command", *LOCAL_LOOP])
+        self._writes = {w.register: unit.writes_of([w.register])[0] for w in profile.writes}
 
     async def read(self) -> Reading:
         """This tick's measurement, in volts and amps."""
@@ -146,7 +142,7 @@ class ModbusOutput:
         for write in self._profile.stop:
             try:
                 if not unit.identified:
-                    await unit.read(plan_reads(unit.sources_of([write.register]), self._profile))
+                    await unit.read(unit.reads_of(unit.cells[write.register].sources))
                 await unit.ask(self._request(write), urgent)
             except DeviceError as error:
                 errors.append(error)

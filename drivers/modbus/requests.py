@@ -1,14 +1,13 @@
 """Groups registers into Modbus requests. pymodbus encodes each once; a tick only adds the data."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
 
 import msgspec
 from pymodbus.pdu import ModbusPDU, bit_message, register_message
 
 from ...configs.hardware.profile import Profile
 from ...configs.hardware.registers import BIT_TABLES
-from ...configs.hardware.request_groups import group_reads, group_writes, write_function
+from ...configs.hardware.request_groups import write_function
 from ..errors import BusyError, DeviceError, RefusedError, UnsupportedError
 from ..output import Guard
 from .codec import Cell
@@ -153,9 +152,8 @@ class WriteBlock:
         if cells[0].table == "coil":
             message = _COIL_WRITES[self.function](address=self.address, bits=[False])
         else:
-            message = _REGISTER_WRITES[self.function](
-                address=self.address, registers=[0] * self.count
-            )
+            blank = [0] * self.count
+            message = _REGISTER_WRITES[self.function](address=self.address, registers=blank)
         self._head = _encode(message)[: -1 if self.function == 15 else -2 * self.count]
         self._combined: dict[ReadBlock, bytes] = {}
 
@@ -185,20 +183,6 @@ def wrong_unit_error(unit: int) -> DeviceError:
         f"got a reply from the wrong unit, unit {unit}. Check the unit ids, the gateway's "
         "routing, and that no other program uses the line"
     )
-
-
-def plan_reads(cells: Iterable[Cell], profile: Profile) -> list[ReadBlock]:
-    """The fewest requests that the profile allows."""
-    named = {cell.name: cell for cell in cells}
-    groups = group_reads(profile, named)
-    return [ReadBlock([named[name] for name in group.names]) for group in groups]
-
-
-def plan_writes(cells: Iterable[Cell], profile: Profile) -> list[WriteBlock]:
-    """One request for each run of adjoining registers, the command's last."""
-    named = {cell.name: cell for cell in cells}
-    groups = group_writes(profile, named)
-    return [WriteBlock([named[name] for name in group.names], profile) for group in groups]
 
 
 def _encode(message: ModbusPDU) -> bytes:

@@ -5,14 +5,14 @@ import logging
 from collections.abc import Iterable
 from contextlib import suppress
 
-from ...configs.hardware.request_groups import identifying, with_scales
+from ...configs.hardware.request_groups import group_reads, group_writes, identifying, with_scales
 from ...configs.hardware.wiring import Connection
 from ..errors import DeviceError, TurnedAwayError, WithdrawnError
 from ..loss_log import LossLog
 from ..output import Guard
 from .codec import Cell, cells_of
 from .gap import Gap
-from .requests import RECONNECT_PAUSES, ModbusBus, ModbusRequest, ReadBlock, plan_reads
+from .requests import RECONNECT_PAUSES, ModbusBus, ModbusRequest, ReadBlock, WriteBlock
 from .rtu import RtuBus
 from .shared_server import SharedServer
 from .tcp import TcpBus
@@ -37,19 +37,21 @@ class Unit:
         self._identified = False
         self._losses = LossLog(_log, connection)
         self._charge = self.cells["charge"] if self.profile.gives_charge else None
-        self._identity = plan_reads(
-            map(self.cells.__getitem__, identifying(self.profile)), self.profile
-        )
+        self._identity = self.reads_of(identifying(self.profile))
 
-    def sources_of(self, names: Iterable[str]) -> list[Cell]:
-        """The cells that give those registers their scale, offset or sign."""
-        return [source for name in names for source in self.cells[name].sources.values()]
+    def reads_of(self, names: Iterable[str]) -> list[ReadBlock]:
+        """The fewest requests that the profile allows for reading those registers."""
+        groups = group_reads(self.profile, names)
+        return [ReadBlock([self.cells[name] for name in group.names]) for group in groups]
+
+    def writes_of(self, names: Iterable[str]) -> list[WriteBlock]:
+        """One request for each run of adjoining registers, the command's last."""
+        groups = group_writes(self.profile, names)
+        return [WriteBlock([self.cells[n] for n in group.names], self.profile) for group in groups]
 
     def plan(self, names: Iterable[str]) -> list[ReadBlock]:
         """The reads for those of `names` that the profile has, and for what scales them."""
-        return plan_reads(
-            map(self.cells.__getitem__, with_scales(self.profile, names)), self.profile
-        )
+        return self.reads_of(with_scales(self.profile, names))
 
     def is_on(self) -> bool | None:
         """The output's state as last read; None where the profile or the device can't tell."""

@@ -6,6 +6,7 @@ import logging
 import ssl
 import time
 from collections.abc import AsyncIterator, Iterable
+from functools import partial
 
 from ...configs.errors import GridloopError, InputError
 from ...configs.hardware.credentials import Credentials
@@ -51,15 +52,13 @@ class Link:
         self._place = f"the broker at {broker.host}:{broker.port}"
         self._purpose = " for outputs" if for_outputs else ""
         self._replace_silent = replace_silent
-        self._new_client = OutputClient if for_outputs else LibraryClient
+        kind = OutputClient if for_outputs else LibraryClient
+        tls = _tls_context(credentials) if broker.tls else None
+        self._new_client = partial(kind, broker, credentials, tls, receiver)
         self._quiet = False
         self._log = BoundedLog(_log)
         self._subscribed: set[str] = set()
-        self._broker = broker
-        self._credentials = credentials
-        self._tls = _tls_context(credentials) if broker.tls else None
         self._topics = set(topics)
-        self._receiver = receiver
         self._client: Client | None = None
         self.problem = ""
         """Why the last attempt to connect failed."""
@@ -159,7 +158,7 @@ class Link:
             await asyncio.sleep(_RETRY_DELAY)
 
     async def _connect(self) -> None:
-        client = self._new_client(self._broker, self._credentials, self._tls, self._receiver)
+        client = self._new_client()
         try:
             await client.open()
             self._subscribed, began = set(), time.monotonic()

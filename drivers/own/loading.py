@@ -1,7 +1,7 @@
 """Finds the class that a wiring's `driver` names. Only the process that opens the device does."""
 
-import inspect
 from functools import cache
+from inspect import isabstract
 
 from ...configs.errors import InputError
 from ...configs.parsing.schema import suggest
@@ -31,9 +31,7 @@ def load_driver(reference: str, *, commands: bool) -> type[OwnDriver]:
 def _find(reference: str) -> type[OwnDriver]:
     source, _, name = (reference if ":" in reference else _entry_point(reference)).rpartition(":")
     driver = import_name(source, name)
-    if not (isinstance(driver, type) and issubclass(driver, OwnDriver)) or inspect.isabstract(
-        driver
-    ):
+    if not isinstance(driver, type) or not issubclass(driver, OwnDriver) or isabstract(driver):
         raise InputError(
             f"{source}: {name!r} is not a driver. Subclass gridloop.drivers.OwnDriver and define "
             "read()."

@@ -150,10 +150,8 @@ class Channel:
         if not math.isfinite(value) or abs(value) > 1e9:
             raise self._instrument.error(f"{value} is no set-point", RefusedError)
         assert self._commands.command
-        decimals, (lowest, highest) = (
-            decimals_of(self._commands.command.send, "value"),
-            self._limits,
-        )
+        decimals = decimals_of(self._commands.command.send, "value")
+        lowest, highest = self._limits
         rounded = round(value, decimals)
         step = (rounded < lowest <= value) - (rounded > highest >= value)
         return rounded + step * 10.0**-decimals
