@@ -1,6 +1,7 @@
 """Options and arguments that several commands share."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -11,6 +12,24 @@ from ..configs.parsing.files import decode_text, read_bytes
 from ..configs.parsing.schema import convert, parse_json
 from ..configs.shipped import locate
 
+_MAX_SECONDS = 1e8
+
+
+class _Seconds(click.ParamType):
+    """Unlike `click.FloatRange`, this refuses NaN."""
+
+    name = "seconds"
+
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> float:
+        seconds = click.FLOAT.convert(value, param, ctx)
+        if not 0 < seconds <= _MAX_SECONDS:
+            self.fail(f"{value} is not above 0 and at most {_MAX_SECONDS:g} seconds.", param, ctx)
+        return seconds
+
+
+SECONDS = _Seconds()
 PATH = click.Path(path_type=Path)
 
 credentials_option = click.option(

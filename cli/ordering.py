@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
+from functools import partial
 from pathlib import Path
 
 import click
@@ -10,32 +11,28 @@ from ..configs.errors import GridloopError
 from ..configs.hardware.credentials import load_credentials
 from ..configs.microgrid.grid import Grid
 from ..lab.clock import now
-from ..lab.conversation import Conversation, Outcomes
+from ..lab.conversation import Conversation, Outcomes, Script
 from ..lab.operator import TIMEOUT, Operator
 from ..protocol.messages import Status
 from . import TYPED
-from .options import PATH, credentials_option
-from .seconds import SECONDS
+from .options import PATH, SECONDS, credentials_option
+
+timeout_option = click.option(
+    "--timeout",
+    type=SECONDS,
+    default=TIMEOUT,
+    show_default=True,
+    help="Seconds to wait for answers.",
+)
 
 
 def order_options(command: Callable[..., None]) -> Callable[..., None]:
     """Add the argument and the options that every command for orders takes."""
-    for option in (
-        credentials_option,
-        click.option(
-            "--timeout",
-            type=SECONDS,
-            default=TIMEOUT,
-            show_default=True,
-            help="Seconds to wait for answers.",
-        ),
-        click.option(
-            "--dg", "targets", multiple=True, metavar="NAME", help="Only this node; repeatable."
-        ),
-        click.argument("path", metavar="DESIGN", type=PATH),
-    ):
-        command = option(command)
-    return command
+    targets = click.option(
+        "--dg", "targets", multiple=True, metavar="NAME", help="Only this node; repeatable."
+    )
+    path = click.argument("path", metavar="DESIGN", type=PATH)
+    return path(targets(timeout_option(credentials_option(command))))
 
 
 def begin_conversation(grid: Grid, targets: tuple[str, ...], timeout: float) -> Conversation:
@@ -44,8 +41,20 @@ def begin_conversation(grid: Grid, targets: tuple[str, ...], timeout: float) -> 
     return Conversation(grid, targets, timeout, now, given)
 
 
+def play(
+    conversation: Conversation,
+    credentials: Path | None,
+    script: Script[Outcomes],
+    insist: float = 0.0,
+) -> Outcomes:
+    """Carry out one of the conversation's scripts, and show what became of it."""
+    procedure = partial(Operator.play, script=script)
+    outcomes = converse(conversation, credentials, procedure, insist=insist)
+    show(outcomes)
+    return outcomes
+
+
 def converse(
-    grid: Grid,
     conversation: Conversation,
     credentials: Path | None,
     procedure: Callable[[Operator], Awaitable[Outcomes]],
@@ -56,7 +65,7 @@ def converse(
 
     async def run() -> Outcomes:
         secrets = load_credentials(credentials)
-        async with Operator(grid, secrets, conversation, on_status, insist) as operator:
+        async with Operator(secrets, conversation, on_status, insist) as operator:
             outcomes = await procedure(operator)
             for obstacle in operator.obstacles:
                 click.echo(f"warning: {obstacle}", err=True)

@@ -97,7 +97,7 @@ class Collector:
     async def run(self, credentials: Credentials, progress: Callable[[float], None]) -> None:
         """However this ends, the nodes are told to end the excitation."""
         conversation = Conversation(self._grid, (), TIMEOUT, now, now())
-        async with Operator(self._grid, credentials, conversation, self.hear) as operator:
+        async with Operator(credentials, conversation, self.hear) as operator:
             if refusal := operator.status_refusal:
                 raise GridloopError(refusal)
             _require_all(await operator.play(conversation.roll_call(_CLOCK_PINGS)))

@@ -98,6 +98,7 @@ class Conversation:
         clock: Callable[[], float],
         given: float,
     ) -> None:
+        self.grid = grid
         self.names = list(dict.fromkeys(grid.generator(n).name for n in targets or grid.names))
         self.peers: dict[str, Peer] = {}
         """After a roll call, the one node of this bench for each name that has one."""

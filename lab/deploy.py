@@ -33,8 +33,8 @@ from .listeners import bound_address, check_listen, listener_notes
 _NODE_PACKAGES = {
     *("aiomqtt", "click", "msgspec", "paho-mqtt", "pymodbus", "pyserial", "tomlkit", "uvloop")
 }
-# Newer releases of Mosquitto also object to an access list that everyone can read.
 _MAX_DRIVER_BYTES = 1 << 20
+# Newer releases of Mosquitto also object to an access list that everyone can read.
 _PRIVATE = {"credentials.toml", "viewer.toml", "passwords", "acl", "server.key", "mosquitto.conf"}
 _BUSY_BROKER = 20_000  # messages a second: half of what benchmarks/brokers.py finds for one core
 _FIRST_UNPRIVILEGED_PORT = 1024

@@ -9,7 +9,6 @@ import msgspec
 
 from ..configs.errors import GridloopError, InputError
 from ..configs.hardware.credentials import Credentials
-from ..configs.microgrid.grid import Grid
 from ..drivers.mqtt.link import Link
 from ..protocol.messages import Order, Status
 from ..protocol.topics import order_topic, topic
@@ -33,14 +32,13 @@ class Operator:
 
     def __init__(
         self,
-        grid: Grid,
         credentials: Credentials,
         conversation: Conversation,
         on_status: Callable[[str, Status], None] | None = None,
         insist: float = 0.0,
         on_other_stop: Callable[[set[str]], None] | None = None,
     ) -> None:
-        self.conversation, self._insist = conversation, insist
+        self.conversation, self._insist, grid = conversation, insist, conversation.grid
         self._on_other_stop = on_other_stop or (lambda _names: None)
         self._own_stops: set[str] = set()
         self._on_status = on_status or (lambda _name, _status: None)

@@ -76,7 +76,7 @@ async def preflight(
         if problem := (await probe_broker(grid, credentials, _SAMPLES)).problem:
             return Preflight({}, [problem])
         conversation = Conversation(grid, (), _ROLL_CALL, now, now())
-        async with Operator(grid, credentials, conversation) as operator:
+        async with Operator(credentials, conversation) as operator:
             outcomes = await operator.play(conversation.check())
             problems += operator.obstacles
         missing = [name for name, outcome in outcomes.items() if outcome == NO_ANSWER]

@@ -49,10 +49,10 @@ def dispatch(
     weights = {name: float(weight) for name, weight in (weights or {}).items()}
     targets = targets_of(design, voltage, weights)
     conversation = Conversation(design.grid, targets, timeout, now, given)
-    secrets = load_credentials(Path(credentials) if credentials else None)
+    secrets = load_credentials(credentials)
 
     async def converse() -> None:
-        async with Operator(design.grid, secrets, conversation) as operator:
+        async with Operator(secrets, conversation) as operator:
             outcomes = await operator.play(conversation.change_set_points(voltage, weights))
             failures = [f"{name}: {each}." for name, each in outcomes.items() if not each.ok]
             if failures:

@@ -61,7 +61,7 @@ async def _order_stop(grid: Grid, credentials: Credentials, names: Sequence[str]
     if names:
         conversation = Conversation(grid, names, TIMEOUT, now, now())
         with contextlib.suppress(GridloopError):
-            async with Operator(grid, credentials, conversation, insist=TIMEOUT) as operator:
+            async with Operator(credentials, conversation, insist=TIMEOUT) as operator:
                 return await operator.play(conversation.stop())
     return dict.fromkeys(names, NO_ANSWER._replace(detail="no broker was reached"))
 

@@ -81,10 +81,9 @@ def load_run(folder: Path) -> Run:
 
 
 def _load_bench(folder: Path) -> tuple[Grid, Design | None]:
-    path = folder / run_folder.GRID
-    grid = (
-        convert(parse_json(read_text(path), str(path)), Grid, str(path)) if path.exists() else None
-    )
+    grid = None
+    if (path := folder / run_folder.GRID).exists():
+        grid = convert(parse_json(read_text(path), str(path)), Grid, str(path))
     if grid and not (folder / run_folder.DESIGN).exists():
         return grid, None
     design = load_design(folder / run_folder.DESIGN)

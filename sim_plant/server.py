@@ -21,13 +21,13 @@ from .scpi.instrument import ScpiSession, SimulatedInstrument
 from .sessions import ServedPort, Session, Terminal
 from .stand_ins import with_stand_ins
 
-__all__ = ["serve"]
+__all__ = ["serve", "wired_devices"]
 
 _Sync = Callable[[], None]
 _Server = tuple[ServedPort, Callable[[], Session]]
 
 
-class _WiredDevice(NamedTuple):
+class WiredDevice(NamedTuple):
     """One device, meter or load, the generator or bus that has it, and how it is wired."""
 
     owner: str
@@ -71,24 +71,25 @@ async def serve(
         yield replace(grid, generators=generators, buses=buses)
 
 
-def _wired_devices(grid: Grid) -> Iterator[_WiredDevice]:
+def wired_devices(grid: Grid) -> Iterator[WiredDevice]:
+    """Each generator's device and meter, and then the loads."""
     for name in grid.names:
         device, meter = connections(grid, name)
-        yield _WiredDevice(name, "device", device)
+        yield WiredDevice(name, "device", device)
         if meter:
-            yield _WiredDevice(name, "meter", meter)
+            yield WiredDevice(name, "meter", meter)
     for name, load in load_connections(grid).items():
-        yield _WiredDevice(name, "load_device", load)
+        yield WiredDevice(name, "load_device", load)
 
 
-def _group_by_bus(grid: Grid) -> list[list[_WiredDevice]]:
+def _group_by_bus(grid: Grid) -> list[list[WiredDevice]]:
     """The devices, grouped by the port that they share.
 
     Devices whose addresses would collide get separate ports, as they have when each node has its
     own /dev/ttyUSB0.
     """
-    buses: list[list[_WiredDevice]] = []
-    for wired in _wired_devices(grid):
+    buses: list[list[WiredDevice]] = []
+    for wired in wired_devices(grid):
         bus = next((devices for devices in buses if _fits(wired.connection, devices)), None)
         if bus is None:
             buses.append(bus := [])
@@ -96,15 +97,14 @@ def _group_by_bus(grid: Grid) -> list[list[_WiredDevice]]:
     return buses
 
 
-def _fits(connection: Connection, devices: list[_WiredDevice]) -> bool:
+def _fits(connection: Connection, devices: list[WiredDevice]) -> bool:
     own, first = connection.endpoint, devices[0].connection.endpoint
-    return (own.transport, own.bus) == (first.transport, first.bus) and not any(
-        collide(connection, wired.connection) for wired in devices
-    )
+    same_port = (own.transport, own.bus) == (first.transport, first.bus)
+    return same_port and not any(collide(connection, wired.connection) for wired in devices)
 
 
 def _modbus_server(
-    plant: PlantModel, grid: Grid, devices: list[_WiredDevice], sync: _Sync, paced: bool
+    plant: PlantModel, grid: Grid, devices: list[WiredDevice], sync: _Sync, paced: bool
 ) -> _Server:
     first = devices[0].connection
     bus = ModbusPort(sync, plant.response_latency * paced, first.line if paced else None)
@@ -116,7 +116,7 @@ def _modbus_server(
 
 
 def _scpi_server(
-    plant: PlantModel, grid: Grid, devices: list[_WiredDevice], sync: _Sync, paced: bool
+    plant: PlantModel, grid: Grid, devices: list[WiredDevice], sync: _Sync, paced: bool
 ) -> _Server:
     channels = [
         SimulatedChannel(

@@ -4,7 +4,7 @@ import asyncio
 import os
 from collections.abc import Callable
 from contextlib import suppress
-from typing import cast
+from typing import Generic, TypeVar, cast
 
 from ..configs.hardware.wiring import SerialLine
 
@@ -18,20 +18,23 @@ class ServedPort:
         self.sync, self.latency, self.line = sync, latency, line
 
 
-class Session(asyncio.Protocol):
+_Port = TypeVar("_Port", bound=ServedPort)
+
+
+class Session(asyncio.Protocol, Generic[_Port]):
     """One client's connection. A subclass takes its bytes in `data_received`."""
 
-    def __init__(self, port: ServedPort) -> None:
-        self._transports = port.transports
+    def __init__(self, port: _Port) -> None:
+        self._port = port
         self._buffer = b""
         self._transport: asyncio.Transport
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
-        self._transports.add(self._transport)
+        self._port.transports.add(self._transport)
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._transports.discard(self._transport)
+        self._port.transports.discard(self._transport)
 
     def pause_writing(self) -> None:
         self._transport.pause_reading()

@@ -6,7 +6,7 @@ import msgspec
 from ...configs.designs.design_file import load_design, require_sealed
 from ...configs.microgrid.devices import connections
 from ..options import PATH, load_grid_or_design
-from ..ordering import begin_conversation, converse, order_options, require_success, show
+from ..ordering import begin_conversation, order_options, play, require_success
 
 _MIXED = (
     "Some nodes may run the new design, and nodes share only with those that run the same one. "
@@ -26,8 +26,7 @@ def command(
     grid = load_grid_or_design(via)[0] if via else design.grid
     conversation = begin_conversation(grid, targets, timeout)
     script = conversation.apply(msgspec.json.encode(design).decode())
-    outcomes = converse(grid, conversation, credentials, lambda operator: operator.play(script))
-    show(outcomes)
+    outcomes = play(conversation, credentials, script)
     verdicts = {outcome.verdict for outcome in outcomes.values()}
     remedy = _MIXED if verdicts & {"CHANGED", "UNKNOWN"} else "Every node keeps its old design."
     if "NO ANSWER" in verdicts and design.method == "modular":

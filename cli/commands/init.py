@@ -1,5 +1,6 @@
 import shlex
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -20,7 +21,7 @@ from ..options import PATH
 )
 @click.option(
     "--serial-port",
-    "ports",
+    "serial_ports",
     multiple=True,
     metavar="PATH",
     help="Put the devices on this serial line, not on TCP. Repeat it to give each its own. Devices "
@@ -44,32 +45,14 @@ from ..options import PATH
     is_flag=True,
     help="Put all generators on one bus with one load, not each on its own in a chain of lines.",
 )
-def command(
-    path: Path,
-    generators: int,
-    voltage: float | None,
-    profile: str,
-    ports: tuple[str, ...],
-    addresses: tuple[str, ...],
-    load_address: str | None,
-    common_bus: bool,
-) -> None:
+def command(path: Path, voltage: float | None, **options: Any) -> None:
     """Write a commented grid file to start from (by default grid.toml)."""
     from ...lab.starter import write_starter
 
     # Not a FloatRange, which lets NaN through.
     if voltage is not None and not 1 <= voltage <= 100_000:
         raise click.BadParameter("must be from 1 to 100000.", param_hint="--voltage")
-    write_starter(
-        path,
-        generators,
-        voltage,
-        profile,
-        ports,
-        common_bus=common_bus,
-        addresses=addresses,
-        load_address=load_address,
-    )
+    write_starter(path, voltage=voltage, **options)
     click.echo(
         f"Wrote {path}. Put in your bench's values, then check the devices with: "
         f"gridloop probe {shlex.quote(str(path))}"

@@ -21,18 +21,13 @@ def command(grid_file: str, port: int, host: str) -> None:
     """
     # The matrices are small, so more threads only spin. NumPy reads this when it is imported.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    from ...configs.microgrid.devices import connections, load_connections
     from ...configs.microgrid.grid import Grid, load_grid
     from ...runtime.host.system import run_on_fastest_loop
+    from ...sim_plant.server import wired_devices
     from ...sim_plant.standalone import run_plant
 
     def announce(served: Grid) -> None:
-        wired = [
-            (name, role, at)
-            for name in served.names
-            for role, at in zip(("device", "meter"), connections(served, name), strict=True)
-            if at
-        ] + [(name, "load", at) for name, at in load_connections(served).items()]
+        wired = [(n, role.removesuffix("_device"), at) for n, role, at in wired_devices(served)]
         width = max(len(name) for name, _, _ in wired)
         lines = [f"{name:{width}}  {role:6}  {at.summary}" for name, role, at in wired]
         click.echo("\n".join([*lines, f"Serving {served.name}. Press Ctrl-C to end."]))

@@ -2,8 +2,7 @@ from pathlib import Path
 
 import click
 
-from ..options import PATH, credentials_option, load_grid_or_design
-from ..seconds import SECONDS
+from ..options import PATH, SECONDS, credentials_option, load_grid_or_design
 
 
 @click.command()

@@ -3,7 +3,7 @@ from pathlib import Path
 import click
 
 from ..options import load_grid_or_design
-from ..ordering import begin_conversation, converse, order_options, require_success, show
+from ..ordering import begin_conversation, order_options, play, require_success
 
 
 @click.command("reset")
@@ -12,7 +12,5 @@ def command(path: Path, targets: tuple[str, ...], timeout: float, credentials: P
     """Clear latched trips and stops. Converters stay off until `gridloop start --arm`."""
     grid, _ = load_grid_or_design(path)
     conversation = begin_conversation(grid, targets, timeout)
-    script = conversation.order("reset")
-    outcomes = converse(grid, conversation, credentials, lambda operator: operator.play(script))
-    show(outcomes)
+    outcomes = play(conversation, credentials, conversation.order("reset"))
     require_success(outcomes, "Their latches may still hold: see `gridloop status`.")

@@ -4,11 +4,9 @@ import click
 
 from ...configs.designs.design_file import load_design
 from ...configs.errors import InputError
-from ...lab.operator import TIMEOUT
 from ...lab.set_order import PARTLY_SET, targets_of
 from ..options import PATH, credentials_option
-from ..ordering import begin_conversation, converse, require_success, show
-from ..seconds import SECONDS
+from ..ordering import begin_conversation, play, require_success, timeout_option
 
 
 @click.command("set")
@@ -16,13 +14,7 @@ from ..seconds import SECONDS
 @click.option("--voltage", type=float, help="The mean voltage of the live generators, in volts.")
 @click.option("--dg", "names", multiple=True, metavar="NAME", help="Whose weight; repeatable.")
 @click.option("--weight", "values", multiple=True, type=float, help="One for each --dg.")
-@click.option(
-    "--timeout",
-    type=SECONDS,
-    default=TIMEOUT,
-    show_default=True,
-    help="Seconds to wait for answers.",
-)
+@timeout_option
 @credentials_option
 def command(
     path: Path,
@@ -41,8 +33,4 @@ def command(
     design, weights = load_design(path), dict(zip(names, values, strict=True))
     conversation = begin_conversation(design.grid, targets_of(design, voltage, weights), timeout)
     script = conversation.change_set_points(voltage, weights)
-    outcomes = converse(
-        design.grid, conversation, credentials, lambda operator: operator.play(script)
-    )
-    show(outcomes)
-    require_success(outcomes, PARTLY_SET)
+    require_success(play(conversation, credentials, script), PARTLY_SET)

@@ -42,5 +42,5 @@ def command(
         show(outcomes)
         return outcomes
 
-    outcomes = converse(grid, conversation, credentials, start, on_status=ramps.hear)
+    outcomes = converse(conversation, credentials, start, on_status=ramps.hear)
     require_success(outcomes, "See `gridloop status`.")

@@ -4,7 +4,7 @@ import click
 
 from ...configs.errors import GridloopError
 from ..options import load_grid_or_design
-from ..ordering import begin_conversation, converse, order_options, require_success, show
+from ..ordering import begin_conversation, order_options, play, require_success
 
 _BY_HAND = "Treat those converters as live, and switch them off by hand."
 _UNREACHED = (
@@ -36,16 +36,11 @@ def command(
     grid, _ = load_grid_or_design(path)
     conversation = begin_conversation(grid, targets, timeout)
     if check:
-        outcomes = converse(grid, conversation, credentials, lambda o: o.play(conversation.check()))
-        show(outcomes)
+        outcomes = play(conversation, credentials, conversation.check())
         require_success(outcomes, _UNREACHED, "a stop cannot be relied on for")
         return
-    script = conversation.stop(any_bench=any_bench)
     try:
-        outcomes = converse(
-            grid, conversation, credentials, lambda o: o.play(script), None, timeout
-        )
+        outcomes = play(conversation, credentials, conversation.stop(any_bench=any_bench), timeout)
     except GridloopError as error:
         raise type(error)(f"{error} Treat every converter as live.") from None
-    show(outcomes)
     require_success(outcomes, _BY_HAND)

@@ -18,11 +18,11 @@ class Credentials(Table, frozen=True):
         return f"Credentials(username={self.username!r}, ca_file={self.ca_file!r})"
 
 
-def load_credentials(path: Path | None) -> Credentials:
-    if path is None:
+def load_credentials(path: str | Path | None) -> Credentials:
+    if not path:
         return Credentials()
     try:
-        credentials = load_toml(path, Credentials)
+        credentials = load_toml(path := Path(path), Credentials)
     except InputError as error:
         # The usual message quotes the offending value, which may be the password.
         raise InputError(str(error).partition(", found")[0]) from None

@@ -26,9 +26,8 @@ class LocalLoop(NamedTuple):
 
     def feedback(self, voltage: float, current: float) -> float:
         """The volts that the converter adds to its command at that voltage and current."""
-        return self.voltage_gain * (voltage - self.voltage) + self.current_gain * (
-            current - self.current
-        )
+        volts, amps = voltage - self.voltage, current - self.current
+        return self.voltage_gain * volts + self.current_gain * amps
 
 
 class Setting(NamedTuple):

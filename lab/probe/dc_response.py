@@ -162,9 +162,8 @@ class DcComparison:
         for name, shift in self._step.shifts.items():
             bus = self._bus_of[name]
             for factor in _WRONG_SCALES if abs(shift.current) > shift.current_error else ():
-                if self._fits(
-                    self._misfit | {bus: self._misfit[bus] + (factor - 1) * shift.current}
-                ):
+                rescaled = self._misfit[bus] + (factor - 1) * shift.current
+                if self._fits(self._misfit | {bus: rescaled}):
                     yield f"the current of {name} has {factor:g} times the profile's scale"
 
     def _wrong_lines(self) -> Iterator[str]:

@@ -26,9 +26,8 @@ from .watch import WatchedGenerator, now
 
 _TRIAL = 1 / 8  # of the step; it finds lines that are stiffer than the file says
 _LEAST_MOVEMENT = 6  # times a reading's resolution
-_CLEAR_MOVEMENT = (
-    20  # likewise; a voltage that moves less is timed only if the current is no better
-)
+# Likewise. A voltage that moves less is timed only if the current is no better.
+_CLEAR_MOVEMENT = 20
 _MAX_CYCLES = 4  # steps there and back, each timed anew against the device's refresh
 _FLAT = 0.04  # a reading has settled once the last 40% of the time brought this part of its move
 _USUAL_REFRESH = 1.0  # seconds allowed for a neighbour whose refresh time is not known

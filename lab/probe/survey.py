@@ -3,8 +3,7 @@
 import asyncio
 import math
 import secrets
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
-from contextlib import asynccontextmanager
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from time import perf_counter
 from typing import NamedTuple, TypeVar
 
@@ -15,7 +14,6 @@ from ...configs.hardware.wiring import Connection
 from ...configs.microgrid.devices import connections, load_connections
 from ...configs.microgrid.grid import Grid
 from ...configs.parsing.files import slug
-from ...drivers.converter import Driver
 from ...drivers.device import open_device
 from ...drivers.errors import BusyError, DeviceError, RefusedError, SilenceError
 from ...drivers.modbus.codec import Cell
@@ -33,7 +31,6 @@ _BUSY_PAUSES = (0.02, 0.05, 0.1, 0.2, 0.4, 0.8)  # seconds before a request is r
 _GAP_HINT = "If the device needs a pause between requests, set gap in its profile."
 
 T = TypeVar("T")
-_Driver = TypeVar("_Driver", Unit, Driver)
 
 
 class Row(NamedTuple):
@@ -166,14 +163,6 @@ async def probe_broker(grid: Grid, credentials: Credentials, samples: int) -> Ti
     return Timing(seconds)
 
 
-@asynccontextmanager
-async def _closing(driver: _Driver) -> AsyncIterator[_Driver]:
-    try:
-        yield driver
-    finally:
-        await driver.close()
-
-
 async def _survey(grid: Grid, name: str, connection: Connection, requests: _Requests) -> Survey:
     if connection.endpoint.driver:
         role = "device" if connection == connections(grid, name)[0] else "meter"
@@ -182,28 +171,30 @@ async def _survey(grid: Grid, name: str, connection: Connection, requests: _Requ
         return Survey(connection, *await survey_instrument(grid, name, connection))
     answered: list[Cell] = []
     refusals: dict[str, str] = {}
-    async with _closing(Unit(connection, read_only=True)) as unit:
+    unit = Unit(connection, read_only=True)
 
-        async def fetch(cell: Cell) -> bytes | None:
-            block = ReadBlock([cell])
-            try:
-                reply, _ = await requests.timed(lambda: unit.ask(block.request))
-            except RefusedError as error:
-                refusals[cell.name] = str(error).removeprefix(f"{connection}: ")
-                return None
-            block.load(reply)
-            answered.append(cell)
-            return reply[2:]
-
+    async def fetch(cell: Cell) -> bytes | None:
+        block = ReadBlock([cell])
         try:
-            rows = [
-                Row(cell, await fetch(cell)) for cell in unit.cells.values() if _is_read(unit, cell)
-            ]
-            problems = await diagnose(grid, name, unit, dict(refusals), fetch)
-        except DeviceError as error:
-            hint = f" {_GAP_HINT}" if answered and isinstance(error, SilenceError) else ""
-            return Survey(connection, [], [f"{error}.{hint}"])
-        return Survey(connection, rows, problems)
+            reply, _ = await requests.timed(lambda: unit.ask(block.request))
+        except RefusedError as error:
+            refusals[cell.name] = str(error).removeprefix(f"{connection}: ")
+            return None
+        block.load(reply)
+        answered.append(cell)
+        return reply[2:]
+
+    try:
+        rows = [
+            Row(cell, await fetch(cell)) for cell in unit.cells.values() if _is_read(unit, cell)
+        ]
+        problems = await diagnose(grid, name, unit, dict(refusals), fetch)
+    except DeviceError as error:
+        hint = f" {_GAP_HINT}" if answered and isinstance(error, SilenceError) else ""
+        return Survey(connection, [], [f"{error}.{hint}"])
+    finally:
+        await unit.close()
+    return Survey(connection, rows, problems)
 
 
 def _is_read(unit: Unit, cell: Cell) -> bool:
@@ -216,13 +207,16 @@ async def _time_reads(
     grid: Grid, name: str, samples: int, requests: _Requests
 ) -> tuple[Reading | None, Timing]:
     reading, seconds, errors = None, [], []
-    async with _closing(open_device(grid, name, read_only=True)) as device:
+    device = open_device(grid, name, read_only=True)
+    try:
         while len(seconds) <= samples and len(errors) < _MAX_FAILURES:
             try:
                 reading, taken = await requests.timed(device.read)
                 seconds.append(taken)
             except DeviceError as error:
                 errors.append(error)
+    finally:
+        await device.close()
     problem = None
     if errors:
         problem = f"{len(errors)} of {len(errors) + len(seconds)} reads failed: {errors[0]}."

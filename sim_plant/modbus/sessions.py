@@ -24,13 +24,7 @@ class ModbusPort(ServedPort):
         self.units: dict[int, SimulatedUnit] = {}
 
 
-class _Session(Session):
-    def __init__(self, port: ModbusPort) -> None:
-        super().__init__(port)
-        self._port = port
-
-
-class TcpSession(_Session):
+class TcpSession(Session[ModbusPort]):
     """One Modbus TCP connection. A header that is not Modbus ends it."""
 
     def data_received(self, data: bytes) -> None:
@@ -50,7 +44,7 @@ class TcpSession(_Session):
         self._buffer = data
 
 
-class RtuSession(_Session):
+class RtuSession(Session[ModbusPort]):
     """As on a real line, a damaged frame or an unknown unit gets no reply."""
 
     _heard = 0.0

@@ -76,9 +76,7 @@ class SimulatedChannel:
             if name.startswith("watchdog") and self._converter:
                 self._converter.set_watchdog(number / (1000 if name == "watchdog_ms" else 1))
             self._stored[order] = number
-        if order in commands.orders["start"][-1:] or (
-            order == commands.command and not commands.start
-        ):
+        if order == (commands.orders["start"][-1] if commands.start else commands.command):
             device.set_enabled(True)
             if self.profile.fixed_watchdog and self._converter:
                 self._converter.set_watchdog(self.profile.fixed_watchdog)

@@ -70,15 +70,15 @@ class SimulatedInstrument(ServedPort):
         return self._errors.popleft() if self._errors else '0,"No error"'
 
 
-class ScpiSession(Session):
+class ScpiSession(Session[SimulatedInstrument]):
     """One connection, on which CR or LF ends a line."""
 
     def __init__(self, instrument: SimulatedInstrument, line_end: str) -> None:
         super().__init__(instrument)
-        self._instrument, self._line_end = instrument, line_end
+        self._line_end = line_end
 
     def data_received(self, data: bytes) -> None:
-        instrument = self._instrument
+        instrument = self._port
         *lines, rest = re.split(rb"[\r\n]", self._buffer + data)
         self._buffer = rest[:_LONGEST_LINE]
         for line in filter(None, lines):

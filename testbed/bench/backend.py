@@ -43,12 +43,8 @@ class BenchBackend:
         design, folder, given = setup.design, setup.folder, options.given or now()
         grid, self._say = design.grid, options.say
         _require_same_wiring(setup.grid, design)
-        require_verified_wiring(design, grid, grid.names, "the design")
-        starts_broker = lacks_broker(grid.broker)
-        self.events = BenchEvents(grid, starts_broker, options.allow_crash)
-        profiles = list(profile_steps(setup.effects))
-        self.events.check([*options.events, *profiles])
-        self._profiles = self.events.accept(profiles)
+        self.events = _vet(design, setup.effects, options)
+        self._profiles = self.events.accept(profile_steps(setup.effects))
         self.statuses: dict[str, Status] = {}
         """Each node's latest."""
         self.ending: Ending | None = None
@@ -58,13 +54,13 @@ class BenchBackend:
         self._broker: Child | None = None
         self._origin: float | None = None
         with contextlib.ExitStack() as stack, contextlib.ExitStack() as refused:
-            if starts_broker:
+            if self.events.own_broker:
                 # After a refusal the folder is empty, and can be used again.
                 refused.callback((folder / "broker.log").unlink, missing_ok=True)
                 self._broker = Child("the broker", _BROKER, [], folder / "broker.log")
                 stack.callback(self._broker.close)
                 self._broker.ask(BrokerSetup(lossy, setup.seed, grid, grid.broker), int)
-            found = _look(design, options, self.events, starts_broker=starts_broker)
+            found = _look(design, options, self.events, has_broker=True)
             if found.running and setup.law is not DesignedLaw:
                 raise InputError(
                     f"node {next(iter(found.running))} runs already, with a law of its own. End "
@@ -192,27 +188,27 @@ class BenchBackend:
 
 def preview(design: Design, effects: PlantEffects, options: BenchOptions) -> None:
     """Make the checks of a run and say what it would do, but start and switch nothing."""
+    events = _vet(design, effects, options)
+    _look(design, options, events, has_broker=not events.own_broker)
+
+
+def _vet(design: Design, effects: PlantEffects, options: BenchOptions) -> BenchEvents:
+    """Refuse a design or a scenario that this bench cannot run."""
     grid = design.grid
     require_verified_wiring(design, grid, grid.names, "the design")
-    starts_broker = lacks_broker(grid.broker)
-    events = BenchEvents(grid, starts_broker, options.allow_crash)
+    events = BenchEvents(grid, lacks_broker(grid.broker), options.allow_crash)
     events.check([*options.events, *profile_steps(effects)])
-    _look(design, options, events, starts_broker=starts_broker, has_broker=not starts_broker)
+    return events
 
 
 def _look(
-    design: Design,
-    options: BenchOptions,
-    events: BenchEvents,
-    *,
-    starts_broker: bool,
-    has_broker: bool = True,
+    design: Design, options: BenchOptions, events: BenchEvents, *, has_broker: bool
 ) -> Preflight:
     """Check the bench by reading alone, say what a run does on it, and raise for any problem."""
     options.say("Checking the bench")
     secrets = load_credentials(options.credentials)
     found = asyncio.run(preflight(design, secrets, reset=options.reset, has_broker=has_broker))
-    for line in describe_plan(design.grid, found, starts_broker):
+    for line in describe_plan(design.grid, found, events.own_broker):
         options.say(line)
     if found.problems:
         lines = "".join(f"\nPROBLEM: {problem}" for problem in found.problems)

@@ -39,8 +39,8 @@ class BenchEvents:
 
     def __init__(self, grid: Grid, own_broker: bool, allow_crash: bool = False) -> None:
         """`own_broker`: the run starts the broker, and so can have it lose and delay messages."""
+        self.own_broker, self._allow_crash = own_broker, allow_crash
         self._has_relay = own_broker and len(grid.brokers) == 1
-        self._allow_crash = allow_crash
         self.old_nodes: list[str] = []
         """Those that cannot take a `set` order."""
         self._grid = grid

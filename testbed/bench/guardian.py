@@ -18,6 +18,7 @@ from msgspec.structs import replace
 
 from ...configs.errors import GridloopError
 from ...configs.experiments.run_folder import ALARM, DESIGN, JUNIT, Note, node_log
+from ...configs.hardware.credentials import load_credentials
 from ...configs.microgrid.devices import load_connections
 from ...configs.parsing.files import write_atomically
 from ...lab.conversation import Outcomes
@@ -56,11 +57,11 @@ class Guardian:
         self._setup, self._grid, self._folder = setup, setup.design.grid, Path(setup.folder)
         self._ended, self._now = ended, Clock().now
         self._command = os.getppid()
-        self._credentials = setup.credentials()
+        self._credentials = load_credentials(setup.credentials_file)
         self._recording = Recording(self._grid, setup.design, self._folder)
         self._zero = self._now()
         self._recording.begin(self._zero)
-        self._orders = BenchOrders(setup)
+        self._orders = BenchOrders(setup, self._credentials)
         self._loads = {
             name: LoadPlayer(self._grid, name, self._folder, self._now)
             for name in load_connections(self._grid)

@@ -1,13 +1,10 @@
 """What a run on a bench and its guardian tell each other."""
 
-from pathlib import Path
-
 import msgspec
 
 from ...configs.designs.design_file import Design
 from ...configs.experiments.plant_effects import LoadStep
 from ...configs.experiments.run_folder import Note
-from ...configs.hardware.credentials import Credentials, load_credentials
 from ...protocol.messages import Status
 from ...runtime.host.supervisor import Request
 
@@ -30,10 +27,6 @@ class BenchSetup(msgspec.Struct, frozen=True):
     """Requests follow each other at once, so a long pause means that the command is stuck."""
     given: float
     """When the user asked for the run, by `lab.clock`. Any later stop overtakes its arm."""
-
-    def credentials(self) -> Credentials:
-        """Read the secrets for the broker."""
-        return load_credentials(Path(self.credentials_file) if self.credentials_file else None)
 
 
 class BenchRequest(msgspec.Struct, frozen=True, omit_defaults=True):

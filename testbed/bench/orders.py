@@ -7,6 +7,7 @@ from typing import Any
 
 from ...configs.designs.set_points import SetPoints
 from ...configs.errors import GridloopError
+from ...configs.hardware.credentials import Credentials
 from ...lab.clock import now
 from ...lab.conversation import Conversation, Outcomes
 from ...lab.operator import TIMEOUT, Operator
@@ -22,14 +23,12 @@ _RENEW_EVERY = 0.5
 class BenchOrders:
     """Enter `operator`, and keep `attend` running."""
 
-    def __init__(self, setup: BenchSetup) -> None:
+    def __init__(self, setup: BenchSetup, credentials: Credentials) -> None:
         self._setup, self._grid = setup, setup.design.grid
         self._given = {name: setup.given for name in self._grid.names if name not in setup.missing}
         self._stopped_by_others: set[str] = set()
         self._all_stopped = self._leasing = False
-        self.operator = Operator(
-            self._grid, setup.credentials(), self._converse(()), on_other_stop=self._hear_stop
-        )
+        self.operator = Operator(credentials, self._converse(()), on_other_stop=self._hear_stop)
 
     async def attend(self) -> None:
         """Renew the nodes' leases. It ends only by raising, when an operator stops the bench."""
