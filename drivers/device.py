@@ -8,6 +8,7 @@ from ..configs.hardware.wiring import Connection
 from ..configs.microgrid.devices import connections, load_connections, quantities, scpi_quantities
 from ..configs.microgrid.grid import Grid
 from .converter import Driver, Meter
+from .errors import DeviceError
 from .guarded import GuardedDevice
 from .modbus.meter import ModbusMeter
 from .modbus.output import ModbusOutput
@@ -16,6 +17,19 @@ from .own.loading import load_driver
 from .own.output import OwnOutput
 from .scpi.channel import Channel
 from .scpi.load import ScpiLoad
+
+__all__ = ["Device", "DeviceError"]
+
+
+class Device(GuardedDevice):
+    """The `Driver` for a generator's Modbus converter. Build it inside a running event loop."""
+
+    def __init__(
+        self, grid: Grid, name: str, *, read_only: bool = False, meter: Meter | None = None
+    ) -> None:
+        """Without `meter`, the generator's own meter is opened, if it has one."""
+        meter = meter or _open_meter(grid, name)
+        super().__init__(ModbusOutput(grid, name, read_only=read_only, measures=not meter), meter)
 
 
 def open_device(grid: Grid, name: str, *, read_only: bool = False) -> Driver:
@@ -35,7 +49,7 @@ def open_device(grid: Grid, name: str, *, read_only: bool = False) -> Driver:
                 limits=(limits.command_min, limits.command_max),
             )
         case _:
-            output = ModbusOutput(grid, name, read_only=read_only, measures=meter is None)
+            return Device(grid, name, read_only=read_only, meter=meter)
     return GuardedDevice(output, meter)
 
 

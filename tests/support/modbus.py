@@ -16,7 +16,7 @@ from gridloop.configs.hardware.profile import Profile, load_profile
 from gridloop.configs.hardware.wiring import Endpoint
 from gridloop.configs.microgrid.grid import Filter, Generator, Grid, Line, Load, Rating
 from gridloop.configs.parsing.schema import convert
-from gridloop.drivers.device import open_device
+from gridloop.drivers.device import Device
 from gridloop.drivers.errors import DeviceError
 
 PATIENT = 20.0
@@ -184,7 +184,7 @@ async def scripted(transport="tcp", words=None, **keys):
 
 @asynccontextmanager
 async def opened(grid, name="dg1", **keys):
-    device = open_device(grid, name, **keys)
+    device = Device(grid, name, **keys)
     try:
         yield device
     finally:

@@ -21,10 +21,10 @@ READER = """
 import asyncio, sys, msgspec
 from gridloop.configs.microgrid.grid import Grid
 from gridloop.drivers.errors import DeviceError
-from gridloop.drivers.device import open_device
+from gridloop.drivers.device import Device
 
 async def read_for_ever(grid, number):
-    device = open_device(grid, f"dg{number}")
+    device = Device(grid, f"dg{number}")
     while True:
         try:
             if (await device.read()).voltage != number:
