@@ -25,7 +25,7 @@ import numpy as np
 
 from gridloop.configs.designs.design_file import Design
 from gridloop.configs.microgrid.grid import Grid
-from gridloop.design.microgrid.checks.single_loss import shortfall
+from gridloop.design.microgrid.checks.shortfall import carried
 from gridloop.design.microgrid.model.grid_model import model_in
 from gridloop.testbed import Testbed
 
@@ -62,7 +62,7 @@ def can_carry(design: Design, lost: tuple[str, ...], at: str, amperes: float) ->
     loads = model.circuit.load_current.copy()
     loads[grid.bus_index()[at]] += amperes
     loaded = replace(model, circuit=replace(model.circuit, load_current=loads))
-    return not shortfall(loaded, *map(grid.place, lost))
+    return not carried(design, loaded, *map(grid.place, lost)).shortfall
 
 
 def trials(

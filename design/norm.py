@@ -1,6 +1,7 @@
 """The H∞ norm of a linear system, by the level-set iteration of Bruinsma and Steinbuch."""
 
 import math
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,28 +37,46 @@ def peak_gain(
     Given a `start`, the search is for a higher peak only; without one found, its level is returned.
     """
     d = np.zeros((len(c), b.shape[1])) if d is None else d
-    # What is left of a mode that dies within a sample would make the balancing's scales overflow.
-    a = np.where(np.abs(a) < _NEGLIGIBLE * np.abs(a).max(), 0.0, a)
-    with np.errstate(invalid="ignore"):  # SciPy also casts the scales to a permutation
-        a, (scale, _) = linalg.matrix_balance(a, permute=False, separate=True)
-    b, c = b / scale[:, None], c * scale
+    a, b, c = _balanced(a, b, c)
     poles = np.linalg.eigvals(a)
     if (np.abs(poles).max() - 1 if discrete else poles.real.max()) >= 0:
         return Peak(math.inf, 0.0)
     if not discrete:
         return _continuous_peak(a, b, c, d, poles, start)
-    # z = (1 + s)/(1 − s) maps the imaginary axis onto the unit circle and keeps the norm.
-    inverse = np.linalg.inv(a + np.eye(len(a)))
-    driven = inverse @ b
     gain, frequency = _continuous_peak(
-        np.eye(len(a)) - 2 * inverse,
-        math.sqrt(2) * driven,
-        math.sqrt(2) * c @ inverse,
-        d - c @ driven,
+        *_bilinear(a, b, c, d),
         (poles - 1) / (poles + 1),
         start and Peak(start.gain, math.tan(start.frequency / 2)),
     )
     return Peak(gain, 2 * math.atan(frequency))
+
+
+def stretches_above_one(a: Array, b: Array, c: Array) -> list[tuple[float, float]]:
+    """The ranges of frequency in which a discrete system's gain is 1 or more, in radians."""
+    a, b, c = _balanced(a, b, c)
+    crossings = _crossings(*_bilinear(a, b, c, np.zeros((len(c), b.shape[1]))))
+    edges = [0.0, *(2 * np.arctan(crossings)).tolist(), math.pi]
+
+    def gain(frequency: float) -> float:
+        response = c @ np.linalg.solve(np.exp(1j * frequency) * np.eye(len(a)) - a, b)
+        return float(np.linalg.norm(response, 2))
+
+    return [(low, high) for low, high in pairwise(edges) if gain((low + high) / 2) >= 1]
+
+
+def _balanced(a: Array, b: Array, c: Array) -> tuple[Array, Array, Array]:
+    # What is left of a mode that dies within a sample would make the balancing's scales overflow.
+    a = np.where(np.abs(a) < _NEGLIGIBLE * np.abs(a).max(), 0.0, a)
+    with np.errstate(invalid="ignore"):  # SciPy also casts the scales to a permutation
+        a, (scale, _) = linalg.matrix_balance(a, permute=False, separate=True)
+    return a, b / scale[:, None], c * scale
+
+
+def _bilinear(a: Array, b: Array, c: Array, d: Array) -> tuple[Array, Array, Array, Array]:
+    """z = (1 + s)/(1 − s) maps the imaginary axis onto the unit circle and keeps the norm."""
+    inverse = np.linalg.inv(a + np.eye(len(a)))
+    driven, root = inverse @ b, math.sqrt(2)
+    return np.eye(len(a)) - 2 * inverse, root * driven, root * c @ inverse, d - c @ driven
 
 
 def _continuous_peak(

@@ -264,7 +264,7 @@ class Design(Table, frozen=True, dict=True):
     @property
     def remarks(self) -> tuple[str, ...]:
         """The notes, without those that state the range of weights and the single losses."""
-        return *self.stated.remarks, *self.stated.late_remarks
+        return *self.stated.remarks, *self.stated.findings_to_read
 
     @property
     def single_loss_note(self) -> str | None:

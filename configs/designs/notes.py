@@ -12,6 +12,11 @@ from typing import NamedTuple
 WARNING = "Warning: "
 """Starts a remark about something that will keep the bench from working."""
 
+STEP_REMEDY = "Add damping or capacitance, or raise the limit or limits.trip_delay"
+
+_STEP_NOTE = (
+    f"{WARNING}A load step of 75% of a rating can trip {{}} before it has settled. {STEP_REMEDY}."
+)
 _LOSS_NOTE = "After any one loss: {}."
 _WEIGHT_NOTE = "Verified for weights from {} to {}."
 _LATE_NOTE = "Verified for function 23, with its later commands, only at dg #{}."
@@ -44,6 +49,12 @@ class Cause(Enum):
     COLLAPSE = "the voltage collapses"
     OVERLOAD = "{}% of their rating"
     VOLTAGE = "a bus {}% off"
+    CURRENT_LIMIT = "{}% of a current limit"
+    VOLTAGE_TRIP = "a bus beyond a node's trip limit"
+    COMMAND = "a command beyond its limit"
+    SURPLUS = "nothing takes the surplus"
+    EMPTY = "only empty packs are left"
+    SURGE = "the surge can trip a node"
 
 
 class Shortfall(NamedTuple):
@@ -129,6 +140,8 @@ class Notes(NamedTuple):
     single_losses: SingleLosses | None = None
     late_places: frozenset[int] | None = None
     """The generators that were verified for function 23, counted from 1; None for all or none."""
+    step_trips: str | None = None
+    """A node that a test step can trip."""
 
     @classmethod
     def read(cls, sentences: Iterable[str]) -> "Notes":
@@ -139,6 +152,8 @@ class Notes(NamedTuple):
                 notes = notes._replace(weight_range=WeightRange(*map(float, found.groups())))
             elif found := re.fullmatch(_LATE_PLACES, sentence):
                 notes = notes._replace(late_places=frozenset(map(int, found[1].split(", #"))))
+            elif found := re.fullmatch(_pattern(_STEP_NOTE, f"({_NAME})"), sentence):
+                notes = notes._replace(step_trips=found[1])
             elif losses := _read_losses(sentence):
                 notes = notes._replace(single_losses=losses)
             else:
@@ -149,13 +164,14 @@ class Notes(NamedTuple):
         """The sentences that a design stores."""
         weights = [self.weight_range.note] if self.weight_range else []
         losses = [_LOSS_NOTE.format(self.single_losses)] if self.single_losses else []
-        return *self.remarks, *weights, *losses, *self.late_remarks
+        return *self.remarks, *weights, *losses, *self.findings_to_read
 
     @property
-    def late_remarks(self) -> tuple[str, ...]:
-        """The sentence on function 23, if there is one."""
+    def findings_to_read(self) -> tuple[str, ...]:
+        """The sentences on function 23 and on a step that trips a node, if there are any."""
         places = ", #".join(map(str, sorted(self.late_places or ())))
-        return (_LATE_NOTE.format(places),) if places else ()
+        found = (_LATE_NOTE, places), (_STEP_NOTE, self.step_trips)
+        return tuple(note.format(value) for note, value in found if value)
 
 
 def _read_losses(sentence: str) -> SingleLosses | None:

@@ -1,7 +1,8 @@
 """The default design, stage by stage: model, local gain, sharing layer, verification, seal."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 
 import numpy as np
 from msgspec.structs import replace
@@ -15,6 +16,7 @@ from .checks.sampled_firmware import require_stable_as_sampled
 from .checks.single_loss import with_single_losses
 from .checks.verification import Check, LoopFigures, covers_max_age, judge, measure
 from .checks.weight_range import widest_range
+from .checks.worst_timing import WorstTiming, worst_timing
 from .local_gain.choice import design_feedback
 from .local_gain.paper import paper_feedback
 from .model.closed_loop import law_of
@@ -30,7 +32,8 @@ from .workload import Workload
 
 MAX_WHOLE_GRID = 247
 """The most generators for a design from the whole grid's matrices, whose time grows as the cube."""
-_RETUNINGS = 8
+_RETUNINGS = 12
+_FAR_SLOWER, _GENTLER = 2.0, 1.5
 # The aim for slow devices is about a 30% step, which settles this much sooner than the test step.
 _SLOW_DEVICE_ALLOWANCE = 1.4
 
@@ -117,16 +120,37 @@ def draft(plant: SampledPlant, certificate: Certificate, notes: tuple[str, ...])
 
 
 def with_sharing(design: Design, tuner: GainTuner, tuned: TunedLayer, progress: Progress) -> Design:
-    """Lower the tuned gains, if need be, until the exact test of message age passes too."""
+    """Lower the tuned gains, if need be, until the exact test of message age passes too.
+
+    Where some timing then settles far later than the tuning predicted, lower gains may be quicker.
+    """
     work = Workload.of(design.grid)
     progress(work.stage("verification", "verifying"))
+    lowering = partial(progress, work.stage("verification", "lowering the gains"))
+    tuned, design, findings = _certified(design, tuner, tuned, lowering)
+    for _ in range(_RETUNINGS):
+        if not (timing := findings.timing) or max(timing.bound) <= _FAR_SLOWER * max(
+            timing.predicted
+        ):
+            break
+        lowering()
+        tuned, trial, found = _certified(design, tuner, tuner.gentler(tuned, _GENTLER), lowering)
+        if not found.timing or max(found.timing.bound) >= max(timing.bound) != math.inf:
+            break
+        design, findings = trial, found
+    return verified(design, findings)
+
+
+def _certified(
+    design: Design, tuner: GainTuner, tuned: TunedLayer, lowering: Callable[[], None]
+) -> tuple[TunedLayer, Design, LoopFigures]:
     links, left = named(design.grid, tuned.graph.links), _RETUNINGS
     while True:
         design = replace(design, links=links, sharing=tuned.law.sharing, age_witness=tuned.witness)
         findings = measure(design, tuned.peaks)
         if not left or covers_max_age(design.grid, findings.figures):
-            return verified(design, findings)
-        progress(work.stage("verification", "lowering the gains"))
+            return tuned, design, findings
+        lowering()
         left -= 1
         tuned = tuner.lowered(tuned, findings.age_peak or NormPeak(math.inf, 0.0, 1.0))
 
@@ -134,11 +158,18 @@ def with_sharing(design: Design, tuner: GainTuner, tuned: TunedLayer, progress: 
 def verified(design: Design, findings: LoopFigures) -> Design:
     """The design with its figures and its seal, or an error that names each failed check."""
     remedies = {"message age": "Lower control.max_age or control.period."}
-    require_passed(judge(design, findings.figures), remedies)
-    design = with_weight_range(design)
+    require_passed(judge(design, findings), remedies)
+    design = with_step_warning(with_weight_range(design), findings.timing)
     if design.method == "codesign":
         design = with_single_losses(design)
     return sealed(replace(design, verification=findings.figures))
+
+
+def with_step_warning(design: Design, timing: WorstTiming | None) -> Design:
+    """The design, with a warning if a node may trip before a test step has settled."""
+    if timing and design.weight_range and any(each.battery for each in design.grid.generators):
+        timing = worst_timing(design, law_of(design), timing.predicted)  # packs now have weights
+    return design.stating(design.stated._replace(step_trips=timing and timing.tripped))
 
 
 def require_passed(checks: Iterable[Check], remedies: Mapping[str, str]) -> None:

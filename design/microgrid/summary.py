@@ -7,7 +7,6 @@ from ...configs.designs.data_evidence import DataEvidence
 from ...configs.designs.design_file import Design, Verification
 from ...configs.designs.notes import WARNING
 from .checks.data_evidence import fitted_at_period
-from .model.variants import variants_of
 from .modular.subsets import tested_subsets
 
 _METHODS = {
@@ -19,6 +18,7 @@ _METHODS = {
     "dense": "baseline: dense stabilising gain",
 }
 _MAX_LISTED_LINKS = 12
+_SEARCHED = "searched for the worst case"
 
 
 class Section(NamedTuple):
@@ -129,8 +129,9 @@ def _deployed(design: Design, figures: Verification) -> Section:
     grid = design.grid
     rows = [("sampled loop", f"stable, spectral radius {figures.spectral_radius:.6g}")]
     if figures.certified_age is not None:
-        age = f"stable up to {duration(figures.certified_age)} (max_age {duration(grid.max_age)})"
-        rows.append(("message age", age + ", after any one link fails too" * design.redundant))
+        age = f"stable up to max_age, {duration(grid.max_age)}"
+        age += ", after any one link fails too" * design.redundant
+        rows += [("message age", f"{age}; nodes drop older messages"), _network(design)]
     rows += _ranges(design)
     sharing = "shares stay unequal"
     if figures.settling_time is not None and figures.fine_settling_time is not None:
@@ -138,7 +139,7 @@ def _deployed(design: Design, figures: Verification) -> Section:
             f"shares within 1 point in {duration(figures.settling_time)}, "
             f"0.1 point in {duration(figures.fine_settling_time)}"
         )
-    rows.append(("load step", f"{sharing} (predicted)"))
+    rows.append(_load_step(design, sharing))
     rows += _one_loss(design)
     period, late = duration(grid.control.period), duration(figures.command_delay)
     title = f"Verification, of the loop as deployed (period {period}, commands up to {late} late)"
@@ -157,6 +158,7 @@ def _proved(design: Design, figures: Verification) -> Section:
         ("sharing", f"stable: loop gain {figures.sharing_loop_gain:.3g} < 1, ringing included"),
         ("consensus", f"θ is stable: loop gain {figures.consensus_loop_gain:.3g} < 1"),
         ("message age", f"any pattern up to {duration(grid.max_age)}"),
+        _network(design),
         ("commands", f"every {period}, each node's up to {late} late"),
     ]
     if refresh:
@@ -174,7 +176,7 @@ def _tested(design: Design, figures: Verification) -> Section:
         restoration = f"stable, spectral radius {figures.spectral_radius:.6g}; "
         restoration += f"also for {tested_subsets(len(design.grid.names))}"
     if span := design.weight_range:
-        weights = f"{span.lowest:g} to {span.highest:g} for each generator (sampled in frequency)"
+        weights = f"{span.lowest:g} to {span.highest:g} for each generator ({_SEARCHED})"
     sharing = "shares are not within 1 point by the end of the simulation"
     if figures.settling_time is not None:
         fine = figures.fine_settling_time
@@ -183,9 +185,25 @@ def _tested(design: Design, figures: Verification) -> Section:
     rows = [
         ("restoration", restoration),
         ("weights", weights),
-        ("load step", f"{sharing} (predicted)"),
+        _load_step(design, sharing),
     ]
     return Section("Only tested, on the whole loop", rows + _one_loss(design))
+
+
+def _network(design: Design) -> tuple[str, str]:
+    """A node counts a lasting delay twice, as it has no clock in common with its neighbour.
+
+    The message may also wait a period for the next tick.
+    """
+    grid = design.grid
+    if (usable := (grid.max_age - grid.control.period) / 2) <= 0:
+        return "network", "no room for any delay: raise control.max_age to 2 periods or more"
+    return "network", f"a delay of up to {duration(usable)} each way; beyond that, sharing stops"
+
+
+def _load_step(design: Design, sharing: str) -> tuple[str, str]:
+    unless = ", unless a node trips" * bool(design.stated.step_trips)
+    return "load step", f"{sharing}{unless} (predicted)"
 
 
 def _one_loss(design: Design) -> list[tuple[str, str]]:
@@ -199,21 +217,20 @@ def _ranges(design: Design) -> list[tuple[str, str]]:
     timing = [design.timing_of(name) for name in grid.names]
     refresh = max(each.refresh for each in timing)
     lag = max(each.response_time for each in timing)
-    sampled = f"sampled, on {len(variants_of(grid, lags=lag > 0))} plants"
     if refresh:
         held = f"held for 0 to {duration(refresh)}, each on its own clock"
-        rows.append(("readings", f"{held} (proved in whole ticks)"))
+        rows.append(("readings", f"{held} (proved in whole ticks, searched within)"))
     if lag:
-        rows.append(("set-points", f"lagging by 0 to {duration(lag)} ({sampled})"))
+        rows.append(("set-points", f"lagging by 0 to {duration(lag)} ({_SEARCHED})"))
     if tolerance := grid.control.tolerance:
         parts = "all impedances alike" if design.identified else "filters, loads and lines"
-        rows.append(("tolerance", f"{parts} up to {100 * tolerance:g}% off ({sampled})"))
+        rows.append(("tolerance", f"{parts} up to {100 * tolerance:g}% off ({_SEARCHED})"))
     if grid.firmware:
         rows.append(("firmware", f"local loops sampled at {grid.firmware}, all in step"))
     if weights := design.weight_range:
         span = f"{weights.lowest:g} to {weights.highest:g} for each generator"
         span += ", batteries' own included" * any(each.battery for each in grid.generators)
-        rows.append(("weights", f"{span} (sampled in frequency)"))
+        rows.append(("weights", f"{span} ({_SEARCHED})"))
     return rows
 
 

@@ -26,10 +26,12 @@ class FrequencySweep:
         self._frequencies: list[float] = []
         self._plant_response = np.zeros((0, 2 * len(plant.gain), len(plant.gain)), complex)
 
-    def add(self, delay: float, frequencies: Iterable[float], sample: int = 0) -> None:
-        """More points: at this command delay, on this one of `SampledPlant.samples`."""
+    def add(
+        self, delay: float, frequencies: Iterable[float], sample: SampledPlant | None = None
+    ) -> None:
+        """More points: at this command delay, on the plant itself or on this sample of it."""
         added = [max(frequency, 1e-7) for frequency in frequencies]
-        response = [self.plant.samples[sample].response(delay, each) for each in added]
+        response = [(sample or self.plant).response(delay, each) for each in added]
         self._frequencies += added
         self._plant_response = np.concatenate([self._plant_response, response])
 

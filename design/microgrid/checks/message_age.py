@@ -7,7 +7,8 @@ With a reference age of h = 0 this is the plain test, which is more conservative
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from ..model.sampled_plant import SampledPlant
 from ..threads import side_by_side
 from .error_bounds import age_ticks, hold_gains, message_gain
 from .frequency_sweep import FrequencySweep, channel_gains
+from .worst_case import worst_cases
 
 _STORED_STATES = 400
 
@@ -33,8 +35,13 @@ class NormPeak(NamedTuple):
     frequency: float
     delay: float
     """Of the commands, in periods."""
-    sample: int = 0
-    """Which of `SampledPlant.samples`."""
+    sample: SampledPlant | None = None
+    """The plant, if it is not the law's own."""
+
+
+def highest_of(peaks: Iterable[NormPeak]) -> NormPeak:
+    """The one with the largest gain."""
+    return max(peaks, key=lambda peak: peak[:3])
 
 
 def reference_age(grid: Grid) -> int:
@@ -72,8 +79,8 @@ def usual_worst_samples(plant: SampledPlant) -> range:
 def tuning_sweep(plant: SampledPlant, *, rough: bool = False) -> FrequencySweep:
     """A sweep at the longest command delay, on the samples that are usually the worst."""
     sweep = FrequencySweep(plant, reference_age(plant.grid), rough=rough)
-    for sample in usual_worst_samples(plant):
-        sweep.add(1.0, peak_frequencies(plant.samples[sample]), sample)
+    for sample in (plant.samples[place] for place in usual_worst_samples(plant)):
+        sweep.add(1.0, peak_frequencies(sample), sample)
     return sweep
 
 
@@ -87,7 +94,7 @@ def certified_ticks(plant: SampledPlant, norm: float, witness: AgeWitness) -> fl
 
 def exact_norm(law: LinearLaw, witness: AgeWitness, peak_seen: NormPeak) -> NormPeak:
     """The scaled norm at that peak's sample and command delay, or the peak's gain if larger."""
-    sample = law.on(law.plant.samples[peak_seen.sample])
+    sample = law.on(peak_seen.sample or law.plant)
     loop = sample.loop(peak_seen.delay, witness.reference_age, fresh=0.5)
     inward, outward = channel_gains(law, witness)
     entering = (loop.terms * inward)[:, inward > 0]
@@ -109,39 +116,56 @@ def worst_peak(
     if 2 * law.count * witness.reference_age > _STORED_STATES:
         raise GridloopError("age_witness.reference_age is too large to check")
     nominal, *others = peaks = peaks or likely_peaks(law, witness)
-    worst = max(peaks)
-    cases = [(None, delay, 0) for delay in sorted({nominal.delay, 0.0, 1.0})]
+    worst = highest_of(peaks)
+    cases = [(None, delay, nominal.sample) for delay in sorted({nominal.delay, 0.0, 1.0})]
     cases += [(None, each.delay, each.sample) for each in others]
     if failures:
         cases += [(link, worst.delay, worst.sample) for link in range(len(law.links))]
 
-    def norm(case: tuple[int | None, float, int]) -> NormPeak:
+    def norm(case: tuple[int | None, float, SampledPlant | None]) -> NormPeak:
         failed, delay, sample = case
         left = law if failed is None else law.without(failed)
         return exact_norm(left, witness, worst._replace(delay=delay, sample=sample))
 
-    highest = max(side_by_side(norm, cases, law.count))
+    highest = highest_of(side_by_side(norm, cases, law.count))
     return highest if highest.gain > 1.001 * worst.gain else worst._replace(gain=highest.gain)
 
 
 def likely_peaks(law: LinearLaw, witness: AgeWitness) -> tuple[NormPeak, ...]:
     """For each sample of the plant, the highest peak that a sweep finds at any command delay."""
-    return tuple(_sample_peak(law, witness, sample) for sample in range(len(law.plant.samples)))
+    return tuple(_sample_peak(law, witness, sample) for sample in law.plant.samples)
 
 
-def _sample_peak(law: LinearLaw, witness: AgeWitness, sample: int) -> NormPeak:
-    plant = law.plant.samples[sample]
+def searched_peak(law: LinearLaw, witness: AgeWitness, known: NormPeak) -> NormPeak:
+    """The largest exact norm of the cases that a search finds, or `known` if that is higher."""
 
-    def highest(delay: float, frequencies: list[float]) -> Peak:
-        sweep = FrequencySweep(law.plant, witness.reference_age)
-        sweep.add(delay, frequencies, sample)
-        return sweep.highest(law, witness, 0)[0]
+    def swept(plant: SampledPlant, delay: float) -> Peak:
+        return _highest(law, witness, plant, delay, [*peak_frequencies(plant), known.frequency])
 
+    found = [
+        exact_norm(law, witness, NormPeak(*swept(plant, delay), delay, plant))
+        for _, plant, delay in worst_cases(law.plant, lambda *case: swept(*case).gain)
+    ]
+    return highest_of([known, *(each for each in found if each.gain > 1.001 * known.gain)])
+
+
+def _highest(
+    law: LinearLaw, witness: AgeWitness, plant: SampledPlant, delay: float, frequencies: list[float]
+) -> Peak:
+    sweep = FrequencySweep(plant, witness.reference_age)
+    sweep.add(delay, frequencies)
+    return sweep.highest(law, witness, 0)[0]
+
+
+def _sample_peak(law: LinearLaw, witness: AgeWitness, plant: SampledPlant) -> NormPeak:
+    highest = partial(_highest, law, witness, plant)
     frequencies = sorted(peak_frequencies(plant))
     swept = side_by_side(lambda delay: highest(delay, frequencies), plant.delays, law.count)
     found = dict(zip(plant.delays, swept, strict=True))
     peaks = []
-    for delay in sorted(found, key=lambda delay: -found[delay].gain)[: 1 if sample else 2]:
+    for delay in sorted(found, key=lambda delay: -found[delay].gain)[
+        : 2 if plant is law.plant else 1
+    ]:
         top = int(np.searchsorted(frequencies, found[delay].frequency))
         around = frequencies[max(top - 1, 0)], frequencies[min(top + 1, len(frequencies) - 1)]
         summit: Any = minimize_scalar(
@@ -150,7 +174,7 @@ def _sample_peak(law: LinearLaw, witness: AgeWitness, sample: int) -> NormPeak:
             options={"xatol": 3e-3 * frequencies[top]},
         )
         peaks += [
-            NormPeak(*found[delay], delay, sample),
-            NormPeak(float(-summit.fun), float(summit.x), delay, sample),
+            NormPeak(*found[delay], delay, plant),
+            NormPeak(float(-summit.fun), float(summit.x), delay, plant),
         ]
-    return max(peaks)
+    return highest_of(peaks)

@@ -9,7 +9,8 @@ from msgspec import structs
 
 from ....configs.errors import GridloopError
 from ....configs.microgrid.grid_tables import Firmware
-from ..model.sampled_plant import SampledPlant, require_stable
+from ..model.sampled_plant import SampledPlant, instability_remedy
+from .worst_case import worst_radius
 
 LEAST_DECAY = 0.5
 """The part of its designed rate of decay that the slowest mode must keep when it is sampled."""
@@ -89,4 +90,8 @@ def require_stable_as_sampled(plant: SampledPlant) -> None:
     """Refuse firmware that is too slow for the gain, and then any other cause of instability."""
     if problem := firmware_problem(plant):
         raise GridloopError(f"[firmware]: {problem}. Shorten its sample_period or its delay.")
-    require_stable(plant)
+    if (radius := worst_radius(plant)) >= 1:
+        raise GridloopError(
+            f"the grid is unstable under the best gain found (spectral radius {radius:.4g}). "
+            + instability_remedy(plant.grid)
+        )

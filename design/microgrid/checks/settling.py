@@ -1,7 +1,8 @@
 """Load steps on the linear loop: how soon the shares and the mean voltage come back."""
 
 import math
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,6 +37,18 @@ class Settling(NamedTuple):
     """Shares within 0.1 point."""
     voltage: float
     """Mean voltage within 0.1%."""
+
+    @property
+    def keys(self) -> dict[str, Any]:
+        """As a design's `Verification` has them."""
+        names = "settling_time", "fine_settling_time", "voltage_settling_time"
+        return {
+            name: each if each < math.inf else None for name, each in zip(names, self, strict=True)
+        }
+
+
+BANDS = Settling(1.0, _NARROWEST_BAND, _NARROWEST_BAND)
+NEVER = Settling(math.inf, math.inf, math.inf)
 
 
 def predicted_settling(
@@ -100,11 +113,18 @@ def step_response(
 
 def settling(response: StepResponse) -> Settling:
     """When the response last leaves each of the three bands."""
-    return Settling(
-        last_above(response.time, response.spread, 1.0),
-        last_above(response.time, response.spread, _NARROWEST_BAND),
-        last_above(response.time, response.voltage_error, _NARROWEST_BAND),
-    )
+    errors = response.spread, response.spread, response.voltage_error
+    return Settling(*map(partial(last_above, response.time), errors, BANDS))
+
+
+def slowest_loads(law: LinearLaw, seconds: float) -> Array:
+    """The load inputs, first those whose test steps leave the shares furthest apart by then."""
+    model = law.plant.model
+    a, _, push, *_ = law.loop(_COMMAND_DELAY, age=1, held=True)
+    for _ in range(int(math.log2(max(seconds / law.plant.period, 1)))):
+        a, push = a @ a, a @ push + push
+    shares = push[model.measured[1::2]] * model.load_ratings / model.circuit.rated_current[:, None]
+    return np.argsort(-np.ptp(shares, axis=0), kind="stable")
 
 
 def last_above(time: Array, error: Array, level: float) -> float:

@@ -8,17 +8,15 @@ import numpy as np
 
 from ....configs.designs.design_file import Design
 from ....configs.designs.notes import Cause, Recovery, Shortfall, SingleLosses
-from ....configs.designs.set_points import voltage_limit
-from ....configs.errors import GridloopError
 from ....configs.experiments.metrics import share_spread
 from ...norm import Array
 from ..model.closed_loop import LinearLaw, law_of
-from ..model.equilibrium import flow_without
-from ..model.grid_model import GridModel
 from ..model.sampled_plant import LARGE
 from ..threads import side_by_side
 from .error_bounds import age_ticks
 from .settling import last_above
+from .shortfall import carried
+from .worst_timing import surge_trips
 
 _OLDEST = 5  # ticks: each adds two states for every generator
 _DOUBLINGS = 24
@@ -26,6 +24,7 @@ _SAMPLES_PER_OCTAVE = 12
 # Squaring a large matrix costs more than the few steps that are left at these strides.
 _SQUARED_STRIDE, _STATES_PER_STEP = 8, 100
 _TIMED = 8  # on a large grid, of each kind
+_SWEPT = 12  # generators
 _DECAYED, _DIVERGED = 1e-4, 1e12
 _MOST_LISTED = 6
 _AGREEMENT = 0.02
@@ -40,6 +39,8 @@ class Loss(NamedTuple):
     a loop is unstable. NaN if it was not timed, as in a fitted model: none shows it off."""
     shortfall: Shortfall | None
     """Why the others can't carry the load at equal shares."""
+    own_bus: float
+    """If they can, the percent by which its own bus is off, if that is beyond the limit."""
 
 
 def single_losses(design: Design) -> list[Loss]:
@@ -48,7 +49,7 @@ def single_losses(design: Design) -> list[Loss]:
     model, timed = law.plant.model, _gravest(law)
 
     def loss(lost: int) -> Loss:
-        name = design.grid.names[lost]
+        name, off = design.grid.names[lost], None
         if lost not in timed:
             time = math.nan
         elif model.identified:
@@ -57,17 +58,21 @@ def single_losses(design: Design) -> list[Loss]:
             healed = law.after_loss(lost)
             off = healed.on(law.plant.switched_off(lost))
             time = _settling_time(off, lost, design.operating_point(name)[1])
-            if law.count <= LARGE and not (is_stable(off) and is_stable(healed)):
+            if law.count <= LARGE and not (_is_stable_at_any_delay(off) and is_stable(healed)):
                 time = math.inf
-        short = Shortfall(Cause.UNSTABLE) if time == math.inf else shortfall(model, lost)
-        return Loss(name, time, short)
+        short, own_bus = carried(design, model, lost)
+        if time == math.inf:
+            short = Shortfall(Cause.UNSTABLE)
+        if off and not short and surge_trips(design, off, lost):
+            short = Shortfall(Cause.SURGE)
+        return Loss(name, time, short, 0.0 if short else own_bus)
 
     return side_by_side(loss, range(law.count), law.count)
 
 
-def summed_up(design: Design) -> SingleLosses:
+def summed_up(design: Design, losses: list[Loss] | None = None) -> SingleLosses:
     """The findings as a design states them."""
-    losses = single_losses(design)
+    losses = losses or single_losses(design)
     stable = [each for each in losses if each.settling_time != math.inf]
     # The unstable ones come first, so that no long list hides them.
     ordered = sorted(losses, key=stable.__contains__)
@@ -85,7 +90,14 @@ def summed_up(design: Design) -> SingleLosses:
 
 def with_single_losses(design: Design) -> Design:
     """The design, stating those findings."""
-    return design.stating(design.stated._replace(single_losses=summed_up(design)))
+    losses, remarks = single_losses(design), design.stated.remarks
+    if (worst := max(losses, key=lambda each: each.own_bus)).own_bus:
+        remarks += (
+            f"No node holds the voltage at a lost generator's own bus. Without {worst.name}, that "
+            f"bus is {worst.own_bus:.1f}% off the rated voltage. A stronger line to it would help.",
+        )
+    stated = design.stated._replace(remarks=remarks, single_losses=summed_up(design, losses))
+    return design.stating(stated)
 
 
 def agree(one: SingleLosses, other: SingleLosses) -> bool:
@@ -101,24 +113,6 @@ def agree(one: SingleLosses, other: SingleLosses) -> bool:
     return facts == other_facts and np.allclose(figures, other_figures, _AGREEMENT, atol=0)
 
 
-def shortfall(model: GridModel, *lost: int) -> Shortfall | None:
-    """Why the generators that are left can't carry the load at equal shares; None if they can."""
-    grid, rated = model.grid, model.circuit.rated_current
-    voltage = np.delete(model.voltage, lost)
-    share = model.equilibrium.share * rated.sum() / np.delete(rated, lost).sum()
-    if not model.identified:
-        try:
-            voltage, share = flow_without(grid, model.circuit, lost, voltage.mean())
-        except GridloopError:
-            return Shortfall(Cause.COLLAPSE)
-    if abs(share) > 1:
-        return Shortfall(Cause.OVERLOAD, 100 * abs(share))
-    deviation = np.abs(voltage - grid.rating.voltage).max()
-    if deviation > voltage_limit(grid.rating, outage=True):
-        return Shortfall(Cause.VOLTAGE, 100 * float(deviation) / grid.rating.voltage)
-    return None
-
-
 def _gravest(law: LinearLaw) -> set[int]:
     """The losses whose loops are checked: all, or on a large grid those that change the most.
 
@@ -130,9 +124,15 @@ def _gravest(law: LinearLaw) -> set[int]:
     return {int(at) for each in kinds for at in np.argsort(-each, kind="stable")[:_TIMED]}
 
 
-def is_stable(law: LinearLaw) -> bool:
-    """With commands a period late and old messages. A power of norm below 1 proves it."""
-    a = law.loop(1.0, age=min(age_ticks(law.plant.grid), _OLDEST), held=True).a
+def _is_stable_at_any_delay(law: LinearLaw) -> bool:
+    """A loss moves the filters' ringing, and with it the command delay that is worst."""
+    rings = law.count <= _SWEPT and len(law.plant.ringing())
+    return all(is_stable(law, delay) for delay in (law.plant.delays if rings else (1.0,)))
+
+
+def is_stable(law: LinearLaw, delay: float = 1.0) -> bool:
+    """With commands `delay` periods late and old messages. A power of norm below 1 proves it."""
+    a = law.loop(delay, age=min(age_ticks(law.plant.grid), _OLDEST), held=True).a
     for _ in range(_DOUBLINGS):
         if not 1 <= (norm := np.linalg.norm(a)) < _DIVERGED:
             return bool(norm < 1)

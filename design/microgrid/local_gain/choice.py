@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from ...network import NoDesign
 from ...norm import Array
 from ..checks.certificate import CertificateFrame, lmis_apply
 from ..checks.sampled_firmware import require_stable_as_sampled
+from ..checks.worst_case import worst_radius
 from ..model.grid_model import GridModel
 from ..model.matrices import block_gain
 from ..model.sampled_plant import SampledPlant
@@ -123,8 +125,9 @@ def _for_node(model: GridModel, gains: Gains) -> tuple[Gains, list[str]]:
             "to damp anything. The nodes only share current."
         ]
 
+    @cache
     def decay(factor: float) -> float:
-        radius = SampledPlant(model, block_gain(gains.whole * factor)).radius()
+        radius = worst_radius(SampledPlant(model, block_gain(gains.whole * factor)))
         return -math.log(max(radius, 0.1))
 
     without, best = decay(0), max(_GAIN_FRACTIONS, key=decay)

@@ -87,13 +87,15 @@ def solve_equilibrium(
 
 
 def flow_without(
-    grid: Grid, circuit: CircuitModel, lost: Sequence[int], mean: float
+    grid: Grid, circuit: CircuitModel, lost: Sequence[int], mean: float, sharing: Array
 ) -> tuple[Array, float]:
-    """The other generators' voltages and their equal share, when they have this mean voltage."""
+    """Every bus's voltage, and the share, when the other generators have this mean voltage.
+
+    Each of those gives that share of its entry in `sharing`.
+    """
     keys = "rated_current", "resistance", "inductance", "can_sink", "bus_of"
     left = replace(circuit, **{key: np.delete(getattr(circuit, key), lost) for key in keys})
-    voltage, share = _flow(grid, left, left.demand, mean)
-    return voltage[left.bus_of], share
+    return _newton(grid, left, left.demand, mean, sharing)
 
 
 def _best_move(grid: Grid, circuit: CircuitModel, demand: Demand, mean: float) -> float:

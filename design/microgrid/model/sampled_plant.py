@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 
-from ....configs.errors import GridloopError
 from ....configs.microgrid.grid import Grid
 from ...norm import Array
 from .devices import device_profiles
@@ -16,6 +15,7 @@ from .variants import variants_of
 
 LARGE = 40
 """Beyond this many generators, the searches try fewer cases."""
+_LASTING = 4.0  # time constants in a tick; a mode that decays faster leaves 2% for the next
 _NEGLIGIBLE_LAG = 1e-6  # of a period; a shorter one would only cost the exponential its precision
 
 
@@ -34,7 +34,8 @@ class SampledPlant:
         self.node_gain = gain - self.converter_gain
         self._node_feedback = self.node_gain @ model.readings
         self.trim_gain = 1 - np.diag(gain[:, 0::2])
-        self._lagging = np.flatnonzero([each.command_lag for each in device_profiles(model.grid)])
+        self.lagging = np.flatnonzero([each.command_lag for each in device_profiles(model.grid)])
+        """The generators whose commands are sent with the next read, a tick later."""
         self._sampled: dict[float, Dynamics] = {}
         self._resolvents: dict[float, Array] = {}
         self._responses: dict[tuple[float, float], Array] = {}
@@ -42,7 +43,7 @@ class SampledPlant:
     @property
     def longest_delay(self) -> float:
         """Seconds from a measurement to its command at `delay` 1."""
-        return self.period * (2 if len(self._lagging) else 1)
+        return self.period * (2 if len(self.lagging) else 1)
 
     @property
     def is_slow(self) -> bool:
@@ -94,7 +95,7 @@ class SampledPlant:
             z, part = np.exp(1j * frequency), self._possible(delay)
             early, late = self._held(part), self._held(1 - part)
             response = self._resolvent(frequency) @ (late.b + late.a @ early.b / z)
-            response[:, self._lagging] /= z
+            response[:, self.lagging] /= z
             self._responses[delay, frequency] = response
         return self._responses[delay, frequency]
 
@@ -126,11 +127,36 @@ class SampledPlant:
                 angles.append(rate.imag)
         return np.array(angles)
 
-    def _possible(self, delay: float) -> float:
-        fitted = self.model.identified
-        steps = round(self.period / fitted.step) if fitted else 4096
+    def ringing(self) -> Array:
+        """The circuit's modes that ring on through much of a tick, as complex rates per tick."""
+        if fitted := self.model.identified:
+            poles = np.linalg.eigvals(self._held(fitted.step / self.period).a)
+            rates = np.log(poles[poles.imag > 0]) / fitted.step
+        else:
+            closed = self.model.dynamics.closed(self.converter_gain @ self.model.readings)
+            rates = np.linalg.eigvals(closed.a)
+        rates = rates[rates.imag > np.abs(rates.real)] * self.period
+        return rates[rates.real > -_LASTING]
+
+    def parts_of_a_tick(self, most: int) -> list[Dynamics]:
+        """The change from a tick's start to at most this many evenly spaced instants, 0 first."""
+        steps = self._steps or most
+        stride = math.ceil(steps / most)
+        parts, step = [self._held(0.0)], self._held(stride / steps)
+        for _ in range(math.ceil(steps / stride) - 1):
+            a, b, load = parts[-1]
+            parts.append(Dynamics(step.a @ a, step.a @ b + step.b, step.a @ load + step.load))
+        return [*parts, self._held(1.0)]
+
+    @property
+    def _steps(self) -> int | None:
+        """How many steps a tick has, unless the plant is continuous."""
         if (firmware := self.grid.firmware) and self.converter_gain.any():
-            steps = round(self.period / firmware.sample_period)
+            return round(self.period / firmware.sample_period)
+        return round(self.period / fitted.step) if (fitted := self.model.identified) else None
+
+    def _possible(self, delay: float) -> float:
+        steps = self._steps or 4096
         return math.ceil(delay * steps) / steps
 
     def _with_delay(self, delay: float) -> Dynamics:
@@ -156,21 +182,12 @@ class SampledPlant:
 
     def _with_lag(self, tick: Dynamics) -> Dynamics:
         """A command that is sent with the next read waits a tick in a state of its own."""
-        waiting = np.eye(tick.b.shape[1])[self._lagging]
+        waiting = np.eye(tick.b.shape[1])[self.lagging]
         below = np.zeros((len(waiting), len(tick.a) + len(waiting)))
         return Dynamics(
             np.block([[tick.a, tick.b @ waiting.T], [below]]),
             np.vstack([tick.b - tick.b @ waiting.T @ waiting, waiting]),
             np.pad(tick.load, ((0, len(waiting)), (0, 0))),
-        )
-
-
-def require_stable(plant: SampledPlant) -> None:
-    """Refuse a gain that leaves the grid unstable, before anything is built on it."""
-    if (radius := plant.radius()) >= 1:
-        raise GridloopError(
-            f"the grid is unstable under the best gain found (spectral radius {radius:.4g}). "
-            + instability_remedy(plant.grid)
         )
 
 

@@ -1,8 +1,8 @@
-"""The plants on which a design is checked, beside the one that the grid file describes.
+"""The fixed plants on which a design is tuned and checked, beside the grid file's own.
 
 A set-point lag may be anything from zero to the declared time, and with `control.tolerance` the
-circuit may be off the file. Neither range is covered by a proof, so both are sampled: at the
-corners that are usually worst, and at seeded random points.
+circuit may be off the file. These are the corners that are usually worst, and seeded random points.
+checks/worst_case.py searches what lies between them.
 """
 
 from typing import NamedTuple
@@ -49,6 +49,11 @@ _CORNERS = (
 _EFFORT = ((8, 5, 4), (40, 2, 2), (np.inf, 1, 0))
 
 
+def deviation_sizes(grid: Grid) -> list[int]:
+    """How many values of each kind in a `Deviation` the grid has."""
+    return [len(grid.generators)] * 2 + [len(grid.bus_names)] * 3 + [len(grid.lines)] * 2
+
+
 def variants_of(grid: Grid, *, lags: bool) -> list[Variant]:
     """The same samples every time. The first is the file's circuit with the declared lags."""
     count, tolerance = len(grid.generators), grid.control.tolerance
@@ -62,9 +67,8 @@ def variants_of(grid: Grid, *, lags: bool) -> list[Variant]:
         variants.append(Variant(None, 0.3))
     # RandomState's stream is fixed for good, so a stored design meets the same samples again.
     random = np.random.RandomState(0)
-    sizes = [count] * 2 + [len(grid.bus_names)] * 3 + [len(grid.lines)] * 2
     for point in range(points if lags or tolerance else 0):
-        sides = [random.choice([-1.0, 1.0], size) for size in sizes]
+        sides = [random.choice([-1.0, 1.0], size) for size in deviation_sizes(grid)]
         lag = (np.arange(count) + point) % 2.0 if point < 2 else random.uniform(0, 1, count)
         variants.append(Variant(Deviation(*sides) if tolerance else None, lag))
     return variants

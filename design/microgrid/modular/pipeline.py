@@ -15,7 +15,7 @@ from ..local_gain.closed_form import VOLTAGE_GAIN, damping_gain
 from ..model.grid_model import GridModel, model_at_rest, model_in
 from ..model.matrices import Pairs, pairs_of
 from ..notes import device_notes, reach_notes
-from ..pipeline import named, require_passed, with_weight_range
+from ..pipeline import named, require_passed, with_step_warning, with_weight_range
 from ..progress import Progress, Stage
 from ..workload import modular_work
 from .certificate import MOST_LOOP_GAIN, Delays, SharingCertificate
@@ -244,7 +244,7 @@ def _finished(
         "restoration": "Allow more links, or use the default method.",
     }
     require_passed(found.checks, remedies)
-    design = with_weight_range(design, checkable=is_small(model))
+    design = with_step_warning(with_weight_range(design, checkable=is_small(model)), found.timing)
     if is_small(model):
         require_passed([subsets_check(design)], {"subsets": remedies["restoration"]})
         design = with_single_losses(design)

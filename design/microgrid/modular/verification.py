@@ -10,16 +10,18 @@ from msgspec.structs import astuple, replace
 from ....configs.designs.design_file import Design, GeneratorCertificate, Verification
 from ...norm import Array
 from ..checks.message_age import reference_age
-from ..checks.settling import Settling, predicted_settling, settling
+from ..checks.settling import NEVER, Settling, predicted_settling, settling
 from ..checks.verification import (
     Check,
     equilibrium_check,
     figures_check,
     single_loss_checks,
     structure_check,
+    timing_checks,
     weight_checks,
     wiring_check,
 )
+from ..checks.worst_timing import WorstTiming, worst_timing
 from ..model.closed_loop import law_of
 from ..model.grid_model import GridModel, model_in
 from ..model.matrices import pairs_of
@@ -42,6 +44,9 @@ class ModularFigures(NamedTuple):
     """What a modular design should state, and the checks of it."""
 
     figures: Verification
+    predicted: Verification
+    """With the settling times of one timing alone, as designs of earlier releases state them."""
+    timing: WorstTiming | None
     generators: dict[str, GeneratorCertificate]
     checks: list[Check]
 
@@ -75,7 +80,7 @@ def modular_checks(design: Design) -> Iterator[Check]:
     ]
     detail = f"those of {', '.join(wrong[:3])} don't follow from the grid and the gains"
     yield Check("certificates", not wrong, detail if wrong else "each generator's, as recomputed")
-    yield figures_check(design, found.figures)
+    yield figures_check(design, found.figures, found.predicted)
 
 
 def examine(design: Design) -> ModularFigures:
@@ -96,8 +101,7 @@ def examine(design: Design) -> ModularFigures:
         consensus_loop_gain = certificate.consensus_loop_gain(consensus_gain.max(), steps)
     fastest = certificate.fastest_restoration()
     radius, times, restoration = _whole_loop(design, model, certificate)
-    coarse, fine, voltage = (each if math.isfinite(each) else None for each in times)
-    figures = Verification(
+    predicted = figures = Verification(
         true_gain=None,
         open_loop_gain=None,
         local_margin=None,
@@ -105,9 +109,7 @@ def examine(design: Design) -> ModularFigures:
         spectral_radius=radius,
         command_delay=certificate.delays.command * grid.control.period,
         certified_age=certificate.delays.message * grid.control.period,
-        settling_time=coarse,
-        fine_settling_time=fine,
-        voltage_settling_time=voltage,
+        **times.keys,
         sharing_loop_gain=loop_gain,
         consensus_loop_gain=consensus_loop_gain,
     )
@@ -134,7 +136,12 @@ def examine(design: Design) -> ModularFigures:
         ),
         restoration,
     ]
-    return ModularFigures(figures, generators, checks)
+    timing = None
+    if is_small(model) and all(check.passed for check in checks):
+        timing = worst_timing(design, law_of(design), times)
+        figures = replace(figures, **timing.bound.keys)
+        checks += timing_checks(design, timing)
+    return ModularFigures(figures, predicted, timing, generators, checks)
 
 
 def _small_gain(name: str, loop_gain: float, highest: str) -> Check:
@@ -163,7 +170,7 @@ def _whole_loop(
     """Tests sharing and voltage restoration together: the spectral radius, if it is computed."""
     if not design.sharing.voltage_gain or not all(design.sharing.consensus_weights):
         check = Check("restoration", False, "it needs k_v, and a weight b on every link")
-        return None, Settling(math.inf, math.inf, math.inf), check
+        return None, NEVER, check
     if is_small(model):
         law = law_of(design)
         loops = [
@@ -174,7 +181,7 @@ def _whole_loop(
         loops.append(law.loop(1.0, age=reference_age(design.grid)))
         radius = max(float(np.abs(np.linalg.eigvals(each.a)).max()) for each in loops)
         stable = radius < 1 - 1e-9
-        times = predicted_settling(law) if stable else Settling(math.inf, math.inf, math.inf)
+        times = predicted_settling(law) if stable else NEVER
         detail = f"tested on the exact sampled loop: spectral radius {radius:.6g}"
         return radius, times, Check("restoration", stable, detail)
     ticks = min(round(_SIMULATED_DELAYS * certificate.delays.total), _MOST_SIMULATED_TICKS)

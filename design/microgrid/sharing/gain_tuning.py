@@ -10,7 +10,14 @@ from ....configs.designs.design_file import AgeWitness, Sharing
 from ....configs.errors import GridloopError
 from ...norm import Array
 from ..checks.error_bounds import hold_gains
-from ..checks.message_age import NormPeak, age_gain, likely_peaks, tuning_sweep
+from ..checks.message_age import (
+    NormPeak,
+    age_gain,
+    highest_of,
+    likely_peaks,
+    peak_frequencies,
+    tuning_sweep,
+)
 from ..checks.settling import Settling, predicted_settling
 from ..model.closed_loop import LinearLaw
 from ..model.sampled_plant import LARGE, SampledPlant
@@ -107,18 +114,23 @@ class GainTuner:
         """Lowers the gains if another sample, delay or frequency than the sweep's needs that."""
         for _ in range(3):
             peaks = tuned.peaks or likely_peaks(tuned.law, tuned.witness)
-            if (worst := max(peaks)).gain * self._age_gain < 0.995:
+            if (worst := highest_of(peaks)).gain * self._age_gain < 0.995:
                 return tuned._replace(peaks=peaks)
             tuned = self._avoiding(tuned, worst)
         return tuned
 
     def lowered(self, tuned: TunedLayer, worst: NormPeak) -> TunedLayer:
         """With lower gains, after the exact test has failed at this peak."""
-        again = self._avoiding(tuned, worst) if math.isfinite(worst.gain) else tuned
+        if worst.sample:
+            self._sweep.add(worst.delay, peak_frequencies(worst.sample), worst.sample)
+        again = self._avoiding(tuned, worst) if worst.sample else tuned
         if again.size < 0.99 * tuned.size:
             return again
-        excess = math.log2(min(1.03 * worst.gain * self._age_gain, 2.0))
-        gentler = tuned.shape._replace(back_off=tuned.shape.back_off + excess)
+        return self.gentler(tuned, min(1.03 * worst.gain * self._age_gain, 2.0))
+
+    def gentler(self, tuned: TunedLayer, factor: float) -> TunedLayer:
+        """With gains that leave this many times more room in the test."""
+        gentler = tuned.shape._replace(back_off=tuned.shape.back_off + math.log2(factor))
         return self._largest(tuned.graph, gentler, tuned)
 
     def _avoiding(self, tuned: TunedLayer, worst: NormPeak) -> TunedLayer:

@@ -130,11 +130,11 @@ def test_droop_in_the_node_is_lowered_until_held_readings_keep_it_stable():
     )
 
 
-def test_the_summary_says_what_is_proved_and_what_is_sampled():
+def test_the_summary_says_what_is_proved_and_what_is_searched():
     text = "\n".join(summarize(for_supplies(0.6, 0.2, 0.1)))
     assert "held for 0 to 600 ms, each on its own clock (proved" in text
-    assert "lagging by 0 to 200 ms (sampled" in text
-    assert "up to 10% off (sampled" in text
+    assert "lagging by 0 to 200 ms (searched" in text
+    assert "up to 10% off (searched" in text
 
 
 def test_the_shipped_bench_holds_its_period_and_a_shorter_one_is_warned_of(tmp_path):

@@ -39,7 +39,8 @@ def test_no_figure_depends_on_the_number_of_cores(monkeypatch):
     for count in 1, 3:
         with_cores(monkeypatch, count)
         with threads.one_thread():
-            found.append((measure(design), single_losses(design)))
+            figures, sampled, peak, timing = measure(design)
+            found.append((figures, sampled, peak[:3], timing, single_losses(design)))
         assert all(check.passed for check in verify_design(design))
     assert found[0] == found[1]
 
