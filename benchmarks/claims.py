@@ -36,7 +36,7 @@ def trial(seed: int) -> tuple[int, float, dict | str]:
 
 
 if __name__ == "__main__":
-    grids = int(sys.argv[1]) if sys.argv[1:] else 300
+    grids = int(sys.argv[1]) if sys.argv[1:] else 320  # a few have no equilibrium
     first = int(sys.argv[2]) if sys.argv[2:] else 0
     made, false, seconds = Counter(), Counter(), []
     with Pool() as pool:

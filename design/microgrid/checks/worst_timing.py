@@ -25,6 +25,8 @@ from .trips import TripTimers
 
 _ROOM = 0.85
 """A stated time is for bands this much narrower, so it covers a case a little worse than found."""
+_ROUNDS, _LONGER = 3, 1.1
+"""With ringing or held readings there are more rounds, and the times get room as well."""
 _AT_REST, _DIVERGED = 0.4, 1e6  # in bands
 _PATIENCE, _LEAST_TICKS = 10, 2000  # a run may last this many predicted times, and these ticks
 _MOST_PREDICTED_TICKS = 5000
@@ -100,20 +102,26 @@ def _effort(law: LinearLaw) -> tuple[int, int]:
 def _searched(law: LinearLaw, loads: Array, ticks: int, timers: TripTimers | None) -> Array:
     """The ticks until twice each band, and each narrower band, is met for good: 2×3."""
     plant, (count, slots) = law.plant, _effort(law)
+    is_erratic = _is_erratic(plant)
+    count *= 1 + is_erratic
     # RandomState's stream is fixed for good, so a stored design meets the same cases again.
     loop, random = TimedLoop(law, slots), np.random.RandomState(0)
     likely = np.resize(loads[: max(count // 16, 2)], count // 2)
     cases = _drawn(plant, np.append(likely, np.resize(loads, count // 2)), random)
-    rings, holds = len(plant.ringing()) > 0, plant.model.refresh.any()
     worst = np.zeros((2, 3))
-    for _ in range(1 + rings + holds + 2 * (rings and holds)):
+    for _ in range(_ROUNDS if is_erratic else 1):
         found = _run(loop.ticks(cases), plant.model, ticks, timers)
         worst = np.maximum(worst, found.max(axis=2))
         if np.isinf(worst).any():
             break
         order = np.argsort(-found[1], axis=1, kind="stable")[:, : count // 16].ravel()
         cases = _varied(plant, cases.taken(np.resize(order, count)), len(order), random)
-    return worst
+    return worst * [[1.0], [_LONGER if is_erratic else 1.0]]
+
+
+def _is_erratic(plant: SampledPlant) -> bool:
+    """Whether a small change of timing can make a large one in the settling time."""
+    return bool(len(plant.ringing()) or plant.model.refresh.any())
 
 
 def _drawn(plant: SampledPlant, buses: Array, random: np.random.RandomState) -> Cases:
@@ -141,7 +149,13 @@ def _varied(plant: SampledPlant, cases: Cases, kept: int, random: np.random.Rand
         return (random.normal(size=like.shape).T * size).T * random.randint(2, size=like.shape)
 
     refresh = (cases.refresh.T * np.exp(0.1 * move(size))).T
+    elsewhere = (random.uniform(size=len(size)) < 0.25) & (size > 0)
+    bus = np.where(
+        elsewhere, random.randint(len(plant.model.load_ratings), size=len(size)), cases.bus
+    )
     return cases._replace(
+        bus=bus,
+        amperes=TEST_STEP * plant.model.load_ratings[bus],
         instant=np.clip(cases.instant + move(size), 0, 1),
         delay=np.clip(cases.delay + move(size), 0, 1),
         refresh=np.minimum(refresh, plant.model.refresh / plant.period),
@@ -159,7 +173,7 @@ def _run(run: Iterator[Tick], model: GridModel, ticks: int, timers: TripTimers |
     for tick, (inside, true, read) in enumerate(run, 1):
         if timers:
             timers.note(read)
-        both = np.stack([inside, true], axis=1)
+        both = np.concatenate([inside, true[None]]).swapaxes(0, 1)
         spread = 100 * np.ptp(both[1::2] / rated, axis=0).max(axis=0)
         error = 100 * np.abs(both[0::2].mean(axis=0)).max(axis=0) / mean
         size = np.array([spread, spread, error]) / bands

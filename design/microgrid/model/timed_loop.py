@@ -15,6 +15,7 @@ from ...norm import Array
 from .closed_loop import LinearLaw
 
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fall evenly on every part of a tick
+_LOOKS = np.array([0.0, 0.29, 0.71])
 
 
 class Cases(NamedTuple):
@@ -40,7 +41,7 @@ class Tick(NamedTuple):
     """V1, I1, V2, … as deviations from the equilibrium, with a column for each case."""
 
     inside: Array
-    """The true values at one instant of the tick, which differs from tick to tick."""
+    """The true values at a few instants of the tick, which differ from tick to tick."""
     true: Array
     read: Array
     """These two are at its end."""
@@ -71,13 +72,14 @@ class TimedLoop:
         holds = cases.refresh > 0
         refresh = np.where(holds, cases.refresh, 1.0)
         free_rows, landed_rows = free[:, measured], self._b[:, measured]
+        loaded_rows = loaded[:, :, measured]
         for tick in range(1 << 62):
             start, change = np.vstack([state, acting]), (command - acting).T
             stepped = stepping * (tick == 0)
-            slot = int(tick * _GOLDEN % 1 * last)
+            slot = ((tick * _GOLDEN + _LOOKS) % 1 * last).astype(int)
             inside = free_rows[slot] @ start
-            inside += np.einsum("crn,cn->rc", landed_rows[since_landing[slot]], change)
-            inside += loaded[np.maximum(slot - stepped, 0), case][:, measured].T
+            inside += np.einsum("scrn,cn->src", landed_rows[since_landing[slot]], change)
+            inside += loaded_rows[np.maximum(slot[:, None] - stepped, 0), case].mT
             state = free[last] @ start + np.einsum("crn,cn->rc", landed, change)
             state += loaded[last - stepped, case].T
             true = state[measured]
@@ -90,7 +92,7 @@ class TimedLoop:
                 renewed = (free_rows[slots, rows] * start.T[at]).sum(axis=2)
                 renewed += (landed_rows[since_landing[slots, at], rows] * change[at]).sum(axis=2)
                 since_step = np.maximum(slots - stepped[at], 0)
-                read[rows, at] = renewed + loaded[since_step, at, measured[rows]]
+                read[rows, at] = renewed + loaded_rows[since_step, at, rows]
             yield Tick(inside, true, read)
             signals = np.vstack([read, law.model.sent(memory)])
             terms, heard = law.own @ signals + law.heard @ heard, signals

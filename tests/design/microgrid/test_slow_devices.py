@@ -15,6 +15,7 @@ from gridloop.configs.hardware.wiring import DeviceTiming, Endpoint
 from gridloop.configs.shipped import shipped
 from gridloop.design import design_from_data, summarize, verify_design
 from gridloop.design.microgrid.checks.error_bounds import hold_gains
+from gridloop.design.microgrid.checks.settling import predicted_settling
 from gridloop.design.microgrid.model.closed_loop import law_of
 from gridloop.design.network import PoorExcitation
 from support.closed_loop import simulate
@@ -106,7 +107,8 @@ def test_the_prediction_is_near_the_simulated_settling_time():
         simulate(design, {dg.name: 0.75 * dg.rated_current}, 20, seed=1, slow=SLOW).settled(1)
         for dg in design.grid.generators
     )
-    assert settled == pytest.approx(design.verification.settling_time, rel=0.25)
+    assert settled == pytest.approx(predicted_settling(law_of(design)).coarse, rel=0.25)
+    assert settled <= design.verification.settling_time <= 1.5 * settled
 
 
 def test_a_tolerance_keeps_the_age_certificate_on_plants_that_far_off():
