@@ -5,6 +5,7 @@ outlasts a tick then looks like any slower wave, or like none. Here the load ste
 lands and each meter renews its reading at an instant of its own. Many cases run side by side.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -13,6 +14,7 @@ import numpy as np
 
 from ...norm import Array
 from .closed_loop import LinearLaw
+from .matrices import Dynamics
 
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fall evenly on every part of a tick
 _LOOKS = np.array([0.0, 0.29, 0.71])
@@ -52,51 +54,81 @@ class TimedLoop:
 
     def __init__(self, law: LinearLaw, slots: int) -> None:
         self._law = law
-        parts = law.plant.parts_of_a_tick(slots)
-        self._a, self._b, self._load = map(np.array, zip(*parts, strict=True))
-        self._slots = len(parts) - 1
+        self._parts = Dynamics(*map(np.array, zip(*law.plant.parts_of_a_tick(slots), strict=True)))
 
     def ticks(self, cases: Cases) -> Iterator[Tick]:
         """Each tick from that of the step on, without end."""
-        law, last, count = self._law, self._slots, self._law.count
-        measured, columns = law.plant.model.measured, len(cases.bus)
-        landing, stepping = (np.rint(each * last).astype(int) for each in cases[3:1:-1])
-        since_landing = np.maximum(np.arange(last + 1)[:, None] - landing, 0)
-        loaded = (self._load[:, :, cases.bus] * cases.amperes).transpose(0, 2, 1)
-        free = np.concatenate([self._a, self._b], axis=2)
-        landed = self._b[last - landing]
-        state, memory = np.zeros((len(self._a[0]), columns)), np.zeros((law.model.state_count, 1))
-        acting = command = waiting = np.zeros((count, columns))
+        law, count, columns = self._law, self._law.count, len(cases.bus)
+        circuit = _Circuit(self._parts, law.plant.model.measured, cases)
+        memory = np.zeros((law.model.state_count, columns))
+        command = waiting = np.zeros((count, columns))
         read, heard = np.zeros((2 * count, columns)), np.zeros((len(law.own.T), columns))
-        memory, case = memory.repeat(columns, axis=1), np.arange(columns)
         holds = cases.refresh > 0
         refresh = np.where(holds, cases.refresh, 1.0)
-        free_rows, landed_rows = free[:, measured], self._b[:, measured]
-        loaded_rows = loaded[:, :, measured]
-        for tick in range(1 << 62):
-            start, change = np.vstack([state, acting]), (command - acting).T
-            stepped = stepping * (tick == 0)
-            slot = ((tick * _GOLDEN + _LOOKS) % 1 * last).astype(int)
-            inside = free_rows[slot] @ start
-            inside += np.einsum("scrn,cn->src", landed_rows[since_landing[slot]], change)
-            inside += loaded_rows[np.maximum(slot[:, None] - stepped, 0), case].mT
-            state = free[last] @ start + np.einsum("crn,cn->rc", landed, change)
-            state += loaded[last - stepped, case].T
-            true = state[measured]
-            read = np.where(holds.T.repeat(2, axis=0), read, true)
+        for tick in itertools.count():
+            inside = circuit.all_readings((tick * _GOLDEN + _LOOKS) % 1, command)
             age = (tick + 1 + cases.phase * refresh) % refresh
-            at, meter = np.nonzero(holds & (age < 1))
-            if len(at):
-                slots = np.rint((1 - age[at, meter]) * last).astype(int)[:, None]
-                rows, at = 2 * meter[:, None] + [0, 1], at[:, None]
-                renewed = (free_rows[slots, rows] * start.T[at]).sum(axis=2)
-                renewed += (landed_rows[since_landing[slots, at], rows] * change[at]).sum(axis=2)
-                since_step = np.maximum(slots - stepped[at], 0)
-                read[rows, at] = renewed + loaded_rows[since_step, at, rows]
+            case, meter = np.nonzero(holds & (age < 1))
+            if len(case):
+                rows, read = 2 * meter[:, None] + [0, 1], read.copy()
+                renewed = circuit.readings(1 - age[case, meter], rows, case[:, None], command)
+                read[rows, case[:, None]] = renewed
+            true = circuit.advance(command)
+            read = np.where(holds.T.repeat(2, axis=0), read, true)
             yield Tick(inside, true, read)
             signals = np.vstack([read, law.model.sent(memory)])
             terms, heard = law.own @ signals + law.heard @ heard, signals
             memory = law.model.advanced(memory, terms[:-count])
             wanted = law.plant.trim_gain[:, None] * law.model.trims(memory) + terms[-count:]
-            acting, command = command, wanted.copy()
+            command = wanted.copy()
             command[law.plant.lagging], waiting = waiting[law.plant.lagging], wanted
+
+
+class _Circuit:
+    """The circuit of every case, at the start of a tick in which a new command will land.
+
+    Its state at a later instant is the sum of three responses: to that state with the old command,
+    to the command's change since it landed, and to the load.
+    """
+
+    def __init__(self, parts: Dynamics, measured: Array, cases: Cases) -> None:
+        """The first axis of each array in `parts` runs over the instants of a tick."""
+        self._last = last = len(parts.a) - 1
+        self._measured, self._cases = measured, np.arange(len(cases.bus))
+        self._step = np.rint(cases.instant * last).astype(int)
+        landing = np.rint(cases.delay * last).astype(int)
+        self._since_landing = np.maximum(np.arange(last + 1)[:, None] - landing, 0)
+        free = np.concatenate([parts.a, parts.b], axis=2)
+        loaded = (parts.load[:, :, cases.bus] * cases.amperes).mT
+        self._to_the_end = free[last], parts.b[last - landing], loaded
+        self._to_readings = free[:, measured], parts.b[:, measured], loaded[:, :, measured]
+        self._start = np.zeros((free.shape[2], len(cases.bus)))  # the state, then the old command
+
+    def all_readings(self, instants: Array, command: Array) -> Array:
+        """V1, I1, V2, … of every case, at each of these parts of the tick."""
+        (free, landed, loaded), slots = self._to_readings, (instants * self._last).astype(int)
+        change = np.einsum(
+            "scrn,cn->src", landed[self._since_landing[slots]], self._change(command)
+        )
+        since_step = np.maximum(slots[:, None] - self._step, 0)
+        return free[slots] @ self._start + change + loaded[since_step, self._cases].mT
+
+    def readings(self, instants: Array, rows: Array, cases: Array, command: Array) -> Array:
+        """Only these rows of these cases, each at its own part of the tick."""
+        free, landed, loaded = self._to_readings
+        slots = np.rint(instants * self._last).astype(int)[:, None]
+        old = free[slots, rows] * self._start.T[cases]
+        new = landed[self._since_landing[slots, cases], rows] * self._change(command)[cases]
+        since_step = np.maximum(slots - self._step[cases], 0)
+        return old.sum(axis=2) + new.sum(axis=2) + loaded[since_step, cases, rows]
+
+    def advance(self, command: Array) -> Array:
+        """Go to the next tick's start, and give V1, I1, V2, … there."""
+        free, landed, loaded = self._to_the_end
+        state = free @ self._start + np.einsum("crn,cn->rc", landed, self._change(command))
+        state += loaded[self._last - self._step, self._cases].T
+        self._start, self._step = np.vstack([state, command]), 0 * self._step
+        return state[self._measured]
+
+    def _change(self, command: Array) -> Array:
+        return (command - self._start[-len(command) :]).T
