@@ -26,7 +26,7 @@ from .trips import TripTimers
 _ROOM = 0.85
 """A stated time is for bands this much narrower, so it covers a case a little worse than found."""
 _ROUNDS, _LONGER = 3, 1.1
-"""With ringing or held readings there are more rounds, and the times get room as well."""
+"""With overshoots or held readings there are more rounds, and the times get room as well."""
 _AT_REST, _DIVERGED = 0.4, 1e6  # in bands
 _PATIENCE, _LEAST_TICKS = 10, 2000  # a run may last this many predicted times, and these ticks
 _MOST_PREDICTED_TICKS = 5000
@@ -104,6 +104,8 @@ def _searched(law: LinearLaw, loads: Array, ticks: int, timers: TripTimers | Non
     plant, (count, slots) = law.plant, _effort(law)
     is_erratic = _is_erratic(plant)
     count *= 1 + is_erratic
+    # Instants half a radian apart miss little of an overshoot.
+    slots = int(np.clip(2 * _overshoots(plant).max(initial=0), slots, 8 * slots))
     # RandomState's stream is fixed for good, so a stored design meets the same cases again.
     loop, random = TimedLoop(law, slots), np.random.RandomState(0)
     likely = np.resize(loads[: max(count // 16, 2)], count // 2)
@@ -121,7 +123,13 @@ def _searched(law: LinearLaw, loads: Array, ticks: int, timers: TripTimers | Non
 
 def _is_erratic(plant: SampledPlant) -> bool:
     """Whether a small change of timing can make a large one in the settling time."""
-    return bool(len(plant.ringing()) or plant.model.refresh.any())
+    return bool(_overshoots(plant).size or plant.model.refresh.any())
+
+
+def _overshoots(plant: SampledPlant) -> Array:
+    """The radians per tick of the modes whose overshoot is over a tenth of a step."""
+    modes = plant.overshooting
+    return np.imag(modes[np.imag(modes) > 1.4 * np.abs(np.real(modes))])
 
 
 def _drawn(plant: SampledPlant, buses: Array, random: np.random.RandomState) -> Cases:
@@ -137,6 +145,10 @@ def _drawn(plant: SampledPlant, buses: Array, random: np.random.RandomState) -> 
     quicker = declared * random.uniform(size=shape)
     refresh = np.select([kind == 0, kind == 1, kind == 2], [declared, beating, quicker])
     instant, delay = np.clip(random.uniform(-0.2, 1.2, (2, count)), 0, 1)
+    if len(radians := _overshoots(plant)):
+        # A command that lands just before a reading is seen at the top of its overshoot.
+        just_before = 1 - random.uniform(0, 2.5 * math.pi, count) / random.choice(radians, count)
+        delay = np.where((random.uniform(size=count) < 0.4) & (just_before > 0), just_before, delay)
     amperes = TEST_STEP * plant.model.load_ratings[buses]
     return Cases(buses, amperes, instant, delay, refresh, random.uniform(size=shape))
 

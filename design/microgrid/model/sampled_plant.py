@@ -75,9 +75,7 @@ class SampledPlant:
         delays = set(np.linspace(0, 1, 3 if large else 9).tolist())
         if not self.model.identified:
             # A command that lands just before a sample is seen at the top of its overshoot.
-            closed = self.model.dynamics.closed(self.converter_gain @ self.model.readings)
-            poles = np.linalg.eigvals(closed.a)
-            ringing = poles.imag[poles.imag > np.abs(poles.real)] * self.period
+            ringing = np.imag(self.overshooting)
             angles = np.quantile(ringing, [0.5] if large else [0, 0.5, 1]) if len(ringing) else ()
             delays |= {1 - math.pi * turn / angle for angle in angles for turn in (0.5, 1, 1.5)}
         return tuple(sorted({self._possible(delay) for delay in delays if delay >= 0}))
@@ -128,15 +126,19 @@ class SampledPlant:
         return np.array(angles)
 
     def ringing(self) -> Array:
-        """The circuit's modes that ring on through much of a tick, as complex rates per tick."""
+        """Those of `overshooting` that ring on through much of a tick."""
+        return self.overshooting[np.real(self.overshooting) > -_LASTING]
+
+    @cached_property
+    def overshooting(self) -> Array:
+        """The circuit's modes with a damping ratio below 0.7, as complex rates per tick."""
         if fitted := self.model.identified:
             poles = np.linalg.eigvals(self._held(fitted.step / self.period).a)
             rates = np.log(poles[poles.imag > 0]) / fitted.step
         else:
             closed = self.model.dynamics.closed(self.converter_gain @ self.model.readings)
             rates = np.linalg.eigvals(closed.a)
-        rates = rates[rates.imag > np.abs(rates.real)] * self.period
-        return rates[rates.real > -_LASTING]
+        return rates[rates.imag > np.abs(rates.real)] * self.period
 
     def parts_of_a_tick(self, most: int) -> list[Dynamics]:
         """The change from a tick's start to at most this many evenly spaced instants, 0 first."""
