@@ -14,7 +14,7 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
-from support.interactions.judge import Violation, play_to_rest, violations
+from support.interactions.judge import WARNED, Violation, play_to_rest, violations
 from support.interactions.schedules import Schedule, schedule
 from support.interactions.sites import SITES, design_of
 from support.interactions.tables import FAULTS, FEATURES
@@ -39,6 +39,8 @@ def examine(number: int) -> tuple[Finding | None, float]:
     if not found:
         return None, seconds
     gravest = found[0]._replace(text="; ".join(each.text for each in found))
+    if gravest.rule == WARNED:
+        return (gravest, ("a start on stiff lines",)), seconds
     return (gravest, cause_of(played, gravest.rule)), seconds
 
 
@@ -60,7 +62,9 @@ def campaign(numbers: list[int], jobs: int | None) -> bool:
         worst = {schedule(number).site: (each, number) for each, number in sorted(found)}
         for site, (violation, number) in worst.items():
             print(f"    {number:5} {site}: {violation.text}")
-    wrong = sum(map(len, groups.values()))
+    warned = sum(len(found) for (rule, _), found in groups.items() if rule == WARNED)
+    wrong = sum(map(len, groups.values())) - warned
+    print(f"{warned:,} overload a converter in a way that the design warns of.")
     cost = seconds / max(len(numbers), 1)
     print(f"{wrong:,} of {len(numbers):,} schedules break a rule. Each took {cost:.2f} s of CPU.")
     return wrong > 0

@@ -1,7 +1,8 @@
 """Whole ticks for `gl_node_tick` to replay: what the Python node commands and announces.
 
-The readings are scripted, and kept to what both nodes handle alike. Supervision, weights and
-healing are the Python node's alone, so the script ends if one of them holds the node.
+The readings are scripted, and kept to what both nodes handle alike. Supervision, weights,
+healing and the bounds on currents are the Python node's alone. So it is given no stiffness to keep
+those bounds by, and the script ends if it holds.
 """
 
 import math
@@ -10,7 +11,9 @@ from random import Random
 from typing import Any, Literal, NamedTuple
 
 from ..configs.designs.design_file import Design
+from ..configs.designs.stiffness import Stiffness
 from ..configs.hardware.signals import LocalLoop, Reading, Setting
+from ..protocol.messages import Role
 from ..runtime import Output
 from ..runtime.core.controller import Controller
 from ..runtime.core.plan import Plan
@@ -34,7 +37,12 @@ class _Tick(NamedTuple):
 
 def node_vectors(design: Design, name: str, random: Random) -> tuple[list[Any], list[Output]]:
     """The rows of `node_vector`, and each one's neighbours' outputs."""
-    node, names = Controller(Plan(design.grid, name, design)), design.neighbours(name)
+    plan, names = Plan(design.grid, name, design), design.neighbours(name)
+    plan.survey()
+    plan.stiffness = plan.stiffness_at_rest = dict.fromkeys(
+        plan.stiffness, Stiffness(0.0, math.inf)
+    )
+    node = Controller(plan)
     rows, outputs = [], []
     now, loop, silence = 0.0, LocalLoop(0.0, 0.0, 0.0, 0.0), Output(0.0, 0.0, 0.0, 0.0)
 
@@ -43,7 +51,7 @@ def node_vectors(design: Design, name: str, random: Random) -> tuple[list[Any], 
         now += design.grid.control.period
         node.observe(now, reading)
         node.begin(Setting(reading.enabled, None, None))
-        view = View(heard, node.plan.links)
+        view = View(heard, plan.links, roles=dict.fromkeys(names.keys() - heard, Role.ABSENT))
         role, told, _ = node.announce(now, view)
         if write := node.decide(now, view):
             node.confirm(write, done=True, verified=True)

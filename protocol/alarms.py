@@ -50,6 +50,39 @@ class Unguarded(Alarm, frozen=True):
     names: tuple[str, ...]
 
 
+class Unheard(Alarm, frozen=True):
+    """These neighbours' messages are of no use, or else no neighbour's come at all."""
+
+    code = "no neighbour"
+    names: tuple[str, ...]
+    cause: Literal["silent", "late", "other design"]
+    usable_delay: float
+    """The seconds that a message may take, each way."""
+
+
+class NotRestoring(Alarm, frozen=True):
+    """The mean voltage has long been left alone, because of nodes that are not heard."""
+
+    code = "restoration"
+    why: str
+
+
+class Island(Alarm, frozen=True):
+    """The currents of these neighbours don't answer this node's voltage."""
+
+    code = "island"
+    names: tuple[str, ...]
+
+
+class VoltagesDiffer(Alarm, frozen=True):
+    """A neighbour was ordered to keep another mean voltage than this node."""
+
+    code = "set voltage"
+    own: float
+    name: str
+    theirs: float
+
+
 class Oscillating(Alarm, frozen=True):
     """The loop oscillates by itself, and the node has gone this far to end it."""
 

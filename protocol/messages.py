@@ -116,6 +116,10 @@ class Cues(msgspec.Struct, frozen=True, gc=False):
     twin: TwinCue | None = None
     goodbye: bool = False
     """The node ends, with its converter off."""
+    relayed: tuple[float, float] | None = None
+    """From a relay: its neighbours' mean voltage, and their mean current in their ratings."""
+    set_voltage: float | None = None
+    """The mean voltage that the node was ordered to keep. It is repeated now and then."""
 
 
 NO_CUES = Cues()

@@ -39,6 +39,7 @@ _HEAD = struct.Struct("<BB8sId4d")
 _PAIR = struct.Struct("<Id")
 _MOST_PAIRS = 246
 _RAMPING, _TRIAL_LEFT, _CONVERTER, _COMMANDING, _OUTAGE, _GOODBYE, _VECTOR = 1, 2, 6, 7, 8, 9, 15
+_RELAYED, _SET_VOLTAGE = (10, 11), 12
 _TRIAL = range(_TRIAL_LEFT, _TRIAL_LEFT + len(TrialCue._fields))
 _HOPS = 1 << 20  # an outage is one number: (place * kinds + kind) * _HOPS + hops
 
@@ -93,6 +94,10 @@ def _layout(size: int) -> struct.Struct | None:
 def _pack_cues(cues: Cues, vector: Sequence[float]) -> Iterator[tuple[int, float]]:
     if cues.ramping is not None:
         yield _RAMPING, cues.ramping
+    if cues.relayed:
+        yield from zip(_RELAYED, cues.relayed, strict=True)
+    if cues.set_voltage is not None:
+        yield _SET_VOLTAGE, cues.set_voltage
     if cues.trial:
         yield from zip(_TRIAL, cues.trial if cues.trial.left else [0.0], strict=False)
     for (kind, place), hops in cues.outages:
@@ -115,7 +120,10 @@ def _unpack_cues(pairs: list[tuple[int, float]]) -> Cues:
             outages.append((Outage(kind, place * (kind >= OutageKind.SILENT)), number % _HOPS))
     trial = TrialCue(*(given.get(key, 0.0) for key in _TRIAL)) if _TRIAL_LEFT in given else None
     twin = TwinCue(given[_CONVERTER], given.get(_COMMANDING) == 1) if _CONVERTER in given else None
-    return Cues(given.get(_RAMPING), trial, tuple(outages), twin, _GOODBYE in given)
+    voltage, loading = map(given.get, _RELAYED)
+    relayed = None if voltage is None or loading is None else (voltage, loading)
+    ramping, goodbye, set_voltage = given.get(_RAMPING), _GOODBYE in given, given.get(_SET_VOLTAGE)
+    return Cues(ramping, trial, tuple(outages), twin, goodbye, relayed, set_voltage)
 
 
 class _LooseStop(msgspec.Struct, frozen=True):

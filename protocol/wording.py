@@ -26,6 +26,15 @@ _VOLTAGE_CAUSES = {
     "load": "Its loads take more than its lines can bring: lighten them, or add a line",
     "infeed": "More is fed in near it, as by PV, than its lines can carry away: curtail that",
 }
+_UNHEARD = {
+    "silent": "no usable neighbour: nothing comes from {names}, so it holds its trim and does not "
+    "share. Check the broker, the network and those nodes",
+    "late": "no usable messages from {names}: they come too late, or this node's don't get there, "
+    "so it does not share with them. The design can use a network delay of up to {ms:.3g} ms each "
+    "way. Mend the network, or raise max_age and design again",
+    "other design": "no usable messages from {names}, whose design is not this node's, so it does "
+    "not share with them. Give all nodes one design with `gridloop apply`",
+}
 _RELIEF = {True: "Shed load", False: "Curtail what is fed in"}
 
 
@@ -56,6 +65,21 @@ def in_words(alarm: alarms.Alarm) -> str:
                 f"the node of {', '.join(names)} is silent, and no watchdog switches that "
                 "converter off, so it may still be on with nothing to trip it. Start the node "
                 "again, or switch the converter off by hand"
+            )
+        case alarms.Unheard(names, cause, usable_delay):
+            return _UNHEARD[cause].format(names=", ".join(names), ms=1e3 * usable_delay)
+        case alarms.NotRestoring(why):
+            return f"{why}. Bring back the nodes that are not heard, or mend the network"
+        case alarms.Island(names):
+            return (
+                f"island: the lines no longer seem to join it to {', '.join(names)}, so it does "
+                "not share with them, and keeps its voltage near theirs. Close the line or plug "
+                "the converter in, or correct the grid file's lines"
+            )
+        case alarms.VoltagesDiffer(own, name, theirs):
+            return (
+                f"the nodes disagree on the set voltage: {own:g} V here, and {theirs:g} V at "
+                f"{name}. One of them missed the order, so give `gridloop set --voltage` again"
             )
         case alarms.Oscillating():
             return (

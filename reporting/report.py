@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ..configs.designs.design_file import Design, fingerprint
 from ..configs.experiments.run_folder import ALARM, REPORT, SURPLUS
 from ..configs.parsing.files import write_atomically
-from ..design.microgrid.summary import Section, describe
+from ..design.microgrid.summary import Section, describe, remarks
 from .bench_state import OTHER_DESIGN, SILENT, LinkView
 from .charts import charts_of, curve_names
 from .difference import Difference, difference
@@ -92,7 +92,7 @@ def _part(run: Run, label: str) -> _Part:
 def _evidence(design: Design) -> list[Section]:
     """The overview goes last, so that certificate and verification stand side by side."""
     overview, *claims = describe(design)
-    rows = [*overview.rows, *(("note", note) for note in design.remarks), ("seal", design.seal)]
+    rows = [*overview.rows, *(("note", note) for note in remarks(design)), ("seal", design.seal)]
     return [*claims, Section(overview.title, rows)]
 
 

@@ -65,7 +65,7 @@ class EventSchedule:
             case OperatorOrder():
                 self._at(event.at, lambda: self._fleet.order(event.action, event.dg))
             case SetOrder():
-                self._at(event.at, lambda: self._fleet.set(event.changes(self._grid)))
+                self._at(event.at, lambda: self._fleet.set(event.changes(self._grid), event.at))
             case Plug() | Unplug():
                 self._at(event.at, lambda: self._plug(event))
             case Join():

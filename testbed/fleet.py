@@ -31,6 +31,8 @@ class Fleet:
         self._trips: list[Note] = []
         self._tripped: set[str] = set()
         self._alarms: list[Note] = []
+        self.missed_weights: dict[str, str] = {}
+        """An alarm for each node that was down when its weight was last set."""
         # Added to a node's own counts: plus its earlier lives, minus the start-up.
         self._carried: dict[str, tuple[int, int, float]] = dict.fromkeys(names, (0, 0, 0.0))
 
@@ -65,14 +67,23 @@ class Fleet:
             self._backend.ask_nodes({n: Request(order=action) for n in names if n in self.alive})
         )
 
-    def set(self, changes: Mapping[str, SetPoints]) -> None:
-        """Order those of these nodes that are alive to change their set-points."""
+    def set(self, changes: Mapping[str, SetPoints], time: float) -> None:
+        """Order those of these nodes that are alive to change their set-points, at this time."""
         requests = {
             name: Request(order="set", set_points=change)
             for name, change in changes.items()
             if name in self.alive
         }
         self.update(self._backend.ask_nodes(requests))
+        for name, change in changes.items():
+            if change.weight is not None and name in self.alive:
+                self.missed_weights.pop(name, None)
+            elif change.weight is not None:
+                text = (
+                    f"its node was down, and missed the weight of {change.weight:g}. Set it again"
+                )
+                self.missed_weights[name] = text
+                self._alarms.append(Note(self._zero + time, f"{name} raised an alarm: {text}"))
 
     def apply(self, design: Design) -> None:
         """Change every node to this design, by the two orders of `gridloop apply`."""

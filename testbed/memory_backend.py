@@ -43,7 +43,7 @@ class DirectDevice:
             self._converter.set_local_loop(local_loop)
         self._converter.feed_watchdog()
 
-    async def start(self, command: float, local_loop: LocalLoop | None) -> None:
+    async def start(self, command: float, local_loop: LocalLoop | None = None) -> None:
         await self.write(command, local_loop)
         self._converter.set_watchdog(self._watchdog)
         self._converter.set_enabled(True)

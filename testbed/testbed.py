@@ -143,7 +143,11 @@ class Testbed:
     @property
     def active_alarms(self) -> dict[str, tuple[str, ...]]:
         """The alarms that each live node still has, as of the end of the last `run`."""
-        return {name: status.alarms for name, status in self._fleet.statuses.items()}
+        missed = self._fleet.missed_weights
+        return {
+            name: status.alarms + ((missed[name],) if name in missed else ())
+            for name, status in self._fleet.statuses.items()
+        }
 
     @property
     def surpluses(self) -> list[Note]:

@@ -3,13 +3,17 @@
 import math
 from collections.abc import Iterator, Sequence
 
+from ...configs.designs.design_file import Design
 from ...configs.designs.notes import WARNING
+from ...configs.designs.stiffness import RAMP_MARGIN, design_ramp_rates, stiffness
 from ...configs.microgrid.devices import connections, device_timing
 from ...configs.microgrid.tick_budget import period_warnings
 from ..norm import Array
 from .model.grid_model import GridModel
 
 _MAX_NAMES = 6
+_STIFF_LEAD, _HARMLESS = 0.5, 1.25  # ratings: for one tick of the ramp, and in all
+_STALL = 1.0  # seconds for which a converter stays on without its node
 
 
 def device_notes(model: GridModel) -> Iterator[str]:
@@ -60,6 +64,30 @@ def reach_notes(model: GridModel, current_gain: Array) -> Iterator[str]:
             f"In a surplus, {_listed(list(needed))} would stop at limits.command_min before "
             f"sinking the rated current. Lower it to {math.floor(min(needed.values()))} V, or set "
             'control.local_loop = "node".'
+        )
+
+
+def start_notes(design: Design) -> Iterator[str]:
+    """Converters that a cold start overloads if their node dies in it, which no node can prevent.
+
+    The others stop ramping once their own current rises, but what they give by then all flows into
+    the converter that stands still, until its watchdog switches it off.
+    """
+    grid, stiff = design.grid, stiffness(design.grid, design)
+    step = design_ramp_rates(design).together * grid.control.period
+    total = sum(each.rated_current for each in grid.generators)
+    exposed = {}
+    for each in grid.generators:
+        lead, others = step / stiff[each.name].reach, total / each.rated_current - 1
+        is_exposed = lead > _STIFF_LEAD and lead + RAMP_MARGIN * others > _HARMLESS
+        if is_exposed and grid.converter_of(each).can_sink:
+            exposed[each.name] = stiff[each.name].reach
+    if exposed:
+        seconds = math.ceil(_STALL * grid.rating.voltage / min(exposed.values()))
+        yield (
+            f"{WARNING}The lines are so stiff that {_listed(list(exposed))} can be overloaded if a "
+            "node dies, or a line closes, during a start from a dead bus. Give each converter a "
+            f"current limit of its own, or set control.soft_start to {seconds} s or more."
         )
 
 

@@ -8,6 +8,7 @@ from ...configs.designs.design_file import Design, Verification
 from ...configs.designs.notes import WARNING
 from .checks.data_evidence import fitted_at_period
 from .modular.subsets import tested_subsets
+from .notes import start_notes
 
 _METHODS = {
     "codesign": "certified gains and designed links",
@@ -59,8 +60,13 @@ def summarize(design: Design) -> list[str]:
     for title, rows in describe(design):
         lines += [title, *(f"  {label:<12}  {text}" for label, text in rows)]
     return lines + [
-        each if each.startswith(WARNING) else f"Note: {each}" for each in design.remarks
+        each if each.startswith(WARNING) else f"Note: {each}" for each in remarks(design)
     ]
+
+
+def remarks(design: Design) -> tuple[str, ...]:
+    """The design's notes, and what today's nodes make of it, which a stored design lacks."""
+    return *design.remarks, *start_notes(design)
 
 
 def duration(seconds: float) -> str:

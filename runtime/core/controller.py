@@ -9,7 +9,8 @@ from ...configs.designs.set_points import SetPoints
 from ...configs.hardware.signals import Reading, Setting
 from ...protocol.alarms import Alarm
 from ...protocol.messages import NO_CUES, Cues, Output, Role
-from .arbiter import STOP, Arbiter
+from .arbiter.precedence import STOP, Arbiter
+from .arbiter.trust import Trust
 from .dispatch.excitation import Exciter
 from .dispatch.references import Dispatch
 from .laws.base import Ability
@@ -18,9 +19,21 @@ from .laws.running import RunningLaw
 from .plan import Plan
 from .safety.interlock import Interlock
 from .safety.start import RollCall, Start, is_live
-from .safety.states import HOLDING, LATCHED, LIMITED, RUNNING, SHARING, STARTING, State, Trigger
+from .safety.states import (
+    ENERGISED,
+    HOLDING,
+    LATCHED,
+    LIMITED,
+    RUNNING,
+    SHARING,
+    STARTING,
+    State,
+    Trigger,
+)
 from .supervision.watches import Watches
 from .values import Findings, View, Write
+
+_RELAY, _NO_LOSS = Role.RELAY, LossVerdict.NO_LOSS
 
 
 class Controller:
@@ -44,16 +57,20 @@ class Controller:
         safety = self.safety
         safety.observe(now, reading, self._findings.hold_reason)
         if reading := safety.reading:
-            share = self.dispatch.share(now, reading, safety.state in SHARING)
+            share = self.dispatch.share(now, reading, safety.state in ENERGISED)
             self._own = Output(reading.voltage, reading.current, share, self.law.consensus)
+            if (pack := self.dispatch.counter) and pack.overrun >= 1:
+                safety.fire(Trigger.FAULT, f"battery: current kept flowing past its {pack.limit}")
 
     def announce(self, now: float, view: View) -> tuple[Role, Output, Cues]:
         """Take in the view of the grid, and return what to tell the neighbours."""
         role, output = self._role(view)
-        if self._evidence:
-            self.verdict = self._evidence.judge(
-                now, view.losses, self.dispatch.voltage, role, output
-            )
+        if evidence := self._evidence:
+            dispatch, before = self.dispatch, self.verdict
+            self.verdict = evidence.judge(now, view.losses, dispatch.voltage, role, output)
+            if self.verdict is not _NO_LOSS or before is not _NO_LOSS:
+                waits = dispatch.set_points.voltage not in (None, dispatch.voltage)
+                self._restoration_alarm = evidence.alarm(now, self.verdict, waits)
         try:
             self.law.see(view, self.verdict)
         except Exception as error:
@@ -63,10 +80,18 @@ class Controller:
             trial = self._watches.exchange_trials(now, view.cues)
         else:
             is_ramping = state is STARTING and self.safety.takes_commands
-            ramping = self._roll_call.answer(view.cues if is_ramping else None)
-        if ramping is None and trial is None and not view.losses.reports:
+            ramping = self._roll_call.answer(view if is_ramping else None)
+        relayed = _relayed(view, self.plan) if role is _RELAY else None
+        voltage = None
+        if view.cues or self.dispatch.has_voltage_to_compare:
+            voltage = self.dispatch.exchange_voltage(now, view.cues)
+        if ramping is None and not (trial or view.losses.reports or relayed or voltage):
             return role, output, NO_CUES
-        return role, output, Cues(ramping, trial, view.losses.reports)
+        return (
+            role,
+            output,
+            Cues(ramping, trial, view.losses.reports, None, False, relayed, voltage),
+        )
 
     def decide(self, now: float, view: View) -> Write | None:
         """This tick's write, if there is one to make. `confirm` must follow it."""
@@ -81,8 +106,8 @@ class Controller:
                 write = self._share(now, reading, view)
             elif source == "start" and reading and self._start:
                 write = self._ramp(now, reading, view, self._start)
-            elif source == "hold":
-                write = self._hold(view)
+            elif source == "hold" and reading:
+                write = self._hold(reading, view)
             else:
                 return STOP if source == "stop" else None
             self.law.end_tick()
@@ -110,14 +135,16 @@ class Controller:
         try:
             self._take_law(plan, self.law.consensus)
             take_over = live and safety.resume != "no" and Ability.TAKE_OVER in self.law.abilities
-            start = Start(plan, reading, setting, self.law.wish(self._own, {}), take_over)
+            wish = self.law.wish(self._own, {})
+            start = Start(plan, reading, setting, wish, take_over)
             if start.shift is not None:
                 self.law.shift(start.shift)
         except Exception as error:
             self._law_failed(error)
             return
         self._start = start
-        self._arbiter.begin(start.first_command)
+        self._trust.restart()
+        self._arbiter.begin(*start.blend(wish))
         safety.note_begun(start.remark)
 
     def replace_plan(self, plan: Plan) -> None:
@@ -139,6 +166,9 @@ class Controller:
     def alarms(self) -> tuple[Alarm, ...]:
         """What an operator must attend to. What led to a trip stays on show until the reset."""
         if self.safety.state in SHARING:
+            island, voltage, held = self._trust.alarm, self.dispatch.alarm, self._restoration_alarm
+            if island or voltage or held:
+                return *self._findings.alarms, *filter(None, (island, voltage, held))
             return self._findings.alarms
         findings = self._findings.alarms if self.safety.begun else ()
         return (alarm, *findings) if (alarm := self.safety.alarm) else findings
@@ -169,7 +199,8 @@ class Controller:
         # A relay reports no state error, so gains between generators get nothing from it.
         design = self.plan.design
         resting = design.operating_point(self.plan.name) if design else (0.0, 0.0)
-        return Role.ABSENT if view.only_an_echo else Role.RELAY, Output(*resting, share, consensus)
+        only_an_echo = len(parts) == 1 and view.outputs.keys() <= view.roles.keys()
+        return Role.ABSENT if only_an_echo else Role.RELAY, Output(*resting, share, consensus)
 
     def _supervise(self, now: float, reading: Reading, view: View) -> None:
         own, last = self.law.published(self._own), self._arbiter.last_command(reading)
@@ -182,40 +213,54 @@ class Controller:
         self._findings = self._watches.examine(
             reading, own, view, self.law.override, self.dispatch.standing
         )
+        self.dispatch.heed_weights(reading, view)
         if self._findings.trip_reason:
             self.safety.fire(Trigger.FAULT, self._findings.trip_reason)
 
     def _ramp(self, now: float, reading: Reading, view: View, start: Start) -> Write:
-        if self.safety.takes_commands:
+        safety, arbiter = self.safety, self._arbiter
+        if safety.takes_commands:
             start.advance(grid_is_up=bool(view.outputs), together=self._roll_call.complete)
-        wish, loop = start.blend(self.law.wish(self._own, {}))
+        wish = self.law.wish(self._own, {})
+        # A θ that suits a low bus, or neighbours that were heard a while ago, would be a kick.
+        self.law.aligned = False
+        if start.bounds.is_nearly_up(reading):
+            self._follow(view)
+        (step, loop), bounds = start.blend(wish), start.bounds.at(reading)
+        write = arbiter.ramp((step, loop), reading, view, bounds, safety.switched_on)
+        start.note_held(write.command - step if arbiter.held_back else 0.0, wish, reading, view)
+        if arbiter.held_back or abs(write.command - step) < arbiter.max_step:
+            if start.is_over(now, reading, write, arbiter.held_back):
+                self.law.paused = arbiter.held_back  # so that it goes on from the measured bus
+                safety.fire(Trigger.STARTED)
+            elif failure := start.bounds.failure(reading):
+                safety.fire(Trigger.FAULT, failure)
+        return STOP if safety.unsafe else write
+
+    def _hold(self, reading: Reading, view: View) -> Write:
         self._follow(view)
-        write = self._arbiter.ramp(wish, loop, self.safety.switched_on)
-        if abs(write.command - wish) < self._arbiter.max_step and start.is_over(
-            now, reading, write
-        ):
-            self.safety.fire(Trigger.STARTED)
+        write = self._arbiter.hold(self._findings.held_command, reading, self.dispatch.room)
+        self.law.paused |= self._findings.held_command is not None or self._arbiter.held_back
         return write
 
-    def _hold(self, view: View) -> Write:
-        self._follow(view)
-        self.law.paused |= self._findings.held_command is not None
-        return self._arbiter.hold(self._findings.held_command)
-
     def _share(self, now: float, reading: Reading, view: View) -> Write:
-        law, own = self.law, self._own
+        law, own, arbiter, gain = self.law, self._own, self._arbiter, self._findings.gain
         if law.paused:
-            law.resume(own, self._arbiter.last_command(reading), self._findings.gain)
+            law.resume(own, arbiter.last_command(reading), gain)
         if not law.aligned:
             self._follow(view)
-        wish = law.wish(own, view.outputs)
+        wish = law.wish(own, self._trust.outputs(now, own, view, gain))
         if view.outputs and self.dispatch.has_work:
-            law.refer_to(self.dispatch.advance(self.verdict.follows_set_voltage))
+            may_move = self.verdict.follows_set_voltage and len(view.outputs) == len(view.links)
+            law.refer_to(self.dispatch.advance(may_move, gain))
         if self.exciter:
             wish += self.exciter.offset(now)
-        write, limit = self._arbiter.share(wish, reading)
+        write, limit = arbiter.share(wish, reading, view, self.dispatch.room)
         if write.command != wish:
             law.clipped(write.command - wish)
+            law.paused = arbiter.yielded
+            if arbiter.held_back and view.outputs and self.dispatch.is_spent(reading):
+                self.dispatch.follow(view.outputs)  # so that the others carry on without it
         if limit or self.safety.state is LIMITED:
             self._follow(view)
             self.safety.note_limit(limit)
@@ -223,7 +268,7 @@ class Controller:
 
     def _follow(self, view: View) -> None:
         if view.outputs:
-            self.law.follow(self._own, view.outputs)
+            self._trust.note_aligned(self.law.follow(self._own, view.outputs), view)
             self.dispatch.follow(view.outputs)
 
     def _law_failed(self, error: Exception) -> None:
@@ -240,8 +285,21 @@ class Controller:
     def _use(self, plan: Plan) -> None:
         plan.survey()
         self._take_law(plan, 0.0)
-        self.plan, self._roll_call = plan, RollCall(plan.links, plan.diameter)
+        self.plan, self._roll_call = plan, RollCall(plan.diameter)
+        self._trust = Trust(plan, is_designed_law=Ability.LIMIT_VOLTAGE in self.law.abilities)
         heals = Ability.RELINK in self.law.abilities
         self._evidence = LossEvidence(plan.design, plan.name) if plan.design and heals else None
-        self.verdict = LossVerdict.NO_LOSS
+        self._restoration_alarm: Alarm | None = None
+        self.verdict = _NO_LOSS
         """What the law may do about the mean voltage, given the nodes that are lost."""
+
+
+def _relayed(view: View, plan: Plan) -> tuple[float, float] | None:
+    """The neighbours' mean voltage and loading, weighted as a relay weights their shares."""
+    volts = loading = total = 0.0
+    for name in view.outputs:
+        if voltage := view.voltage_at(name):
+            weight = abs(view.links[name].share)
+            volts, total = volts + weight * voltage, total + weight
+            loading += weight * view.loading_at(name, plan.ratings)
+    return (volts / total, loading / total) if total else None

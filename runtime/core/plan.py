@@ -5,6 +5,7 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 from ...configs.designs.design_file import Design
+from ...configs.designs.stiffness import RampRates, Stiffness, ramp_rates, stiffness
 from ...configs.errors import GridloopError
 from ...configs.hardware.profile import Profile
 from ...configs.hardware.signals import LocalLoop
@@ -15,7 +16,6 @@ from ...configs.parsing.user_code import locate_error
 from ...protocol.messages import Output
 from .laws.base import Ability, ControlLaw, abilities_of
 from .laws.designed import DesignedLaw
-from .ramp_rates import RampRates, ramp_rates
 from .values import Links, LinkWeights
 
 LawFactory = Callable[[Design, str], ControlLaw]
@@ -86,11 +86,26 @@ class Plan(_PlanFields):
         return 0
 
     @cached_property
+    def ratings(self) -> dict[str, float]:
+        """Each generator's rated current."""
+        return {each.name: each.rated_current for each in self.grid.generators}
+
+    @cached_property
+    def stiffness(self) -> dict[str, Stiffness]:
+        """Each generator's, by the grid file and the local gains."""
+        return stiffness(self.grid, self.design)
+
+    @cached_property
+    def stiffness_at_rest(self) -> dict[str, Stiffness]:
+        """The same once a local gain that runs in the node has acted."""
+        return stiffness(self.grid, self.design, gain_in_node=True)
+
+    @cached_property
     def ramp_rates(self) -> RampRates:
         """How fast a dead grid may be ramped, the same at every node."""
         timing_of = self.design.timing_of if self.design else partial(device_timing, self.grid)
         lags = [timing_of(name).response_time for name in self.grid.names]
-        return ramp_rates(self.grid, self.design, lags)
+        return ramp_rates(self.grid, self.stiffness, lags)
 
     def survey(self) -> None:
         """Work out what takes the whole grid, so that no tick has to."""
@@ -114,7 +129,7 @@ class Plan(_PlanFields):
     def _profile(self) -> Profile:
         return connections(self.grid, self.name)[0].profile
 
-    @property
+    @cached_property
     def local_loop(self) -> LocalLoop | None:
         """What the converter's gain registers must hold, if it has any."""
         if not self._profile.has_local_loop:

@@ -10,7 +10,7 @@ from ...configs.designs.weights import Weights
 from ...configs.hardware.signals import LocalLoop
 from ...configs.microgrid.grid import Grid
 from ...protocol.alarms import Alarm
-from ...protocol.messages import Cues, Output, Reports
+from ...protocol.messages import NO_CUES, Cues, Output, Reports
 
 
 class LinkWeights(NamedTuple):
@@ -28,7 +28,7 @@ class Knowledge(Enum):
 
     SETTLED = auto()
     ALL_BACK = auto()
-    """The last of them has only just returned."""
+    """The last of them has only just returned, or this node has only just come to hear all."""
     CHANGING = auto()
     ALONE = auto()
     TOO_MANY = auto()
@@ -67,8 +67,24 @@ class View(Struct, frozen=True, gc=False):
     cues: Mapping[str, Cues] = {}
     """Of the fresh neighbours that give any."""
     losses: Losses = NO_LOSSES
-    only_an_echo: bool = False
-    """The one output is a relay's, so passing it on would say nothing."""
+    roles: Mapping[str, int] = {}
+    """Of the fresh neighbours that relay or are absent."""
+
+    def voltage_at(self, name: str) -> float | None:
+        """Of a neighbour in `outputs` or, from a relay, of the buses beyond it if it tells."""
+        if name in self.roles:
+            return (relayed := self.cues.get(name, NO_CUES).relayed) and relayed[0]
+        return self.outputs[name].voltage
+
+    def loading_at(self, name: str, ratings: Mapping[str, float]) -> float:
+        """Likewise the current, in ratings. Of an older relay, only the share is known."""
+        if name in self.roles:
+            relayed = self.cues.get(name, NO_CUES).relayed
+            return relayed[1] if relayed else self.outputs[name].share
+        return self.outputs[name].current / ratings[name]
+
+
+FULL_ROOM = Weights(1.0, 1.0)
 
 
 class References(NamedTuple):
@@ -76,7 +92,7 @@ class References(NamedTuple):
 
     voltage: float | None = None
     """What to restore to, on the ramp to a set voltage; None for the designed voltage."""
-    room: Weights = Weights(1.0, 1.0)
+    room: Weights = FULL_ROOM
     """The part of its current that a battery has left to give, and to take."""
 
 
@@ -110,6 +126,21 @@ class Findings(Struct, frozen=True):
     """The part of its sharing gains with which the law is to go on after that."""
     hold_reason: str = ""
     trip_reason: str = ""
+
+
+class Bounds(Struct, frozen=True, gc=False):
+    """The currents to which a command may take its own converter, in rated currents."""
+
+    lowest: float
+    highest: float
+    may_yield: tuple[float, float] = (0.0, 0.0)
+    """How far the command may fall, and rise, to bring back a current that is out of bounds, while
+    that doesn't answer. It is in the volts that should move the current by one rating."""
+    relief: float = 0.15
+    """How far inside the bounds a current must come, for that to count as an answer. Without
+    that margin, two overloaded converters would take turns to drag their bus down."""
+    rising: bool = False
+    """Whether the whole bus is meant to rise, so that most of a step drives no current."""
 
 
 class Write(Struct, frozen=True, gc=False):

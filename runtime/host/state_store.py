@@ -78,6 +78,7 @@ class StateStore:
         self.last = SavedState(
             set_points=saved_state.set_points if seal == self._given_seal else SetPoints(),
             charge=saved_state.charge if charge == self._given_charge else None,
+            overrun=saved_state.overrun if charge == self._given_charge else 0.0,
         )
         # A power cut is not a crash to resume from.
         if saved_state.state in LATCHED or saved_state.boot == _boot():

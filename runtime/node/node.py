@@ -18,7 +18,7 @@ from ...protocol.alarms import Alarm
 from ...protocol.messages import MAX_STATUS_SAMPLES, Broadcast, Status, identify
 from ...protocol.wire import FIRST_SESSION
 from ...protocol.wording import in_words
-from ..core.arbiter import STOP
+from ..core.arbiter.precedence import STOP
 from ..core.controller import Controller
 from ..core.dispatch.references import Dispatch
 from ..core.laws.base import Ability
@@ -62,7 +62,7 @@ class Node:
         status_interval: float = STATUS_INTERVAL,
     ) -> None:
         self.safety = _initial_safety(plan, start, saved_state)
-        dispatch = Dispatch(plan, saved_state.set_points, saved_state.charge)
+        dispatch = Dispatch(plan, saved_state.set_points, saved_state.charge, saved_state.overrun)
         self.controller = Controller(plan, self.safety, dispatch)
         self.ports, self.name = ports, plan.name
         self.session = max(secrets.randbits(32), FIRST_SESSION)
@@ -164,9 +164,9 @@ class Node:
     @property
     def alarms(self) -> tuple[Alarm, ...]:
         """What an operator must attend to."""
-        twin, link, unguarded = self._twin_alarm, self._link_alarm, self._membership.alarm
-        if twin or link or unguarded:
-            return *self.controller.alarms, *filter(None, (twin, link, unguarded))
+        twin, link, others = self._twin_alarm, self._link_alarm, self._membership.alarms
+        if twin or link or others:
+            return *self.controller.alarms, *filter(None, (twin, link)), *others
         return self.controller.alarms
 
     def status(self, samples: list[Sample]) -> Status:
@@ -309,15 +309,17 @@ class Node:
     def _save(self, state: State, reason: str = "") -> None:
         if self.safety.state is not State.READ_ONLY:
             dispatch = self.controller.dispatch
-            self._saved_state = SavedState(state, reason, "", dispatch.set_points, dispatch.charge)
+            kept = dispatch.set_points, dispatch.charge
+            self._saved_state = SavedState(state, reason, "", *kept, overrun=dispatch.overrun)
             self.ports.remember(self._saved_state)
 
     def _flush(self, last: bool = False) -> None:
         self._journal.flush(last)
         counter, saved = self.controller.dispatch.counter, self._saved_state
-        charge = counter.charge if counter and counter.counted else None
-        if charge is not None and abs(charge - (saved.charge or 0.0)) >= _CHARGE_STEP:
-            self._save(saved.state, saved.reason)
+        if counter:
+            drift = (counter.charge or 0.0) - (saved.charge or 0.0) if counter.counted else 0.0
+            if max(abs(drift), abs(counter.beyond - saved.overrun)) >= _CHARGE_STEP:
+                self._save(saved.state, saved.reason)
         samples, self._samples = self._samples, []
         self.ports.record(samples)
         if self.ports.link.reaches_operators:

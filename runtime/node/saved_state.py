@@ -19,3 +19,5 @@ class SavedState(msgspec.Struct, frozen=True):
     given: tuple[str, float | None] = ("", None)
     """The seal and the battery's charge in the file that the node was started with. The
     set-points are dropped when the one changes, and the count when the other does."""
+    overrun: float = 0.0
+    """The part of the battery's capacity that has flowed the wrong way at a limit."""

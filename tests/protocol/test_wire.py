@@ -31,6 +31,8 @@ cues = st.builds(
     st.lists(st.tuples(outages, st.integers(0, 5000)), max_size=16).map(tuple),
     st.none() | st.builds(TwinCue, numbers, st.booleans()),
     st.booleans(),
+    st.none() | st.tuples(numbers, numbers),
+    st.none() | numbers,
 )
 
 
@@ -77,6 +79,8 @@ def with_pairs(*pairs):
         ([(8, 6.0)], Cues(outages=((Outage(OutageKind.UNNAMED), 6),))),
         ([(8, 30 * 2**20 + 5)], Cues(outages=((Outage(OutageKind.SILENT, 7), 5),))),
         ([(9, 1.0)], Cues(goodbye=True)),
+        ([(10, 47.5), (11, 0.5)], Cues(relayed=(47.5, 0.5))),
+        ([(12, 50.0)], Cues(set_voltage=50.0)),
     ],
 )
 def test_each_cue_has_its_documented_keys_and_numbers(pairs, meaning):

@@ -1,7 +1,7 @@
 import pytest
 
 from gridloop.protocol.alarms import Frozen
-from gridloop.runtime.core.arbiter import Arbiter
+from gridloop.runtime.core.arbiter.precedence import Arbiter
 from gridloop.runtime.core.safety.interlock import Interlock
 from gridloop.runtime.core.supervision.watches import Watches
 from gridloop.runtime.core.values import Findings

@@ -110,5 +110,5 @@ def test_a_generator_that_rests_above_its_rating_says_so(start):
     testbed.inject("message_loss", probability=1.0, duration=4.0)
     testbed.inject("load", at=0.5, dg="dg5", add_current=9.0)
     assert testbed.run(4.0).share[-1, 4] > 1.05
-    assert "dg5 raised an alarm: overloaded" in alarms(testbed)
-    assert len(testbed.alarms) == 1
+    (alarm,) = [each for each in testbed.alarms if "no usable neighbour" not in each.text]
+    assert alarm.text.startswith("dg5 raised an alarm: overloaded")

@@ -23,8 +23,8 @@ class WeightedShare:
     def __init__(self, rule: WeightRule, rate: float, weights: Weights) -> None:
         """`rate` is the filter's, per tick."""
         self._rate, self._weights = rate, weights
-        # Beside batteries, nobody goes above its rating until the weakest pack is at its own.
-        self._overload_slope = rule.range.lowest if rule.has_batteries else 1.0
+        # Nobody goes above its rating until the generator with the lowest weight is at its own.
+        self._overload_slope = rule.range.lowest
         self._most = _MOST_OVERLOAD / rule.range.lowest
         self._filtered = 0.0
 
@@ -34,18 +34,16 @@ class WeightedShare:
         share = self._filtered
         return self._current_at(share) / share if share else self._weights.giving
 
-    def ramp_to(self, target: Weights) -> None:
-        """Move the weights one tick's way towards these."""
+    def advance(self, share: float, target: Weights, gain: float) -> None:
+        """Move the filter, and the weights towards these, by this part of a tick's way."""
+        rate, share = gain * self._rate, max(-self._most, min(share, self._most))
+        self._filtered += rate * (share - self._filtered)
         if target != self._weights:
-            self._weights = Weights(*map(self._nearer, self._weights, target))
+            self._weights = Weights(*map(_nearer, self._weights, target, (rate, rate)))
 
     def share(self, current: float) -> float:
         """The share for this current, which is in rated currents."""
         return current + (self._filtered - self._current_at(self._filtered))
-
-    def track(self, share: float) -> None:
-        """Advance the filter by a tick."""
-        self._filtered += self._rate * (max(-self._most, min(share, self._most)) - self._filtered)
 
     def join(self, share: float) -> None:
         """Start the filter from the share that the neighbours have."""
@@ -56,6 +54,7 @@ class WeightedShare:
         size, weight = abs(share), self._weights[share < 0]
         return math.copysign(min(weight * size, max(1.0, self._overload_slope * size)), share)
 
-    def _nearer(self, weight: float, target: float) -> float:
-        step = self._rate * max(weight, _SLOWEST_RAMP)
-        return max(weight - step, min(target, weight + step))
+
+def _nearer(weight: float, target: float, rate: float) -> float:
+    step = rate * max(weight, _SLOWEST_RAMP)
+    return max(weight - step, min(target, weight + step))

@@ -84,6 +84,7 @@ class DesignedLaw(ControlLaw):
         # All of a node's gains are scaled alike, so its steps are zero where they were before:
         # nodes with different scales still end at equal shares and the rated mean voltage.
         self._scale = gain
+        self.limit.scale_rates(gain)
         self._momentum = gain * self.design.sharing.momentum
         self._rest()
 

@@ -12,6 +12,7 @@ from enum import Enum
 
 from ....configs.designs.design_file import Design
 from ....configs.microgrid.devices import has_watchdog
+from ....protocol.alarms import NotRestoring
 from ....protocol.messages import Output, Role
 from ..values import NO_LOSSES, Knowledge, Losses, loss_patience
 
@@ -30,6 +31,7 @@ class LossVerdict(Enum):
     """Each value is what a node's status says about it."""
 
     NO_LOSS = ""
+    UNKNOWN = "a change of the set voltage waits until it is known that all nodes are there"
     OFF = "the lost converters seem to be off, and the mean voltage is restored"
     MAY_BE_ON = (
         "a lost converter may still be on, so the mean voltage is restored, but a change of the "
@@ -44,7 +46,7 @@ class LossVerdict(Enum):
     @property
     def restores(self) -> bool:
         """Whether the survivors restore their mean voltage."""
-        return self in (LossVerdict.NO_LOSS, LossVerdict.OFF, LossVerdict.MAY_BE_ON)
+        return self in (LossVerdict.UNKNOWN, LossVerdict.MAY_BE_ON) or self.follows_set_voltage
 
     @property
     def follows_set_voltage(self) -> bool:
@@ -53,7 +55,7 @@ class LossVerdict(Enum):
 
 
 _WHILE_UNSETTLED = {
-    Knowledge.ALL_BACK: LossVerdict.NO_LOSS,
+    Knowledge.ALL_BACK: LossVerdict.UNKNOWN,
     Knowledge.CHANGING: LossVerdict.UNDECIDED,
     Knowledge.ALONE: LossVerdict.ALONE,
     Knowledge.TOO_MANY: LossVerdict.SPLIT,
@@ -96,7 +98,7 @@ class LossEvidence:
         self._off = frozenset[str]()
         """Silent nodes whose current the survivors were seen to take over."""
         self._episode_ends = self._steady_at = -math.inf
-        self._next_sample = -math.inf
+        self._next_sample, self._held_since = -math.inf, math.inf
         self._earlier_shares: list[float] = []
         self._direction, self._enough, self._below_at = 1.0, math.inf, 0.0
         self._volts, self._change_ends = grid.rating.voltage, -math.inf
@@ -104,6 +106,15 @@ class LossEvidence:
         self._split = self._can_be_off = self._resisted = False
         self._lead = len(grid.generators)
         """By how many the nodes that are heard outnumber the silent ones."""
+
+    def alarm(self, now: float, verdict: LossVerdict, voltage_waits: bool) -> NotRestoring | None:
+        """Take in a tick's verdict, and whether a ramp to a set voltage is unfinished."""
+        held = not verdict.restores or (voltage_waits and not verdict.follows_set_voltage)
+        # A node that hears nobody has an alarm for that.
+        held &= verdict is not LossVerdict.ALONE
+        self._held_since = min(self._held_since, now) if held else math.inf
+        lasts = now - self._held_since > _STEADY * self._patience
+        return NotRestoring(verdict.value) if lasts else None
 
     def judge(
         self, now: float, losses: Losses, volts: float, role: Role, output: Output

@@ -63,10 +63,11 @@ class RunningLaw:
         """The command that the law asks for, in volts."""
         return _finite(self._law.decide(own, neighbours))
 
-    def follow(self, own: Output, neighbours: Mapping[str, Output]) -> None:
-        """A tick outside the consensus."""
+    def follow(self, own: Output, neighbours: Mapping[str, Output]) -> float:
+        """A tick outside the consensus. Returns the consensus value that the law has taken."""
         self._law.follow(own, neighbours)
         self.aligned = True
+        return self._law.consensus
 
     def resume(self, own: Output, command: float, gain: float) -> None:
         """Go on from this command, with this part of the sharing gains."""

@@ -39,7 +39,7 @@ class VoltageLimit:
             _GAIN_OVER_RESTORATION * sharing.voltage_gain,
             _GAIN_BY_DELAY / delay / (1 + sharing.momentum),
         )
-        self.bias_rate = _BIAS_BY_RESTORATION * sharing.weight_rate
+        self.bias_rate = self._designed_bias_rate = _BIAS_BY_RESTORATION * sharing.weight_rate
         self._count = len(grid.generators)
         supply = generator.supply
         self._can_sink = supply is None
@@ -81,6 +81,10 @@ class VoltageLimit:
         self.share_offset = _faded(self.share_offset + _OFFSET_RATE * (offset - self.share_offset))
         self._move_bias(outside, current)
         return step
+
+    def scale_rates(self, gain: float) -> None:
+        """Keep the bias slower than a restoration that has only this part of its gain."""
+        self.bias_rate = gain * self._designed_bias_rate
 
     def widen(self, outage: bool) -> None:
         """Use the wider limit while a generator is out, and the normal one otherwise."""

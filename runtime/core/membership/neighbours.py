@@ -7,12 +7,14 @@ and its neighbour learns from it the earliest time, on its own clock, that a sta
 
 import math
 from collections.abc import Iterable
+from typing import Literal
 
 from ....configs.microgrid.grid import Grid
 from ....protocol.messages import NO_CUES, Broadcast, Cues, Output, Role
 
 _DRIFT = 1e-3  # clocks may differ in rate by this much; NTP slews by at most half of it
 _AGE_ROUNDING = 0.01  # of a period: a message exactly `max_age` old is still used
+_SHARING = int(Role.SHARING)
 _MAX_SHARE = 100.0
 _MAX_PER_UNIT = 100.0
 
@@ -32,6 +34,8 @@ class _Neighbour:
         self.lead = math.inf  # our clock was ahead of theirs by at most this, at `heard`
         self.takes_part = False  # in its last message, whether or not that was of use
         self.measured = -math.inf  # their output is no older than this, on our clock
+        self.usable_at = self.foreign_at = -math.inf
+        self.heard_since = -math.inf  # without a gap of over `max_age`
         self.role: int = Role.ABSENT
         self.output = Output(0.0, 0.0, 0.0, 0.0)
         self.cues = NO_CUES
@@ -48,6 +52,8 @@ class _Neighbour:
             # Otherwise start afresh, so that one wrong stamp can't shut a neighbour out for good.
         elif silence <= max_age and self.takes_part and not message.role:
             return False  # a second node for that generator, which only looks on
+        if silence > max_age:
+            self.heard_since = arrival
         self.session, self.stamp = message.session, message.stamp
         self.heard, self.lead, self.takes_part = arrival, lead, message.role != 0
         return True
@@ -75,7 +81,10 @@ class Neighbours:
         volts = abs(output.voltage) + abs(output.consensus)
         plausible = abs(output.share) <= _MAX_SHARE and volts <= self._max_volts
         measured = message.stamp - message.echoes.get(self._session, math.inf)
-        if message.design != self._design or not plausible or measured > arrival + self._max_age:
+        if message.design != self._design:
+            neighbour.foreign_at = arrival
+            return
+        if not plausible or measured > arrival + self._max_age:
             return
         if (
             neighbour.follow_clock(message, arrival, self._max_age)
@@ -116,26 +125,37 @@ class Neighbours:
         """Whether that node's last message said that it ends with its converter off."""
         return self._table[name].cues.goodbye
 
-    def fresh(self, now: float) -> tuple[dict[str, Output], dict[str, Cues]]:
-        """Within `max_age`: the outputs of those that share or relay, and the cues of any."""
-        oldest, outputs, cues = now - self._max_age, {}, {}
+    def fresh(self, now: float) -> tuple[dict[str, Output], dict[str, Cues], dict[str, int]]:
+        """What is within `max_age`, as the outputs, cues and roles of a `View`."""
+        oldest, outputs, cues, roles = now - self._max_age, {}, {}, {}
         for name, neighbour in self._table.items():
             if neighbour.measured >= oldest:
+                neighbour.usable_at = now
                 if neighbour.role:
                     outputs[name] = neighbour.output
+                if neighbour.role != _SHARING:
+                    roles[name] = neighbour.role
                 if neighbour.cues is not NO_CUES:
                     cues[name] = neighbour.cues
-        return outputs, cues
+        return outputs, cues, roles
+
+    def why_unusable(
+        self, name: str, now: float, seconds: float
+    ) -> Literal["silent", "late", "other design"] | None:
+        """None unless that node has had no fresh message for this long."""
+        neighbour = self._table[name]
+        if now - neighbour.usable_at <= seconds:
+            return None
+        # After a silence, both ends need a few messages to learn each other's clocks.
+        if now - neighbour.heard <= seconds / 2 <= now - neighbour.heard_since:
+            return "late"
+        return "other design" if now - neighbour.foreign_at <= seconds / 2 else "silent"
 
     def carry_over(self, earlier: "Neighbours") -> None:
         """Go on from what was heard under the design before, until that is too old."""
         for name in self._table.keys() & earlier._table.keys():
             self._table[name] = earlier._table[name]
             self._table[name].cues = NO_CUES
-
-    def is_relay(self, name: str) -> bool:
-        """Whether that node's output is only the mean of its neighbours'."""
-        return self._table[name].role == Role.RELAY
 
     def echoes(self, now: float) -> dict[int, float]:
         """For each neighbour's session, the most seconds by which our clock is ahead of it."""

@@ -4,16 +4,17 @@ import math
 from collections.abc import Collection, Mapping
 
 from ....configs.microgrid.devices import has_watchdog
-from ....protocol.alarms import Unguarded
+from ....protocol.alarms import Alarm, Unguarded, Unheard
 from ....protocol.messages import Cues, Outage, OutageKind, Output
 from ..plan import Plan
-from ..safety.states import ENERGISED, State
+from ..safety.states import ENERGISED, SHARING, State
 from ..values import NO_LOSSES, Knowledge, Losses, View, loss_patience
 from .neighbours import Neighbours, usable_age
 from .outages import SOME_OUTAGE, TOO_MANY, gather
 from .relinking import Relinker
 
 _START_PATIENCES = 10  # for a neighbour that was never heard: its process may still be loading
+_ALARM_PATIENCES = 2
 _INCOMPLETE = 10  # times max_age without a designed neighbour, before that counts as an outage
 
 
@@ -28,7 +29,9 @@ class Membership:
         )
         self.bypassed: tuple[str, ...] = ()
         """The nodes that this one links round."""
-        self.alarm: Unguarded | None = None
+        self.alarms: tuple[Alarm, ...] = ()
+        self._unguarded: Unguarded | None = None
+        self._sharing_since = math.inf
         self._patience = loss_patience(grid)
         self._relinker = Relinker(plan.design, plan.name) if plan.design and heals else None
         # Links round a loss make no path longer, but a report outlives its cause by its hops.
@@ -36,23 +39,23 @@ class Membership:
         self._hops = min(2 * (plan.diameter or count) + 2, count)
         self._complete_at: float | None = None
         self._awaits_until: float | None = None
-        self._settled_at = self._linked_at = -math.inf
+        self._settled_at = self._linked_at = self._known_at = -math.inf
         self._quiet: Collection[str] = ()
         self._named: list[Outage] = []
         self._losses = NO_LOSSES
 
     def view(self, now: float, state: State) -> View:
         """The grid as a node in this state sees it now."""
-        outputs, cues = self.neighbours.fresh(now)
+        outputs, cues, roles = self.neighbours.fresh(now)
         complete = self._is_complete(outputs)
         if not complete and self._relink(now, state, outputs):
-            outputs, cues = self.neighbours.fresh(now)
+            outputs, cues, roles = self.neighbours.fresh(now)
         if complete and not cues and self._losses is NO_LOSSES and state in ENERGISED:
             self._complete_at = now
         else:
             self._losses = self._count_losses(now, state, outputs, cues)
-        only_an_echo = len(outputs) == 1 and self.neighbours.is_relay(*outputs)
-        return View(outputs, self._links, cues, self._losses, only_an_echo)
+            self.alarms = tuple(filter(None, (self._unguarded, self._unheard(now, state))))
+        return View(outputs, self._links, cues, self._losses, roles)
 
     @property
     def lost(self) -> tuple[str, ...]:
@@ -151,13 +154,35 @@ class Membership:
             and not has_watchdog(self._grid, name)
         )
         if not names or now >= self._settled_at:
-            self.alarm = Unguarded(names) if names else None
+            self._unguarded = Unguarded(names) if names else None
+
+    def _unheard(self, now: float, state: State) -> Unheard | None:
+        """One silent neighbour is no alarm, since the others link round it."""
+        self._sharing_since = min(self._sharing_since, now) if state in SHARING else math.inf
+        wait = _ALARM_PATIENCES * self._patience
+        if now - self._sharing_since < wait:
+            return None
+        causes = {
+            name: self.neighbours.why_unusable(name, now, wait) for name in self.neighbours.names
+        }
+        delay = (self._grid.max_age - self._grid.control.period) / 2
+        for cause in "late", "other design", "silent":
+            names = tuple(name for name in causes if causes[name] == cause)
+            if names and cause != "silent":
+                return Unheard(names, cause, delay)
+            if names and len(names) == len(causes):
+                return Unheard(tuple(self._designed), cause, delay)
+        return None
 
     def _knowledge(
         self, now: float, outputs: Mapping[str, Output], cues: Mapping[str, Cues]
     ) -> Knowledge:
+        if self._designed and not outputs and now - (self._complete_at or now) > self._patience / 2:
+            # No report is not no loss: the others need their time to find out again, and to tell.
+            self._known_at = now + 2 * self._patience + self._hops * self._grid.control.period
         if not (self._named or self.bypassed):
-            return Knowledge.SETTLED if now >= self._settled_at else Knowledge.ALL_BACK
+            known = now >= max(self._settled_at, self._known_at)
+            return Knowledge.SETTLED if known else Knowledge.ALL_BACK
         if not outputs:
             return Knowledge.ALONE
         # A node that is heard but not yet sharing may hold its bus, as any absent neighbour.

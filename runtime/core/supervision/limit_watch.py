@@ -13,6 +13,7 @@ _ABOVE_RATING = 1.01
 _BEYOND_LIMIT = 0.002  # of the rated voltage
 _NEAR_LIMIT = 0.9
 _SHARE_GIVEN_UP = 0.01
+_URGENT_OVERRUN = 0.25  # of what trips the node
 _WRONG_WAY = 0.05  # of the rated current
 
 
@@ -41,6 +42,8 @@ class LimitWatch:
         if not self._ticks and not any(found):
             return
         causes = {alarm.code: alarm for alarm in found if alarm}
+        if standing.overrun >= _URGENT_OVERRUN and BatteryAtLimit.code in causes:
+            self._ticks[BatteryAtLimit.code] = self._patience
         for code in self._ticks | causes:
             change = ticks if code in causes else -_FORGETTING * ticks
             self._ticks[code] = total = min(self._ticks.get(code, 0) + change, self._patience)

@@ -82,9 +82,9 @@ class Watches:
             held = frozen.held_command
         self._examined, self._ticks = (own.voltage, own.share, command), 0
         self._due = now + self._turn if held is None and not frozen.waits else -math.inf
-        return self._findings(held, standing)
+        return self._findings(held)
 
-    def _findings(self, held: float | None, standing: Standing) -> Findings:
+    def _findings(self, held: float | None) -> Findings:
         swing, frozen, gain = self._oscillation.alarm, self._frozen.frozen, self._oscillation.gain
         alarms = list(self._limits.alarms.values()) if self._limits else []
         hold = trip = ""
@@ -97,8 +97,6 @@ class Watches:
             hold = "frozen reading"
         if self._sharing.apart:
             alarms.append(SharesApart(self._sharing.patience / gain))
-        if standing.overrun >= 1:
-            trip = f"battery: current kept flowing past its {standing.limit}"
         return Findings(tuple(alarms), held, gain, hold, trip)
 
 

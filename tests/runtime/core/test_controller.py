@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from gridloop.configs.hardware.signals import LocalLoop, Reading, Setting
 from gridloop.protocol.messages import Role
 from gridloop.runtime import ControlLaw, DesignedLaw, Output
+from gridloop.runtime.core.arbiter.ratings import CurrentWindow
 from gridloop.runtime.core.controller import Controller
 from gridloop.runtime.core.plan import Plan
 from gridloop.runtime.core.safety.states import State
@@ -16,6 +17,12 @@ from support.designs import SIX, design_from
 
 GOOD = Reading(48.0, 10.0, False, True)
 LIVE = Setting(True, 48.0, LocalLoop(0, 0, 0, 0))
+
+
+@pytest.fixture(autouse=True)
+def _no_bounds_on_current(monkeypatch):
+    """These readings are scripted, and follow no command. `arbiter/` tests those bounds."""
+    monkeypatch.setattr(CurrentWindow, "clip", lambda _, wish, *__: wish)
 
 
 class Driven:
@@ -173,12 +180,12 @@ def test_late_ticks_hold_the_command_until_they_are_on_time_again(node):
     assert node.controller.safety.state is State.RUNNING
 
 
-def test_a_start_on_a_dead_bus_is_a_slow_ramp_from_its_voltage():
+def test_a_start_on_a_dead_bus_is_a_ramp_from_its_voltage():
     node = Driven(setting=Setting(False, 48.0, None))
-    writes = node.ticks(200, Reading(0.0, 0.0))
+    writes = node.ticks(20, Reading(0.0, 0.0))
     assert (writes[0].kind, writes[0].command) == ("start", 0.0)
     assert writes[0].local_loop.feedback(0.0, 0.0) == 0.0
-    assert all(0 < b.command - a.command < 0.2 for a, b in pairwise(writes))
+    assert all(0 < b.command - a.command < 48 * 0.02 / 0.5 + 0.01 for a, b in pairwise(writes))
 
 
 def test_a_take_over_keeps_the_converter_exactly_where_it_is():

@@ -13,11 +13,12 @@ from gridloop.configs.hardware.wiring import DeviceTiming
 from gridloop.protocol.alarms import Frozen, NotKnownOff, Twin, Uncontrolled
 from gridloop.protocol.messages import NO_CUES, Cues, Role, TrialCue
 from gridloop.runtime import Ability, ControlLaw, LinkWeights, Output
+from gridloop.runtime.core.arbiter.ratings import CurrentWindow
 from gridloop.runtime.core.controller import Controller
 from gridloop.runtime.core.plan import Plan
 from gridloop.runtime.core.safety.interlock import Interlock
 from gridloop.runtime.core.safety.states import State
-from gridloop.runtime.core.values import Findings, References, Standing, View
+from gridloop.runtime.core.values import FULL_ROOM, Findings, References, Standing, View
 from support.round_numbers import FILTER, GRID, PERIOD, SUPPLY, round_plan
 
 GOOD, OFF = Reading(100.0, 5.0, enabled=True), Reading(100.0, 0.0, enabled=False)
@@ -28,6 +29,12 @@ OWN = Output(100.0, 5.0, 0.5, 0.25)
 OTHERS = {"b": Output(1.0, 2.0, 0.25, 1.0), "c": Output(3.0, 4.0, 0.75, 5.0)}
 Written = namedtuple("Written", "kind command local_loop")
 STOP = ("stop", 0.0, None)
+
+
+@pytest.fixture(autouse=True)
+def _no_bounds_on_current(monkeypatch):
+    """These readings are scripted, and follow no command. `arbiter/` tests those bounds."""
+    monkeypatch.setattr(CurrentWindow, "clip", lambda _, wish, *__: wish)
 
 
 class Law(ControlLaw):
@@ -91,7 +98,8 @@ class Node:
         return SimpleNamespace(is_due=is_due, examine=examine, exchange_trials=exchange_trials)
 
     def view(self, others=None, cues=None):
-        return View(others or {}, self.links or self.controller.plan.links, cues or {})
+        roles = dict.fromkeys(cues or (), Role.ABSENT)
+        return View(others or {}, self.links or self.controller.plan.links, cues or {}, roles=roles)
 
     def announce(self, others):
         return self.controller.announce(self.now, self.view(others))[:2]
@@ -173,7 +181,7 @@ def test_a_start_switches_on_where_the_converter_is_and_ramps_in_one_soft_start(
     assert (node.ticks_to_run(), controller.progress) == (6, None)
     assert node.tick(others=OTHERS) == ("command", 104.0, None)
     assert (node.announced, node.law.inputs) == ((Role.SHARING, OWN), (OWN, OTHERS))
-    assert node.law.calls == [FOLLOWED]
+    assert node.law.calls == [FOLLOWED] * 2  # again, as the ramp's last ticks heard nobody
 
 
 def test_a_node_that_started_alone_follows_its_first_neighbours_once(make):
@@ -248,13 +256,13 @@ def test_a_second_start_owes_nothing_to_the_first(node):
 @pytest.mark.parametrize(
     ("options", "ticks"),
     [
-        ({}, 84),
-        ({"cues": {"b": Cues(ramping=9.0)}}, 84),
-        ({"cues": {"b": Cues(ramping=9.0), "c": Cues(ramping=9.0)}}, 11),
+        ({}, 12),
+        ({"cues": {"b": Cues(ramping=9.0), "c": NO_CUES}}, 84),
+        ({"cues": {"b": Cues(ramping=9.0), "c": Cues(ramping=9.0)}}, 12),
         ({"others": OTHERS}, 10),
     ],
 )
-def test_a_dead_bus_is_ramped_slowly_unless_the_others_come_along(make, options, ticks):
+def test_a_dead_bus_is_ramped_slowly_beside_a_node_that_stays_behind(make, options, ticks):
     node = make(setting=SWITCHED_OFF)
     node.controller.safety.arm()
     assert node.tick(DEAD) == ("start", 0.0, LocalLoop(-0.25, -0.5, 0.0, 0.0))
@@ -268,7 +276,7 @@ def test_a_node_tells_how_far_the_roll_call_is_and_starts_it_afresh(make):
     for reading in (GOOD, GOOD, GOOD, None, GOOD):
         node.tick(reading, cues=cues)
         told.append(node.cues.ramping)
-    assert told == [None, 1, 2, None, 1]
+    assert told == [None, 0, 1, None, 0]
 
 
 @pytest.mark.parametrize(("refresh", "lag", "wait"), [(0, 0, 5.0), (1.0, 0.5, 8.0)])
@@ -297,7 +305,7 @@ def test_a_slow_ramp_gives_its_reason(make):
     node = make(round_plan(stiff, timing={"b": DeviceTiming(0.0, 0.875)}), SWITCHED_OFF)
     node.controller.safety.arm()
     node.tick(DEAD)
-    assert node.controller.safety.reason.startswith("the ramp takes about 4 s")  # 104 V at 24 V/s
+    assert node.controller.safety.reason.startswith("the ramp takes about 7 s")  # 104 V at 14.7 V/s
 
 
 @pytest.mark.parametrize(("command", "first"), [(None, 102.5), (124.0, 120.0)])
@@ -600,10 +608,14 @@ def test_the_dispatch_gives_the_share_and_moves_on_only_while_the_node_shares(ma
     told = []
     dispatch = SimpleNamespace(
         has_work=True,
+        counter=None,
+        room=FULL_ROOM,
+        has_voltage_to_compare=False,
+        heed_weights=lambda *_: None,
         standing=Standing(),
         use=lambda *arguments: told.append(arguments) or References(),
         share=lambda *arguments: told.append(arguments) or 0.75,
-        advance=lambda voltage_may_move: told.append("advance") or References(),
+        advance=lambda *_: told.append("advance") or References(),
         follow=told.append,
     )
     limit = SimpleNamespace(share_offset=0.0, side=0, bias=0.0)
@@ -611,7 +623,7 @@ def test_the_dispatch_gives_the_share_and_moves_on_only_while_the_node_shares(ma
     node = make(law=law, dispatch=dispatch)
     node.controller.safety.arm()
     node.tick(others=OTHERS)
-    assert told[1:] == [(node.now, GOOD, False), (node.plan, False), OTHERS]
+    assert told[1:] == [(node.now, GOOD, True), (node.plan, False), OTHERS]
     node.ticks_to_run()
     told.clear()
     node.tick()

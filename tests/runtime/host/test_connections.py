@@ -1,6 +1,7 @@
 """A node's two connections, against Mosquitto."""
 
 import asyncio
+from functools import partial
 
 import pytest
 from msgspec.structs import replace
@@ -86,7 +87,9 @@ def test_a_broker_with_room_for_one_connection_raises_an_alarm(first, words, mon
         taken = getattr(both, first)
         refused = both.outputs if taken is both.orders else both.orders
         async with scripted(UNAVAILABLE) as (full, _, _), taken.kept():
-            refused._broker = full
+            refused._new_client = partial(
+                refused._new_client.func, full, *refused._new_client.args[1:]
+            )
             await taken.connected.wait()
             async with refused.kept():
                 assert both.alarm() is None

@@ -62,7 +62,7 @@ def desk(caplog):
     caplog.set_level(logging.INFO)
     desk = Desk()
     desk.add("arm")
-    desk.run(20)
+    desk.run(80)  # until it has said that it hears no neighbour
     assert desk.nodes[0].safety.state == "running"
     caplog.clear()
     return desk
@@ -120,10 +120,10 @@ def test_a_second_node_leaves_the_converter_to_the_first_and_both_say_so(desk, s
     assert [node.safety.state for node in desk.nodes] == ["running", state]
     assert (desk.commands, desk.on) == (before + 30, True)
     for node in desk.nodes:
-        assert [alarm[:12] for alarm in node.status([]).alarms] == ["another node"]
+        assert node.status([]).alarms[0].startswith("another node")
     desk.nodes.remove(second)
     desk.run(20)
-    assert desk.nodes[0].status([]).alarms == ()
+    assert [alarm.code for alarm in desk.nodes[0].alarms] == ["no neighbour"]
 
 
 def test_two_nodes_that_start_at_once_never_both_go_on_commanding():

@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gridloop.design.microgrid.notes import start_notes
 from gridloop.reporting.record import final_mean_deviation
 
 from .play import Outcome, held_still, lasts, play
 
+WARNED = "current that the design warns of"
 MOST_CURRENT = 1.25  # in ratings
 _OVER_BASELINE = 1.1  # a restored or a raised voltage draws this much more than a held one
 _BEFORE, _AFTER = 100, 20  # periods round an instant, in which a baseline's current counts
@@ -37,6 +39,8 @@ class Baseline(NamedTuple):
     """Until then it is the judged run itself, and excuses nothing."""
     in_step: bool = True
     """False where the same things happen at other times, so that only its peak compares."""
+    is_midway: bool = False
+    """The commands were held in the middle of a start, so the bus stays low."""
 
 
 def violations(schedule):
@@ -49,7 +53,19 @@ def violations(schedule):
             found += ending(run, events, functools.partial(_without_faults, schedule))
     except Exception as error:
         return [Violation("error", 0.0, repr(error))]
+    if [each.rule for each in found] == ["current"] and is_warned_of(schedule, run):
+        return [found[0]._replace(rule=WARNED)]
     return found
+
+
+def is_warned_of(schedule, run):
+    """Whether a node dies or a line closes in a start, on a grid whose design warns of that."""
+    starts = any(part.starts for part in schedule.parts.values())
+    sudden = {"crash", "restarts", "island"} & set(schedule.faults)
+    record = run.record
+    at_peak = _loading(record).max(axis=1).argmax()
+    is_low = record.voltage[at_peak].min() < 0.95 * record.grid.rating.voltage
+    return bool(starts and sudden and is_low and any(start_notes(run.design)))
 
 
 def play_to_rest(schedule, folder=None):
@@ -108,7 +124,9 @@ def ending(run, events, without_faults):
 
     `without_faults()` gives the run of the features alone, which may rightly end at a limit.
     """
-    if not has_settled(run) and (swing := _swing(run.record)) > _MOST_SWING:
+    # Messages that go on being lost at random keep a grid moving, which need only be named.
+    stirred = any(e["kind"] == "message_loss" and lasts([e]) for e in events) and is_named(run)
+    if not (has_settled(run) or stirred) and (swing := _swing(run.record)) > _MOST_SWING:
         volts = swing * run.record.grid.rating.voltage
         return [Violation("swing", swing, f"a bus still swings by {volts:.2f} V")]
     if not (wrong := what_is_wrong(run)):
@@ -118,6 +136,8 @@ def ending(run, events, without_faults):
         return [Violation("unnamed", len(wrong), f"{text}, with all running and no alarm")]
     if run.record.set_voltage:
         wrong.pop("voltage", None)  # A set-point that a node has missed may stay an alarm.
+    if any("missed the weight" in text for texts in run.alarms.values() for text in texts):
+        wrong.pop("shares", None)
     if wrong and not lasts(events) and wrong.keys() - what_is_wrong(without_faults()).keys():
         return [Violation("no recovery", len(wrong), f"{text} after the faults")]
     return []
@@ -165,7 +185,10 @@ def _baselines(schedule, until):
     onsets |= {each["at"] for each in events if each["kind"] in ("load", "pv")}
     first = events[0]["at"] if events else 0.0
     for since in 0.0, *sorted(at for at in onsets if first < at < until):
-        yield Baseline(play(schedule, held_still(events, since), until), since)
+        yield Baseline(play(schedule, held_still(events, since), until, frozen_from=since), since)
+        if starts and since:
+            midway = held_still(schedule.events, since)
+            yield Baseline(play(schedule, midway, until, frozen_from=since), since, is_midway=True)
 
 
 def _without_faults(schedule):
@@ -175,7 +198,10 @@ def _without_faults(schedule):
 def _wrecked_at(baseline, events):
     """The time from which a trip of the baseline excuses everything; infinite without one."""
     run = baseline.outcome
-    times = [each.time for each in run.trips if not _is_due(run, each, events)]
+    # A node whose commands don't act may trip for that alone.
+    harms = [each for each in run.trips if "over-" in each.text or "battery" in each.text]
+    harms += [each for each in run.trips if "under-" in each.text and not baseline.is_midway]
+    times = [each.time for each in harms if not _is_due(run, each, events)]
     if not times or min(times) < baseline.since:
         return math.inf
     return max(min(times) - _TRIP_LATER, baseline.since) if baseline.in_step else 0.0

@@ -43,8 +43,7 @@ def lasts(events):
 def held_still(events, since):
     """The same events, with no command changing from the time `since` on.
 
-    A node that hears nobody holds its trim. No set-point changes, and a converter that has gone
-    off stays off.
+    No message arrives, no set-point changes, and a converter that has gone off stays off.
     """
     kept = [{"at": since, "kind": "message_loss", "probability": 1.0, "duration": math.inf}]
     for each in events:
@@ -58,8 +57,11 @@ def held_still(events, since):
     return kept
 
 
-def play(schedule, events, until, folder=None):
-    """Run to the time `until`; or, if that is a function of the `Outcome`, until it holds."""
+def play(schedule, events, until, folder=None, frozen_from=None):
+    """Run to the time `until`; or, if that is a function of the `Outcome`, until it holds.
+
+    From the time `frozen_from`, the converters take no new command.
+    """
     site, parts = SITES[schedule.site], schedule.parts.values()
     law = next((part.law for part in parts if part.law), DesignedLaw)
     restores = law.restore_to is not ControlLaw.restore_to
@@ -75,6 +77,11 @@ def play(schedule, events, until, folder=None):
         for each in events:
             if each["at"] < math.inf and (restores or "voltage" not in each):
                 bed.inject(**_finite(each, bed.design))
+        if frozen_from is not None:
+            _run(bed, frozen_from)
+            for device in bed._rig.backend.devices.values():
+                converter = device._converter
+                converter.set_command = converter.set_local_loop = lambda _: None
         if not callable(until):
             _run(bed, until)
             return outcome()

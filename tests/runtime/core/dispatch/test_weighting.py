@@ -43,7 +43,7 @@ def test_a_pack_at_a_limit_leaves_in_that_direction_alone(weight, empty, full):
 def test_at_rest_the_share_is_the_current_over_the_weight_and_a_step_passes_whole(weight, current):
     weighting = WeightedShare(rule(), 0.3, Weights(weight, weight))
     for _ in range(400):
-        weighting.track(weighting.share(current))
+        weighting.advance(weighting.share(current), Weights(weight, weight), 1.0)
     if abs(current) > 1e-6:
         assert weighting.weight == pytest.approx(weight)
     assert weighting.share(current) == pytest.approx(current / weight, abs=1e-6)

@@ -2,11 +2,11 @@ import math
 
 import pytest
 
+from gridloop.configs.designs.stiffness import RampRates
 from gridloop.configs.hardware.signals import LocalLoop, Reading, Setting
-from gridloop.protocol.messages import Cues
-from gridloop.runtime.core.ramp_rates import RampRates
+from gridloop.protocol.messages import Cues, Role
 from gridloop.runtime.core.safety.start import RollCall, Start, has_arrived, is_live, present_output
-from gridloop.runtime.core.values import Write
+from gridloop.runtime.core.values import View, Write
 from support.round_numbers import GRID, LIMITS, round_plan
 
 LOOP = LocalLoop(-0.25, -0.5, 100.0, 5.0)
@@ -59,12 +59,20 @@ def test_a_ramp_has_arrived_near_its_command_or_the_rated_voltage(reading, comma
     assert has_arrived(reading, Write("command", command, loop), 0.5, 100.0) is arrived
 
 
+def heard(names, cues):
+    """A view in which these neighbours are fresh, and not sharing."""
+    return View({}, {}, cues, roles=dict.fromkeys(names, Role.ABSENT))
+
+
 def roll_calls(links, diameter, ticks, late=()):
     """Whether each node has heard of all, after each tick. The `late` ones don't ramp."""
-    calls = {name: RollCall(others, diameter) for name, others in links.items()}
+    calls = {name: RollCall(diameter) for name in links}
     cues, complete = {}, []
     for _ in range(ticks):
-        cues = {name: Cues(calls[name].answer(cues)) for name in calls.keys() - set(late)}
+        cues = {
+            name: Cues(calls[name].answer(heard(links[name], cues)))
+            for name in calls.keys() - set(late)
+        }
         complete.append({call.complete for call in calls.values()})
     return complete
 
@@ -84,12 +92,14 @@ def test_one_node_that_does_not_ramp_or_links_that_fall_apart_keep_all_slow():
 
 @pytest.mark.parametrize(("told", "reach"), [(50.0, 1.0), (-50.0, 0.0)])
 def test_a_wild_cue_does_not_carry_the_roll_call_away(told, reach):
-    assert RollCall("b", 3).answer({"b": Cues(told)}) == reach
+    call = RollCall(3)
+    call.answer(heard("", {}))
+    assert call.answer(heard("b", {"b": Cues(told)})) == reach
 
 
 def ramp(output, target, rates=(10.0, 100.0), text=GRID, take_over=False):
     plan = round_plan(text)
-    plan.ramp_rates = RampRates(*rates)
+    plan.ramp_rates = RampRates(*rates, math.inf)
     return Start(plan, Reading(output, 1.0), Setting(False, None, None), target, take_over)
 
 
@@ -107,11 +117,12 @@ def test_a_short_way_takes_one_soft_start():
     assert ticks_of(ramp(99, 100, text=GRID.replace("start = 1.0", "start = 2.0"))) == 16
 
 
-def test_a_long_way_is_slow_unless_all_ramp_or_a_neighbour_runs():
+def test_a_long_way_is_slow_unless_all_ramp():
     assert ticks_of(ramp(100, 89.9)) == 9
     assert ticks_of(ramp(20, 100)) == 64
     assert ticks_of(ramp(20, 100), together=True) == 7
     assert ticks_of(ramp(20, 100), grid_is_up=True) == 8
+    assert ticks_of(ramp(20, 100, (10, 40)), grid_is_up=True) == 16
 
 
 def test_a_quick_ramp_does_not_slow_down_when_a_neighbour_finishes_first():
@@ -119,6 +130,10 @@ def test_a_quick_ramp_does_not_slow_down_when_a_neighbour_finishes_first():
     start.advance(False, True)
     start.advance(True, False)
     assert start.progress == 0.5
+
+
+def test_silence_holds_no_ramp_back():
+    assert roll_calls({"a": ""}, 2, 3) == [{False}, {False}, {True}]
 
 
 def test_a_ramp_that_must_be_slow_says_so():
@@ -137,7 +152,7 @@ def test_the_command_and_the_operating_point_move_in_a_straight_line():
 
 def test_a_take_over_changes_nothing_for_five_ticks():
     start = ramp(100, 90, take_over=True)
-    assert (start.blend(1.0), ticks_of(start)) == ((1.0, LOOP), 5)
+    assert (start.blend(1.0), ticks_of(start), start.blend(1.0)) == ((98, LOOP), 5, (1.0, LOOP))
     start.advance(True, True)
     assert (start.progress, start.shift) == (1, 8)
     fresh = ramp(100, 90, take_over=True)

@@ -1,0 +1,1 @@
+"""The only code that picks the command, with the invariants that hold for every law."""
