@@ -45,8 +45,15 @@ MODULES = {
     "orders": "orders/rules",
 }
 """Each with its place in `runtime/`."""
+_RULES, _BOUNDS = "core/test_controller_rules", "core/arbiter/test_precedence"
 TESTS = {
-    **{name: ["core/test_controller_rules"] for name in ("controller", "arbiter", "interlock")},
+    "controller": [_RULES, _BOUNDS],
+    "precedence": [_RULES, _BOUNDS],
+    "interlock": [_RULES],
+    "start": [_RULES, "core/safety/test_start"],
+    "islands": ["core/arbiter/test_trust"],
+    "charge": ["core/dispatch/test_weighting"],
+    "voltage_limit": ["core/laws/test_designed"],
     "orders": ["orders/test_orders"],
 }
 """The quick tests that must catch the faults, where they are not those that mirror the module."""

@@ -128,9 +128,10 @@ class Arbiter:
         (wish, loop), loading = step, self._observe(reading)
         if view.outputs and not bounds.rising:
             lowest, highest = running_bounds(loading, self._rated_current, view, self._ratings)
-            bounds = Bounds(
-                *(min(max(each, lowest), highest) for each in (bounds.lowest, bounds.highest))
+            low, high = (
+                min(max(each, lowest), highest) for each in (bounds.lowest, bounds.highest)
             )
+            bounds = Bounds(low, high)
         command = self._within_limits(self._within_bounds(wish, loop, bounds))
         return Write("command" if switched_on else "start", command, loop)
 
