@@ -85,13 +85,10 @@ class Controller:
         voltage = None
         if view.cues or self.dispatch.has_voltage_to_compare:
             voltage = self.dispatch.exchange_voltage(now, view.cues)
-        if ramping is None and not (trial or view.losses.reports or relayed or voltage):
+        reports = view.losses.reports
+        if ramping is None and not (trial or reports or relayed or voltage):
             return role, output, NO_CUES
-        return (
-            role,
-            output,
-            Cues(ramping, trial, view.losses.reports, None, False, relayed, voltage),
-        )
+        return role, output, Cues(ramping, trial, reports, relayed=relayed, set_voltage=voltage)
 
     def decide(self, now: float, view: View) -> Write | None:
         """This tick's write, if there is one to make. `confirm` must follow it."""

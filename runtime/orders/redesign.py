@@ -74,7 +74,7 @@ def adopt(current: Plan, design: Design) -> Plan:
     plan = current._replace(grid=grid, design=design)
     if new.control.local_loop == "converter":
         voltage_gain, current_gain = design.local_gain(name)
-        if voltage_gain >= 1 or current_gain > (after.circuit.resistance if after.circuit else 0):
+        if voltage_gain >= 1 or current_gain > new.converter_of(after).resistance:
             raise GridloopError("its new gain is not passive, so changing to it takes a restart")
     return plan
 

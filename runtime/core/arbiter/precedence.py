@@ -35,10 +35,9 @@ from .ratings import CurrentWindow, running_bounds
 STOP = Write("stop")
 _NEAR_LIMIT = 0.99
 _NEAR_TRIP = 0.6  # of the way from the rated voltage to `over_voltage`
-_SMALL = 0.03  # of a rating
-_FREE_TICKS = 9
+_SMALL, _FREE_TICKS = 0.03, 9  # a move of so many ratings passes unchecked for so long
 _ROOM_CURRENT = 3.0  # ratings at full room: weights take a pack out first, where they can
-_YIELD = 0.5, 0.5
+_YIELD = 0.5, 0.5  # down and up, in the volts that drive a rating
 _PACK_YIELD = 1.5  # enough to shed a rating, and no surge if an open line was the reason
 _PACK_RELIEF = -0.05  # it rests at its bound, so coming close to that is an answer
 
@@ -81,7 +80,7 @@ class Arbiter:
 
     def begin(self, command: float, loop: LocalLoop | None) -> None:
         """Go on from this command and local loop, which match what the converter is doing."""
-        self._last, self._loop_of_last = command, loop
+        self._last, self._loop_of_last, self._free_ticks = command, loop, 0
         self._window.begin(_drive(command, loop))
 
     def last_command(self, reading: Reading) -> float:

@@ -75,9 +75,9 @@ def stiff_sources(design: Design) -> frozenset[str]:
             conductance[bus] += 1 / line.resistance
     stiff, in_converter = set(), grid.control.local_loop == "converter"
     for generator in grid.generators:
-        name, circuit = generator.name, generator.circuit
+        name, resistance = generator.name, grid.converter_of(generator).resistance
         voltage_gain, current_gain = design.local_gain(name) if in_converter else (0.0, 0.0)
-        ohms = ((circuit.resistance if circuit else 0.0) - current_gain) / (1 - voltage_gain)
+        ohms = (resistance - current_gain) / (1 - voltage_gain)
         if company[bus_of[name]] == 1 and conductance[bus_of[name]]:
             ohms += 1 / conductance[bus_of[name]]
         if ohms * generator.rated_current < _LEAST_YIELD * grid.rating.voltage:

@@ -41,9 +41,9 @@ class VoltageLimit:
         )
         self.bias_rate = self._designed_bias_rate = _BIAS_BY_RESTORATION * sharing.weight_rate
         self._count = len(grid.generators)
-        supply = generator.supply
-        self._can_sink = supply is None
-        limit = supply.current_limit if supply else grid.limits_of(generator).over_current
+        converter = grid.converter_of(generator)
+        self._can_sink = converter.can_sink
+        limit = converter.current_limit or grid.limits_of(generator).over_current
         self.most_current = min(_BELOW_CURRENT_LIMIT * limit / generator.rated_current, 1.0)
         self.discharge = self.charge = 1.0
         """The part of its current that a battery has left to give, and to take."""

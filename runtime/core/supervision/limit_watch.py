@@ -24,7 +24,7 @@ class LimitWatch:
         grid, generator = design.grid, design.grid.generator(name)
         self._rated_voltage, self._rated_current = grid.rating.voltage, generator.rated_current
         self._reaches = voltage_limit(grid.rating, False), voltage_limit(grid.rating, True)
-        self._can_sink = generator.supply is None
+        self._can_sink = grid.converter_of(generator).can_sink
         settling = (design.verification and design.verification.settling_time) or 0.0
         self._patience = max(_SETTLING_TIMES * settling, _LEAST_PATIENCE) / grid.control.period
         self._ticks: dict[str, float] = {}
