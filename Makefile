@@ -27,7 +27,7 @@ lint: $(READY)
 	$(BIN)/basedpyright --pythonpath $(BIN)/python
 
 # `make bench ONLY=tick` runs benchmarks/tick.py alone.
-ONLY ?= tick against_release node_scale brokers simulation plant modbus settling unseen_grids slow_grids bus_grids tolerance claims design_scale design_estimate modular_proof modular_scale modular_losses record_length data_trials alarms campaign interactions lost_nodes slow_supplies run_endings
+ONLY ?= tick against_release node_scale brokers simulation plant modbus settling unseen_grids slow_grids bus_grids claims design_scale design_estimate modular_proof modular_scale modular_losses record_length data_trials alarms campaign interactions lost_nodes slow_supplies run_endings
 bench: $(READY)
 	@set -e; for name in $(ONLY); do \
 		printf '\n== %s\n' $$name; $(BIN)/python benchmarks/$$name.py; done
