@@ -30,10 +30,11 @@ def with_set_points(
     # A weight of 0 is how a recording shows a battery that has left.
     excused = weight == 0
     weight[excused] = 1.0
+    given = record.current.sum(axis=1)  # a pack that has left has no direction of its own
     for name, charge in record.charge.items():
         if design.grid.generator(name).battery and np.isfinite(charge).all():
             k, rule = names.index(name), WeightRule(design, name)
-            weight[:, k], excused[:, k] = _battery(rule, weight[:, k], charge, record.current[:, k])
+            weight[:, k], excused[:, k] = _battery(rule, weight[:, k], charge, given)
     unequal = (weight != 1).any(axis=1, keepdims=True)
     excused |= unequal & (np.abs(np.abs(record.share) - 1) < _AT_RATING)
     return dataclasses.replace(record, weight=weight, excused=excused, set_voltage=voltage)

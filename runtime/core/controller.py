@@ -246,7 +246,7 @@ class Controller:
             law.resume(own, arbiter.last_command(reading), gain)
         if not law.aligned:
             self._follow(view)
-        wish = law.wish(own, self._trust.outputs(now, own, view, gain))
+        wish = law.wish(own, self._trust.outputs(now, law.published(own), view, gain))
         if view.outputs and self.dispatch.has_work:
             may_move = self.verdict.follows_set_voltage and len(view.outputs) == len(view.links)
             law.refer_to(self.dispatch.advance(may_move, gain))

@@ -17,6 +17,7 @@ _BEYOND_NEIGHBOUR = 0.05  # in an overloaded grid, all must still be able to mov
 _SECOND_HAND = 0.4  # of a neighbour's margin: its current is old news, and it may be moving too
 _MOST_OVERSHOOT = 1.55  # for the one tick in which the others stop ramping
 _RINGS_OUT = 4  # time constants
+_IDLE = 0.01
 _GAIN = 0.6  # of the way to a bound, for each reading: two nodes may be closing the same gap
 
 
@@ -103,8 +104,9 @@ class CurrentWindow:
             top = max(top, min(top + followed, overshoot))
             if self.loading < bounds.lowest:
                 bottom = min(bottom + followed, top)
-        if not self._can_sink and bounds.highest > max(self.loading, 0.0):
-            top = max(top, self._voltage)  # below its bus, an idle supply gives nothing
+        if not self._can_sink and self.loading < _IDLE < bounds.highest:
+            # Below its bus an idle supply gives nothing, so its reading need not change.
+            top += max(self._voltage - self._shown, 0.0)
         margin = min(self.loading - bounds.lowest, bounds.highest - self.loading)
         self._ticks_out = self._ticks_out + 1 if margin < 0 else 0
         if margin > bounds.relief:

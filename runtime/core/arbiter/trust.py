@@ -48,7 +48,7 @@ class Trust:
         self._meet(list(plan.links))
 
     def outputs(self, now: float, own: Output, view: View, gain: float) -> dict[str, Output]:
-        """The neighbours' outputs for a law that has this part of its gains."""
+        """What a law with this part of its gains sees. `own` is as the neighbours get it."""
         heard_before, outputs = self._heard, view.outputs
         self._heard = outputs
         if now >= self._due or view.links is not self._known:

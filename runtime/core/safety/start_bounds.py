@@ -29,7 +29,9 @@ class StartBounds:
         grid, design, timing = plan.grid, plan.design, plan.timing
         self._rated, self._period = grid.rating.voltage, grid.control.period
         self._rated_current, self._soft_start = plan.ratings[plan.name], grid.soft_start
-        self.from_low_bus = reading.voltage < _LIVE * self._rated
+        # A node that restarts in the others' ramp finds its converter pushed, and must go along.
+        is_pushed = reading.current < -self._rated_current
+        self.from_low_bus = reading.voltage < (_NEARLY_UP if is_pushed else _LIVE) * self._rated
         self._share = share = design.equilibrium.share if design else 0.5
         self._fixed: Bounds | None = None
         if not self.from_low_bus:

@@ -53,17 +53,17 @@ def violations(schedule):
             found += ending(run, events, functools.partial(_without_faults, schedule))
     except Exception as error:
         return [Violation("error", 0.0, repr(error))]
-    if [each.rule for each in found] == ["current"] and is_warned_of(schedule, run):
+    if [each.rule for each in found] == ["current"] and is_warned_of(schedule, run, found[0].size):
         return [found[0]._replace(rule=WARNED)]
     return found
 
 
-def is_warned_of(schedule, run):
+def is_warned_of(schedule, run, peak):
     """Whether a node dies or a line closes in a start, on a grid whose design warns of that."""
     starts = any(part.starts for part in schedule.parts.values())
     sudden = {"crash", "restarts", "island"} & set(schedule.faults)
     record = run.record
-    at_peak = _loading(record).max(axis=1).argmax()
+    at_peak = np.abs(_loading(record) - peak).min(axis=1).argmin()
     is_low = record.voltage[at_peak].min() < 0.95 * record.grid.rating.voltage
     return bool(starts and sudden and is_low and any(start_notes(run.design)))
 

@@ -126,10 +126,10 @@ def test_a_ramp_keeps_up_with_a_rising_bus_and_stops_with_it():
     assert Bench().run(30, 1e4, Bounds(-9.0, 0.3), rise=10.0)[-1] == pytest.approx(-0.53, abs=0.01)
 
 
-def test_an_idle_supply_may_always_come_up_to_its_bus():
+def test_an_idle_supply_may_always_come_up_to_its_bus_and_beyond():
     bench = Bench(PLAIN.replace(FILTER, SUPPLY, 1))
     bench.run(1, 200.0, reading=Reading(150.0, 0.0))
-    assert bench.drive == 150
+    assert bench.drive == pytest.approx(150 + 0.6 * VOLTS, abs=0.01)
 
 
 def test_a_local_gain_in_the_node_gets_through_beyond_the_bounds():

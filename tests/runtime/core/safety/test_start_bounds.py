@@ -25,6 +25,8 @@ def held(bounds, seconds, volts=40.0, view=SILENCE):
 
 def test_the_bounds_on_a_live_bus_and_for_a_supply_are_fixed():
     assert StartBounds(PLAN, Reading(85.0, 0.0)).at(DEAD) == Bounds(0.0, 0.9)
+    pushed = [StartBounds(PLAN, Reading(volts, -10.1)).from_low_bus for volts in (91.9, 92.0)]
+    assert pushed == [True, False]
     in_node = round_plan(GRID.replace('"converter"', '"node"'))
     assert StartBounds(in_node, Reading(85.0, 0.0)).at(DEAD) == Bounds(-1.0, 1.0)
     supply = round_plan(GRID.replace(FILTER, SUPPLY, 1))
