@@ -186,7 +186,7 @@ def _baselines(schedule, until):
     first = events[0]["at"] if events else 0.0
     for since in 0.0, *sorted(at for at in onsets if first < at < until):
         yield Baseline(play(schedule, held_still(events, since), until, frozen_from=since), since)
-        if starts and since:
+        if starts:
             midway = held_still(schedule.events, since)
             yield Baseline(play(schedule, midway, until, frozen_from=since), since, is_midway=True)
 
