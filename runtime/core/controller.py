@@ -33,7 +33,7 @@ from .safety.states import (
 from .supervision.watches import Watches
 from .values import Findings, View, Write
 
-_RELAY, _NO_LOSS = Role.RELAY, LossVerdict.NO_LOSS
+_SHARES, _RELAY, _NO_LOSS = Role.SHARING, Role.RELAY, LossVerdict.NO_LOSS  # as in `states.py`
 
 
 class Controller:
@@ -49,7 +49,7 @@ class Controller:
         """What the law raised, until the node has logged it."""
         self._arbiter = Arbiter(plan)
         self._start: Start | None = None
-        self._own = Output(0.0, 0.0, 0.0, 0.0)
+        self._own = self._published = Output(0.0, 0.0, 0.0, 0.0)
         self._use(plan)
 
     def observe(self, now: float, reading: Reading | None) -> None:
@@ -59,6 +59,7 @@ class Controller:
         if reading := safety.reading:
             share = self.dispatch.share(now, reading, safety.state in ENERGISED)
             self._own = Output(reading.voltage, reading.current, share, self.law.consensus)
+            self._published = self.law.published(self._own)
             if (pack := self.dispatch.counter) and pack.overrun >= 1:
                 safety.fire(Trigger.FAULT, f"battery: current kept flowing past its {pack.limit}")
 
@@ -185,7 +186,7 @@ class Controller:
         state, reading = self.safety.state, self.safety.reading
         off = reading is not None and reading.enabled is False
         if state is RUNNING and reading and not off:
-            return Role.SHARING, self.law.published(self._own)
+            return _SHARES, self._published
         yields = state in LATCHED or state is LIMITED or (off and state is State.STANDBY)
         total = sum(abs(view.links[name].share) for name in view.outputs)
         if not (yields and total):
@@ -200,7 +201,7 @@ class Controller:
         return Role.ABSENT if only_an_echo else Role.RELAY, Output(*resting, share, consensus)
 
     def _supervise(self, now: float, reading: Reading, view: View) -> None:
-        own, last = self.law.published(self._own), self._arbiter.last_command(reading)
+        own, last = self._published, self._arbiter.last_command(reading)
         if not self._watches.is_due(now, own, last):
             return
         if self._arbiter.at_current_limit(reading):
@@ -246,7 +247,7 @@ class Controller:
             law.resume(own, arbiter.last_command(reading), gain)
         if not law.aligned:
             self._follow(view)
-        wish = law.wish(own, self._trust.outputs(now, law.published(own), view, gain))
+        wish = law.wish(own, self._trust.outputs(now, self._published, view, gain))
         if view.outputs and self.dispatch.has_work:
             may_move = self.verdict.follows_set_voltage and len(view.outputs) == len(view.links)
             law.refer_to(self.dispatch.advance(may_move, gain))
