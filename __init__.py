@@ -2,6 +2,7 @@
 
 import sys
 
-from .released_paths import MovedModules
+# Not relative: pytest may load this file by itself, as the root of the checkout.
+from gridloop.released_paths import MovedModules
 
 sys.meta_path.append(MovedModules())
