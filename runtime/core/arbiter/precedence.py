@@ -161,7 +161,7 @@ class Arbiter:
             command = min(command, self._last) if reading.current > 0 else max(command, self._last)
         elif not self._limits.command_min <= bounded <= self._limits.command_max:
             limit = "at its command limit"
-        elif command == wish:
+        elif command == wish and _ROOM_CURRENT * min(room) >= 1:  # a pack's bound keeps moving
             margin = min(loading - bounds.lowest, bounds.highest - loading)
             self._set_free(command, reading.current, min(margin / 4, _SMALL))
         return Write("command", command, self._loop_if_due()), limit
