@@ -71,7 +71,8 @@ class Exposed(ast.NodeTransformer):
             if isinstance(node, ast.Assign):
                 names, values = (getattr(x, "elts", [x]) for x in (node.targets[0], node.value))
                 for name, value in zip(names, values, strict=False):
-                    if isinstance(getattr(value, "value", None), int | float):
+                    is_number = isinstance(getattr(value, "value", None), int | float)
+                    if is_number and len(names) == len(values):
                         self._numbers[ast.unparse(name)] = value
 
     def visit_Expr(self, node: ast.Expr) -> ast.AST:
