@@ -3,6 +3,6 @@
 import sys
 
 # Not relative: pytest may load this file by itself, as the root of the checkout.
-from gridloop.released_paths import MovedModules
+from gridloop.released_paths import MovedModules  # pyright: ignore[reportMissingImports]
 
 sys.meta_path.append(MovedModules())
